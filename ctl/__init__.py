@@ -1,0 +1,1 @@
+"""triggerctl: one module per group of commands."""

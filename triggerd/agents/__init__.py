@@ -1,0 +1,1 @@
+"""What runs: process control, one module per kind of agent, and workspaces."""

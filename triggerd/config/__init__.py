@@ -1,0 +1,1 @@
+"""From files to the model: reading, other spellings, diagnostics and secrets."""

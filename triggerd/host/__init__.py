@@ -1,0 +1,1 @@
+"""The machine around the daemon: lock, sockets, servers, systemd and logging."""

@@ -1,0 +1,1 @@
+"""The public app: webhooks, Slack, deploys and rows."""

@@ -1,0 +1,1 @@
+"""Triggers, agents, runs and the small languages they use. No I/O."""

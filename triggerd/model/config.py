@@ -1,0 +1,64 @@
+"""Everything that the config files say, and what was wrong with them."""
+
+from collections.abc import Iterator
+
+from msgspec import Struct, structs
+
+from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent
+from triggerd.model.connection import Connection
+from triggerd.model.settings import ApiSettings, Settings
+from triggerd.model.trigger import Trigger
+
+
+class Problem(Struct, frozen=True, kw_only=True):
+    file: str
+    line: int | None = None
+    slug: str | None = None  # of the trigger, or the name of the agent or connection
+    message: str
+
+    def __str__(self) -> str:
+        place = f"{self.file}:{self.line}" if self.line else self.file
+        return f"{place}: {self.slug}: {self.message}" if self.slug else f"{place}: {self.message}"
+
+
+class Config(Struct, frozen=True, kw_only=True):
+    path: str
+    daemon: Settings = Settings()
+    api: ApiSettings = ApiSettings()
+    agents: dict[str, Agent] = {}
+    connections: dict[str, Connection] = {}
+    triggers: dict[str, Trigger] = {}
+    errors: tuple[Problem, ...] = ()
+    warnings: tuple[Problem, ...] = ()
+    # Slugs that are written down but did not load. What is stored for them is left alone.
+    broken: frozenset[str] = frozenset()
+
+    def agent_of(self, trigger: Trigger) -> Agent:
+        """What `trigger` runs, under the trigger's own time limits."""
+        if trigger.agent_name is None:
+            agent = Agent(
+                folder=trigger.folder,
+                command=trigger.command,
+                handler=trigger.handler,
+                cwd=trigger.cwd,
+                env=trigger.env,
+                secrets=trigger.secrets,
+                user=trigger.user,
+                kill_grace=DEFAULT_KILL_GRACE if trigger.kill_grace is None else trigger.kill_grace,
+            )
+        else:
+            agent = self.agents[trigger.agent_name]
+        return structs.replace(
+            agent,
+            timeout=trigger.timeout or agent.timeout,
+            idle_timeout=trigger.idle_timeout or agent.idle_timeout,
+        )
+
+    def agents_within(self, name: str | None) -> Iterator[Agent]:
+        """The named agent and, if it is a workflow, every agent that it goes through."""
+        pending, seen = [name] if name else [], set()
+        while pending:
+            if (next_name := pending.pop()) not in seen and (agent := self.agents.get(next_name)):
+                seen.add(next_name)
+                pending += agent.steps
+                yield agent

@@ -1,0 +1,86 @@
+"""The errors that a caller can be told about. Each message names the cause and the way out."""
+
+from collections.abc import Iterable
+
+
+class InvalidValue(ValueError):
+    """Text that one of the parsers cannot read. The caller adds where it stood."""
+
+
+class TriggerdError(Exception):
+    """A refusal, with the code and the HTTP status that it is answered with."""
+
+    code = "INTERNAL_ERROR"
+    status = 500
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.message = message
+
+
+class InvalidRequest(TriggerdError):
+    code, status = "INVALID_REQUEST", 400
+
+
+class Unauthorized(TriggerdError):
+    code, status = "UNAUTHORIZED", 401
+
+
+class PermissionDenied(TriggerdError):
+    code, status = "PERMISSION_DENIED", 403
+
+
+class NotFound(TriggerdError):
+    code, status = "NOT_FOUND", 404
+
+
+class BodyTooSlow(TriggerdError):
+    code, status = "REQUEST_TIMEOUT", 408
+
+
+class TriggerExists(TriggerdError):
+    code, status = "TRIGGER_EXISTS", 409
+
+
+class DefinedInFile(TriggerdError):
+    code, status = "DEFINED_IN_FILE", 409
+
+
+class SecretUnset(TriggerdError):
+    code, status = "SECRET_UNSET", 409
+
+
+class BodyTooLarge(TriggerdError):
+    code, status = "PAYLOAD_TOO_LARGE", 413
+
+
+class TriggerLimitReached(TriggerdError):
+    code, status = "TRIGGER_LIMIT_REACHED", 429
+
+
+class RateLimited(TriggerdError):
+    code, status = "RATE_LIMITED", 429
+
+    def __init__(self, message: str, retry_after: int) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class TriggersDisabled(TriggerdError):
+    code, status = "TRIGGER_DISABLED", 500
+
+
+class Unavailable(TriggerdError):
+    code, status = "UNAVAILABLE", 503
+
+
+class StartupError(Exception):
+    """Why the daemon cannot start."""
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A sentence to append to a message, or nothing where no known word is close."""
+    from difflib import get_close_matches  # only on the way to an error
+
+    close = get_close_matches(word[:128].lower(), list(known), n=1)
+    return f" Did you mean '{close[0]}'?" if close else ""

@@ -1,0 +1,52 @@
+"""A fire is one occurrence. Every source makes one, and nothing else."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from triggerd.model.times import iso
+from triggerd.model.trigger import API, Trigger
+from triggerd.model.values import with_defaults
+from triggerd.model.vocabulary import Source
+
+MAX_DEPTH = 8
+
+
+class Payload(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """What a fire carries. It is stored with the run, and a replay is given it again."""
+
+    input: Any = None
+    input_name: str | None = None  # the input's second name in templates: body, slack, deploy or row
+    context: dict[str, Any] = {}  # further template variables: headers, query, cron, message, table
+
+
+class Fire(Struct, frozen=True, kw_only=True):
+    source: Source
+    payload: Payload = Payload()
+    delivery_id: str | None = None
+    scheduled_at: float | None = None
+    catch_up: bool = False  # a slot that was missed, so it waits its turn whatever `overlap` says
+    actor: str | None = None
+    parent_id: int | None = None
+    awaited: bool = False  # the parent is blocked on it, and lends it its slots
+    depth: int = 0
+
+
+def variables(trigger: Trigger, payload: Payload, source: Source, fired_at: float) -> dict[str, Any]:
+    """What templates and filters can see before there is a run."""
+    names = {
+        **payload.context,
+        "trigger": {
+            "slug": trigger.slug,
+            "name": trigger.display_name,
+            "type": trigger.type,
+            "created_by": trigger.created_by,
+            "kind": "api" if trigger.defined_in == API else "file",
+        },
+        "fired_at": iso(fired_at),
+        "source": source,
+        "input": with_defaults(payload.input, trigger.input),
+    }
+    if payload.input_name:
+        names[payload.input_name] = payload.input
+    return names

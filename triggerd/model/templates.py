@@ -1,0 +1,50 @@
+"""`{{ dotted.path }}` templates: no logic, no escaping, and one pass only."""
+
+import re
+from typing import Any
+
+from triggerd.model.values import lookup, to_json
+
+VARIABLES = frozenset(
+    {"trigger", "fired_at", "source", "input", "run", "previous", "prompt", "gate", "cron", "body"}
+    | {"query", "headers", "actor", "message", "slack", "deploy", "row", "table"}
+)
+
+# Backticks hold a key with a dot or a space in it, as in predicates.
+_KEY = r"(?:[\w$@-]+|`[^`\n]+`)"
+_PLACEHOLDER = re.compile(rf"\{{\{{\s*([A-Za-z_]\w*(?:\.{_KEY})*)\s*\}}\}}")
+
+
+def _keys(path: str) -> list[str]:
+    return [key.strip("`") for key in re.findall(_KEY, path)]
+
+
+def _is_variable(path: str) -> bool:
+    return path.partition(".")[0] in VARIABLES
+
+
+def placeholders(template: str) -> list[str]:
+    """Every dotted path in braces, known or not."""
+    return _PLACEHOLDER.findall(template)
+
+
+def variables_in(template: str) -> list[str]:
+    """The paths that are triggerd's own. Other braces belong to some other program."""
+    return [path for path in placeholders(template) if _is_variable(path)]
+
+
+def render(template: str, variables: dict[str, Any], *, keep_foreign: bool = False) -> str:
+    """Fill in `template`. Commands set `keep_foreign`, so that a Go template's `{{end}}` survives."""
+
+    def fill(match: re.Match[str]) -> str:
+        if keep_foreign and not _is_variable(match[1]):
+            return match[0]
+        return as_text(lookup(variables, _keys(match[1])))
+
+    return _PLACEHOLDER.sub(fill, template)
+
+
+def as_text(value: Any) -> str:
+    if value is None:
+        return ""
+    return value if isinstance(value, str) else to_json(value)

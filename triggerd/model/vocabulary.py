@@ -1,0 +1,21 @@
+"""The words that describe a run, in Python, SQL and JSON alike. Cheap to import."""
+
+from typing import Literal
+
+Status = Literal[
+    "queued", "running", "completed", "failed", "timed_out", "cancelled", "interrupted", "skipped"
+]
+SkipReason = Literal[
+    "previous_run_active", "paused", "missed", "filtered", "superseded",
+    "cooldown", "gate", "budget", "max_runs", "depth", "queue_full",
+]  # fmt: skip
+Source = Literal[
+    "cron", "interval", "once", "webhook", "manual", "slack",
+    "post_deploy", "row", "invoke", "chain", "replay",
+]  # fmt: skip
+TriggerStatus = Literal["active", "paused", "disabled", "finished", "deleted"]
+
+UNFINISHED: frozenset[Status] = frozenset({"queued", "running"})
+FAILURES: frozenset[Status] = frozenset({"failed", "timed_out", "interrupted"})
+BY_HAND: frozenset[Source] = frozenset({"manual", "replay"})
+BY_A_RUN: frozenset[Source] = frozenset({"invoke", "chain"})

@@ -1,0 +1,362 @@
+"""The control API's answers. The routes, the OpenAPI description and the client all use these types.
+
+Times are ISO 8601 in UTC, and durations are strings such as "1h30m".
+"""
+
+from typing import Any, Literal, NotRequired, TypedDict
+
+from triggerd.model.vocabulary import SkipReason, Source, Status, TriggerStatus
+
+
+class ErrorJson(TypedDict):
+    code: str
+    message: str
+
+
+class ErrorAnswer(TypedDict):
+    error: ErrorJson
+
+
+class OkAnswer(TypedDict):
+    ok: bool
+
+
+class ProblemJson(TypedDict):
+    file: str
+    line: int | None
+    slug: str | None
+    message: str
+
+
+class RunJson(TypedDict):
+    id: int
+    trigger: str
+    agent: str | None  # null where the trigger carries its own command
+    source: Source
+    status: Status
+    reason: SkipReason | None
+    attempt: int
+    exit_code: int | None
+    summary: str | None
+    output: Any
+    cost_usd: float | None
+    tokens: int | None
+    parent_id: int | None
+    actor: str | None
+    branch: str | None
+    scheduled_at: str | None
+    created_at: str
+    started_at: str | None
+    finished_at: str | None
+    not_before: str | None
+
+
+class StepJson(TypedDict):
+    name: str
+    attempt: int
+    at: str
+    data: dict[str, Any]
+
+
+class AttemptJson(TypedDict):
+    attempt: int
+    status: Status
+    exit_code: int | None
+    summary: str | None
+    started_at: str | None
+    finished_at: str | None
+
+
+class RunDetailJson(RunJson):
+    prompt: str | None
+    input: Any
+    steps: list[StepJson]
+    attempts: list[AttemptJson]  # every one that started, the current one last
+    children: list[RunJson]  # invoked and chained runs: the first 100, oldest first
+
+
+class RunAnswer(TypedDict):
+    run: RunDetailJson
+
+
+class RunsAnswer(TypedDict):
+    runs: list[RunJson]
+    next_page_token: str | None
+
+
+class TriggerJson(TypedDict):
+    """A trigger's state, beside whichever of its config keys apply."""
+
+    slug: str
+    type: str
+    name: str
+    description: str | None
+    labels: list[str]
+    created_by: str | None
+    enabled: bool
+    agent: str | None
+    timezone: str
+
+    status: TriggerStatus
+    status_reason: str | None
+    defined_in: str
+    url: str | None
+    when: str  # what fires it, in words
+    next_run_at: str | None
+    last_run_at: str | None
+    last_status: Status | None
+    recent: list[Status]  # how the last 20 runs ended, oldest first
+    run_count: int
+    queued: int
+    running: int
+    cost_usd: float
+    cost_today_usd: float
+    created_at: str
+    updated_at: str
+    deleted_at: str | None
+
+    command: NotRequired[str | list[str]]
+    handler: NotRequired[str]
+    cwd: NotRequired[str]
+    env: NotRequired[list[str]]  # only the names
+    secrets: NotRequired[list[str]]
+    user: NotRequired[str]
+    kill_grace: NotRequired[str]
+    timeout: NotRequired[str]
+    idle_timeout: NotRequired[str]
+    prompt: NotRequired[str]
+    input: NotRequired[Any]
+    concurrency_limit: NotRequired[int]
+    overlap: NotRequired[str]
+    max_runs: NotRequired[int]
+    retries: NotRequired[int]
+    retry_delay: NotRequired[str]
+    on_failure: NotRequired[str]
+    on_success: NotRequired[str]
+    pause_after_failures: NotRequired[int]
+    max_runs_per_day: NotRequired[int]
+    max_cost_per_day: NotRequired[float]
+    gate: NotRequired[str | list[str]]
+    filter: NotRequired[str]
+    debounce: NotRequired[str]
+    debounce_key: NotRequired[str]
+    debounce_max: NotRequired[str]
+    cooldown: NotRequired[str]
+    dedupe_key: NotRequired[str]
+    dedupe_window: NotRequired[str]
+    wake_mode: NotRequired[str]
+    keep: NotRequired[int | str]
+    cron: NotRequired[str | list[str]]
+    interval: NotRequired[str]
+    at: NotRequired[str]
+    catch_up: NotRequired[str]
+    catch_up_window: NotRequired[str]
+    jitter: NotRequired[str]
+    auth: NotRequired[str]
+    secret_env: NotRequired[str | list[str]]
+    secret_file: NotRequired[str]
+    pending: NotRequired[bool]
+    rate_limit: NotRequired[str]
+    respond: NotRequired[str]
+    connection: NotRequired[str]
+    channels: NotRequired[list[str]]
+    include_thread_replies: NotRequired[bool]
+    slack_handle: NotRequired[str]
+    reply: NotRequired[bool]
+    repository: NotRequired[str]
+    environment: NotRequired[str]
+    delay: NotRequired[str]
+    sha: NotRequired[str]
+    table_name: NotRequired[str]
+    predicate: NotRequired[str]
+
+
+class TriggerAnswer(TypedDict):
+    trigger: TriggerJson
+
+
+class CreatedAnswer(TriggerAnswer):
+    secret: NotRequired[str]
+
+
+class TriggersAnswer(TypedDict):
+    triggers: list[TriggerJson]
+    errors: list[ProblemJson]
+    next_page_token: str | None
+
+
+class ExecuteAnswer(TypedDict):
+    ok: bool  # false if the fire was skipped, or if an awaited run did not complete
+    duplicate: bool
+    run: RunDetailJson
+    trigger: TriggerJson
+
+
+class SecretAnswer(TypedDict):
+    secret: str
+
+
+class NextAnswer(TypedDict):
+    next: list[str]
+
+
+class HealthAnswer(TypedDict):
+    triggers_enabled: bool
+    active_triggers: int
+    paused_triggers: int
+    disabled_triggers: int
+    total_executions: int
+    total_failures: int
+    total_skipped: int
+    queued: int
+    running: int
+    errors: list[ProblemJson]
+
+
+class ConnectionJson(TypedDict):
+    """Counts are since the daemon started."""
+
+    name: str
+    type: str
+    url: str
+    seen: int
+    matched: int
+    rejected: int
+    last_event_at: str | None
+    last_error: str | None
+    last_error_at: str | None
+    degraded: bool  # it cannot do its work now: its secret is unset, or Slack refuses its token
+
+
+class StatusAnswer(HealthAnswer):
+    version: str
+    pid: int
+    started_at: str
+    now: str
+    config: str
+    state_dir: str
+    listen: str  # as bound, so a port of 0 shows the one chosen
+    public_url: str
+    api_url: str | None
+    workers: int
+    cost_usd: float
+    cost_today_usd: float
+    store_error: str | None  # while writes fail
+    warnings: list[ProblemJson]
+    connections: list[ConnectionJson]
+
+
+class ReloadAnswer(TypedDict):
+    added: list[str]
+    changed: list[str]
+    removed: list[str]
+    needs_restart: list[str]
+    errors: list[ProblemJson]
+    warnings: list[ProblemJson]
+
+
+class SendAnswer(TypedDict):
+    """What the listener answered to a test delivery."""
+
+    url: str
+    http_status: int
+    status: NotRequired[str]
+    run_id: NotRequired[int]
+    reason: NotRequired[str]
+    run_status: NotRequired[Status]
+    summary: NotRequired[str | None]
+    output: NotRequired[Any]
+    error: NotRequired[ErrorJson]
+
+
+class PreviewAnswer(TypedDict):
+    """What a delivery would do."""
+
+    filter: str | None
+    matched: bool
+    seen: dict[str, Any]  # each path in the filter, and its value
+    prompt: str | None
+    command: list[str] | None
+    agent: str | None
+
+
+class DeployAnswer(TypedDict):
+    matched: int
+    runs: list[RunJson]
+
+
+class RowsAnswer(TypedDict):
+    rows: int
+    matched: int
+    run_ids: list[int]
+
+
+class ExportAnswer(TypedDict):
+    toml: str
+    withheld: list[str]  # values left out because they may be secret
+
+
+class FindingJson(TypedDict):
+    level: Literal["error", "warning"]
+    subject: str
+    message: str
+    remedy: str
+
+
+class DoctorAnswer(TypedDict):
+    checked: list[str]
+    findings: list[FindingJson]
+
+
+class BackupAnswer(TypedDict):
+    path: str
+    bytes: int
+
+
+class LinkAnswer(TypedDict):
+    url: str
+    expires_at: str
+
+
+class MarkJson(TypedDict):
+    """Runs with one status that lie too close together to be drawn apart."""
+
+    run_id: int  # the newest of them
+    status: Status
+    count: int
+    start: str
+    end: str | None  # null while one is unfinished
+
+
+class LaneJson(TypedDict):
+    trigger: str
+    marks: list[MarkJson]
+    slots: list[str]  # future ones, at most one in each bucket
+
+
+class TimelineAnswer(TypedDict):
+    since: str
+    now: str
+    until: str
+    lanes: list[LaneJson]
+
+
+class EventJson(TypedDict):
+    """A server-sent event. `type` repeats the event's name, and says which other fields are there."""
+
+    type: str
+    at: str
+    trigger: NotRequired[str]
+    connection: NotRequired[str]  # trigger.rejected, in place of the trigger
+    run_id: NotRequired[int]
+    agent: NotRequired[str | None]
+    source: NotRequired[Source]
+    input: NotRequired[Any]  # trigger.fired, if it is small
+    status: NotRequired[Status]  # run.finished; "queued" in run.retrying
+    reason: NotRequired[str | None]  # trigger.rejected, run.finished, stream.dropped
+    summary: NotRequired[str | None]
+    attempt: NotRequired[int]
+    change: NotRequired[str]  # trigger.changed: created, updated, paused, resumed, deleted, ...
+    added: NotRequired[list[str]]  # config.reloaded
+    changed: NotRequired[list[str]]
+    removed: NotRequired[list[str]]

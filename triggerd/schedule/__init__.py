@@ -1,0 +1,1 @@
+"""Cron syntax, zones, slots and catch-up. No I/O."""

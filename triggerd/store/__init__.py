@@ -1,0 +1,1 @@
+"""The only SQL: migrations, the writer, and one module per table."""
