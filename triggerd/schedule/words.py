@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from functools import lru_cache
-from itertools import groupby, product
+from itertools import groupby, pairwise, product
 
 from triggerd.model.text import printable, shorten
 from triggerd.model.times import parse_time
@@ -57,63 +57,65 @@ def describe_cron(expression: str) -> str:
     """Worded from the values that were parsed, so that it says what will happen."""
     cron = parse_cron(expression)
     days, months = _days(cron.days), _months(cron.days.months)
-    if len(cron.hours) * len(cron.minutes) * len(cron.seconds) > 3:
+    per_day = len(cron.hours) * len(cron.minutes) * len(cron.seconds)
+    if per_day > (3 if _step(cron.hours, 24) else 5):
         return " ".join(filter(None, [_repeating(cron), days and f"on {days}", months]))
     times = _listed([_clock(*time) for time in product(cron.hours, cron.minutes, cron.seconds)])
-    if days.startswith("the ") and not months and not cron.days.either:
+    if days.startswith("the ") and not months:
         days = f"monthly on {days}"
     return " ".join(filter(None, [days or "daily", months, f"at {times}"]))
 
 
 def _repeating(cron: Cron) -> str:
     seconds, minutes, hours = cron.seconds, cron.minutes, cron.hours
-    on_the_minute = seconds == (0,)
-    past = "" if minutes == (0,) else " at " + _listed([f":{minute:02}" for minute in minutes])
-    rate = None
-    if len(minutes) == 60 and (step := _step(seconds, 60)):
-        rate = "every second" if step == 1 else f"every {step} seconds"
-    elif on_the_minute and (step := _step(minutes, 60)):
-        rate = "every minute" if step == 1 else f"every {step} minutes"
-    elif on_the_minute and len(minutes) <= 4 and (step := _step(hours, 24)):
-        return f"hourly{past}" if step == 1 else f"every {step} hours{past}"
-    elif on_the_minute and len(minutes) == 1:
-        rate = "hourly"
+    span = f"{_clock(hours[0], minutes[0], 0)}-{_clock(hours[-1], minutes[-1], 0)}"
+    gaps = {later - earlier for earlier, later in pairwise(hours)}
+    if seconds == (0,) and len(minutes) == 1 and len(gaps) == 1:
+        gap = gaps.pop()
+        rate = "hourly" if gap == 1 else f"every {gap} hours"
+        if not _step(hours, 24):
+            return f"{rate} {span}"
+        return f"{rate} at :{minutes[0]:02}" if minutes[0] else rate
 
-    if rate and len(hours) == 24:
+    rate = _within_an_hour(seconds, minutes)
+    if len(hours) == 24:
         return rate
-    if rate and hours[-1] - hours[0] == len(hours) - 1:
-        return f"{rate} {_clock(hours[0], minutes[0], 0)}-{_clock(hours[-1], minutes[-1], 0)}"
-    return _irregular(seconds, minutes, hours)
+    if gaps <= {1}:
+        return f"{rate} {span}"
+    return f"{rate} in hours {_listed(_runs(hours, '{:02}'.format))}"
 
 
 @lru_cache(maxsize=1024)
-def _irregular(seconds: tuple[int, ...], minutes: tuple[int, ...], hours: tuple[int, ...]) -> str:
-    """cron-descriptor is given only the time of day: it cannot tell whether days are ANDed or ORed."""
-    from cron_descriptor import DescriptionTypeEnum, ExpressionDescriptor, Options
+def _within_an_hour(seconds: tuple[int, ...], minutes: tuple[int, ...]) -> str:
+    if len(minutes) == 60 and (step := _step(seconds, 60)):
+        return "every second" if step == 1 else f"every {step} seconds"
+    if seconds == (0,) and (step := _step(minutes, 60)):
+        return "every minute" if step == 1 else f"every {step} minutes"
+    if seconds == (0,) and len(minutes) <= 6:
+        return "hourly at " + _listed([f":{minute:02}" for minute in minutes])
 
-    fields = [
-        "*" if len(values) == size else ",".join(_runs(values, str))
-        for values, size in [(seconds, 60), (minutes, 60), (hours, 24)]
-    ]
-    options = Options(locale_code="en_US", use_24hour_time_format=True)
-    descriptor = ExpressionDescriptor(" ".join(fields) + " * * *", options)
-    words = descriptor.get_description(DescriptionTypeEnum.TIMEOFDAY)
-    return words[:1].lower() + words[1:]
+    # cron-descriptor gets no more than this: it cannot tell whether the day fields are ANDed or ORed.
+    import cron_descriptor  # type: ignore[import-untyped]
+
+    fields = ["*" if len(values) == 60 else ",".join(_runs(values, str)) for values in (seconds, minutes)]
+    options = cron_descriptor.Options(locale_code="en_US", use_24hour_time_format=True)
+    words: str = cron_descriptor.get_description(" ".join(fields) + " * * * *", options)
+    return words.lower().removesuffix(", every hour")
 
 
 def _days(days: Days) -> str:
     """Empty for every day."""
     dates, weekdays = _dates(days.month_days), _weekdays(days.weekdays)
     if days.either:
-        return f"{dates} and on {weekdays}" if dates and weekdays else ""
-    return f"{weekdays} if it is {dates}" if dates and weekdays else dates or weekdays
+        return f"{weekdays} and {dates}" if dates and weekdays else ""
+    return f"{weekdays} falling on {dates}" if dates and weekdays else dates or weekdays
 
 
 def _dates(choice: Choice) -> str:
     if len(choice.values) == 31:
         return ""
     if choice.values == tuple(range(1, 32, 2)) and not choice.relative:
-        return "an odd date"
+        return "odd dates"
     last = {"L": "last day", "LW": "last weekday"}
     moving = [last.get(term) or f"weekday nearest the {_ordinal(int(term[:-1]))}" for term in choice.relative]
     return "the " + _listed(_runs(choice.values, _ordinal) + moving)
