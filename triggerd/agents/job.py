@@ -1,6 +1,7 @@
 """What the engine hands to an agent: one attempt of one run."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,11 +21,26 @@ class Stop:
         self.requested = trio.Event()
         self.status: Status = "cancelled"
         self.summary = ""
+        self._scopes: list[trio.CancelScope] = []
 
     def request(self, status: Status, summary: str) -> None:
         if not self.requested.is_set():
             self.status, self.summary = status, summary
             self.requested.set()
+            for scope in self._scopes:
+                scope.cancel()
+
+    @contextmanager
+    def cancelling(self, deadline: float) -> Iterator[trio.CancelScope]:
+        """A scope that a request cancels, which spares every job a task to wait for one."""
+        with trio.CancelScope(deadline=deadline) as scope:
+            if self.requested.is_set():
+                scope.cancel()
+            self._scopes.append(scope)
+            try:
+                yield scope
+            finally:
+                self._scopes.remove(scope)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -1,0 +1,56 @@
+"""The cheap command that decides whether a run goes on."""
+
+from dataclasses import replace
+
+from triggerd.agents.command import run_program
+from triggerd.agents.endings import CannotRun, Stopped
+from triggerd.agents.invocation import command_line
+from triggerd.agents.reports import last_line
+from triggerd.agents.task import Task
+from triggerd.model.keys import Command
+from triggerd.model.run import MAX_OUTPUT, Outcome
+from triggerd.model.units import format_size
+
+DEFAULT_TIMEOUT = 60.0
+
+
+class Capture:
+    """The start of a stream, up to a limit."""
+
+    def __init__(self) -> None:
+        self.data = bytearray()
+        self.overflowed = False
+
+    def write(self, chunk: bytes) -> None:
+        room = MAX_OUTPUT - len(self.data)
+        self.data += chunk[:room]
+        self.overflowed |= len(chunk) > room
+
+    @property
+    def text(self) -> str:
+        return self.data.decode(errors="replace").rstrip("\r\n")
+
+
+async def pass_gate(task: Task, gate: Command) -> str | Outcome:
+    """What the gate printed if the run may go on, else how the run ends."""
+    output, errors = Capture(), Capture()
+    task = replace(task, limit=task.limit.within(task.agent.timeout or DEFAULT_TIMEOUT))
+    argv = command_line(gate, task.agent.folder, task.variables)
+    try:
+        ending, _ = await run_program(task, argv, output.write, errors.write)
+    except CannotRun as error:
+        raise CannotRun(f"gate: {error}") from None
+    if not isinstance(ending, Stopped) and ending.code == 0 and not output.overflowed:
+        return output.text
+
+    printed = bytes(output.data + errors.data)
+    task.attempt.log.write(printed)
+    if isinstance(ending, Stopped):
+        summary = f"gate: {ending}" if ending.status == "timed_out" else ending.summary
+        return Outcome(status=ending.status, summary=summary)
+    if ending.code == 0:
+        raise CannotRun(f"the gate printed more than {format_size(MAX_OUTPUT)}; have it save that to a file")
+    said = f": {words}" if (words := last_line(bytes(errors.data)) or last_line(printed)) else ""
+    if ending.code == 1:
+        return Outcome(status="skipped", reason="gate", summary=f"the gate said no (exit code 1){said}")
+    return Outcome(status="failed", exit_code=ending.code, summary=f"the gate failed, {ending}{said}")
