@@ -1,42 +1,50 @@
 """An agent says what runs."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from msgspec import Struct
 
-from triggerd.model.keys import Command, Duration, FilePath
+from triggerd.model.keys import Command, Duration, FilePath, Key
 
 Preset = Literal["claude", "codex", "gemini", "opencode"]
 AgentKind = Literal["command", "preset", "handler", "url", "steps"]
 
 DEFAULT_KILL_GRACE = 5.0
 _DEFAULT_TIMEOUTS: dict[AgentKind, float] = {"preset": 3600.0, "url": 60.0}
+_PROCESSES = ("command", "preset", "handler")
+_LOCAL = (*_PROCESSES, "steps")
 
 
 class AgentKeys(Struct, frozen=True, kw_only=True):
     """An `[agents.NAME]` table."""
 
-    command: Command | None = None
-    preset: Preset | None = None
-    args: tuple[str, ...] = ()
-    handler: str | None = None
-    url: str | None = None
-    secret_env: str | None = None
-    steps: tuple[str, ...] = ()
+    command: Annotated[
+        Command | None, Key("A shell line, a list of templates, or a preset's executable.", verbatim=True)
+    ] = None
+    preset: Annotated[Preset | None, Key("A coding agent's CLI, run headless.")] = None
+    args: Annotated[tuple[str, ...], Key("Added to the CLI's own.", only=("preset",), verbatim=True)] = ()
+    handler: Annotated[str | None, Key("A Python function: path.py:name or module:name.")] = None
+    url: Annotated[str | None, Key("Where to POST each run.")] = None
+    secret_env: Annotated[str | None, Key("Name of the secret that signs the POST.", only=("url",))] = None
+    steps: Annotated[tuple[str, ...], Key("Agents to run in turn, each on the last one's output.")] = ()
 
-    cwd: FilePath | None = None
-    env: dict[str, str] = {}
-    secrets: tuple[str, ...] = ()
-    user: str | None = None
-    timeout: Duration | None = None
-    idle_timeout: Duration | None = None
-    kill_grace: Duration = DEFAULT_KILL_GRACE
-    concurrency_limit: int | None = None
+    cwd: Annotated[FilePath | None, Key("Where it runs.", only=_PROCESSES)] = None
+    env: Annotated[
+        dict[str, str], Key("Variables to set; values are templates.", only=_PROCESSES, verbatim=True)
+    ] = {}
+    secrets: Annotated[tuple[str, ...], Key("Names of the secrets that it may see.", only=_PROCESSES)] = ()
+    user: Annotated[str | None, Key("The user to run as, if the daemon is root.", only=_PROCESSES)] = None
+    timeout: Annotated[Duration | None, Key("Longest time for one attempt.", least=0.001)] = None
+    idle_timeout: Annotated[
+        Duration | None, Key("Longest time with no output.", least=0.001, only=_LOCAL)
+    ] = None
+    kill_grace: Annotated[Duration, Key("Time from TERM to KILL.", only=_PROCESSES)] = DEFAULT_KILL_GRACE
+    concurrency_limit: Annotated[int | None, Key("Runs at once, over all its triggers.", least=1)] = None
 
-    workspace: Literal["temp", "git"] | None = None
-    repository: FilePath | None = None
-    base: str | None = None
-    push: bool = False
+    workspace: Annotated[Literal["temp", "git"] | None, Key("A fresh folder per run.", only=_LOCAL)] = None
+    repository: Annotated[FilePath | None, Key("The checkout to make worktrees of.", only=_LOCAL)] = None
+    base: Annotated[str | None, Key("The ref that a run's branch starts from.", only=_LOCAL)] = None
+    push: Annotated[bool, Key("Push a branch that has commits.", only=_LOCAL)] = False
 
 
 class Agent(AgentKeys, frozen=True, kw_only=True):

@@ -1,8 +1,8 @@
 """A connection is an authenticated endpoint whose events can fire many triggers."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from triggerd.model.keys import Auth, Authenticated
+from triggerd.model.keys import Auth, Authenticated, Key
 
 ConnectionType = Literal["slack", "deploys", "rows"]
 
@@ -12,10 +12,14 @@ _DEFAULT_SCHEMES: dict[ConnectionType, Auth] = {"slack": "slack", "deploys": "hm
 class ConnectionKeys(Authenticated, frozen=True, kw_only=True):
     """A `[connections.NAME]` table."""
 
-    type: ConnectionType
-    bot_token_env: str | None = None
-    allowed_channels: tuple[str, ...] = ()
-    api_url: str = "https://slack.com/api"
+    type: Annotated[ConnectionType, Key("What sends to it.")]
+    bot_token_env: Annotated[str | None, Key("Name of the secret with the bot token.", only=("slack",))] = (
+        None
+    )
+    allowed_channels: Annotated[
+        tuple[str, ...], Key("Channels that may fire; empty is any.", only=("slack",))
+    ] = ()
+    api_url: Annotated[str, Key("Base URL of Slack's Web API.", only=("slack",))] = "https://slack.com/api"
 
     @property
     def default_scheme(self) -> Auth:

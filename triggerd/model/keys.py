@@ -1,6 +1,6 @@
 """Types that config keys share."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Struct
 
@@ -14,16 +14,30 @@ Auth = Literal[
     "standard", "slack", "shopify", "linear", "sentry", "grafana",
 ]  # fmt: skip
 
+RECEIVERS = ("webhook", "slack", "deploys", "rows")
+MANY = 1_000_000_000
+LONG_TEXT = 4 * 2**20
+
+
+class Key(NamedTuple):
+    """What a config key means and may hold. Loading, the JSON Schema and output all follow it."""
+
+    about: str
+    least: float = 0
+    most: float | None = None  # of a number; for text, its length
+    only: tuple[str, ...] = ()  # the types or kinds that it applies to, if not all
+    verbatim: bool = False  # outer spaces count, and it may be empty
+
 
 class Authenticated(Struct, frozen=True, kw_only=True):
     """How a webhook or a connection knows its sender."""
 
-    auth: Auth | None = None
-    secret_env: tuple[str, ...] = ()
-    secret_file: FilePath | None = None
-    secret_hash: str | None = None
-    pending: bool = False
-    rate_limit: str | None = None
+    auth: Annotated[Auth | None, Key("How the sender signs or proves itself.", only=RECEIVERS)] = None
+    secret_env: Annotated[tuple[str, ...], Key("Secret's name; a list rotates.", only=RECEIVERS)] = ()
+    secret_file: Annotated[FilePath | None, Key("File that holds the secret.", only=RECEIVERS)] = None
+    secret_hash: Annotated[str | None, Key("SHA-256 hex of a bearer token.", only=RECEIVERS)] = None
+    pending: Annotated[bool, Key("Wait for `triggerctl secret` to mint one.", only=RECEIVERS)] = False
+    rate_limit: Annotated[str | None, Key("Accepted requests, such as 60/m.", only=RECEIVERS)] = None
 
     @property
     def scheme(self) -> Auth:

@@ -1,9 +1,9 @@
 """A trigger says when. Fields hold what was written; properties give what is in force."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from triggerd.model.connection import ConnectionType
-from triggerd.model.keys import Authenticated, Command, Duration, FilePath
+from triggerd.model.keys import LONG_TEXT, Authenticated, Command, Duration, FilePath, Key
 
 TriggerType = Literal[
     "cron", "interval", "once", "webhook", "manual",
@@ -24,73 +24,82 @@ CONNECTION_TYPES: dict[TriggerType, ConnectionType] = {
     "slack_agent_mentioned": "slack",
 }
 
+_SCHEDULES = tuple(sorted(SCHEDULE_TYPES))
+_LISTENERS = tuple(CONNECTION_TYPES)
+_DEPLOY = ("post_deploy",)
+_POSTED = ("slack_message_posted",)
+_MENTIONED = ("slack_agent_mentioned",)
+_SLACK = _POSTED + _MENTIONED
+
 
 class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     """A `[[triggers]]` entry."""
 
-    slug: str
-    type: TriggerType = "manual"
-    name: str | None = None
-    description: str | None = None
-    labels: tuple[str, ...] = ()
-    created_by: str | None = None
-    enabled: bool = True
+    slug: Annotated[str, Key("Its unique name in commands and URLs.")]
+    type: Annotated[TriggerType, Key("What fires it. Follows from the other keys if left out.")] = "manual"
+    name: Annotated[str | None, Key("A name for people.")] = None
+    description: Annotated[str | None, Key("What it is for.", verbatim=True)] = None
+    labels: Annotated[tuple[str, ...], Key("Words to filter lists by.")] = ()
+    created_by: Annotated[str | None, Key("Whom it acts for.")] = None
+    enabled: Annotated[bool, Key("False stops automatic fires.")] = True
 
-    agent: str | None = None
-    command: Command | None = None
-    handler: str | None = None
-    cwd: FilePath | None = None
-    env: dict[str, str] = {}
-    secrets: tuple[str, ...] = ()
-    user: str | None = None
-    kill_grace: Duration | None = None
-    timeout: Duration | None = None
-    idle_timeout: Duration | None = None
-    prompt: str | None = None
-    input: Any = None
+    agent: Annotated[str | None, Key("The agent to run; `default` if there is no command.")] = None
+    command: Annotated[Command | None, Key("A shell line, or a list of templates.", verbatim=True)] = None
+    handler: Annotated[str | None, Key("A Python function: path.py:name or module:name.")] = None
+    cwd: Annotated[FilePath | None, Key("Where its own command or handler runs.")] = None
+    env: Annotated[dict[str, str], Key("Variables to set; values are templates.", verbatim=True)] = {}
+    secrets: Annotated[tuple[str, ...], Key("Names of the secrets that its job may see.")] = ()
+    user: Annotated[str | None, Key("The user to run as, if the daemon is root.")] = None
+    kill_grace: Annotated[Duration | None, Key("Time from TERM to KILL.")] = None
+    timeout: Annotated[Duration | None, Key("Longest time for one attempt.", least=0.001)] = None
+    idle_timeout: Annotated[Duration | None, Key("Longest time with no output.", least=0.001)] = None
+    prompt: Annotated[str | None, Key("Template for standard input.", verbatim=True)] = None
+    input: Annotated[Any, Key("Static input, and defaults for a fire's own.")] = None
 
-    concurrency_limit: int | None = None
-    overlap: Overlap | None = None
-    max_runs: int | None = None
-    retries: int = 0
-    retry_delay: Duration = 10.0
-    on_failure: str | None = None
-    on_success: str | None = None
-    pause_after_failures: int | None = None
-    max_runs_per_day: int | None = None
-    max_cost_per_day: float | None = None
-    gate: Command | None = None
-    filter: str | None = None
-    debounce: Duration | None = None
-    debounce_key: str | None = None
-    debounce_max: Duration | None = None
-    cooldown: Duration | None = None
-    dedupe_key: str | None = None
-    dedupe_window: Duration | None = None
-    wake_mode: Literal["now", "idle"] = "now"
-    keep: Keep = DEFAULT_KEEP
+    concurrency_limit: Annotated[int | None, Key("How many of its runs may run at once.", least=1)] = None
+    overlap: Annotated[Overlap | None, Key("What a fire does at the concurrency limit.")] = None
+    max_runs: Annotated[int | None, Key("Automatic runs after which it is finished.", least=1)] = None
+    retries: Annotated[int, Key("Further attempts after a failure.", most=1000)] = 0
+    retry_delay: Annotated[Duration, Key("Wait before the first retry; it doubles.")] = 10.0
+    on_failure: Annotated[str | None, Key("Slug to fire when a run fails.")] = None
+    on_success: Annotated[str | None, Key("Slug to fire when a run completes.")] = None
+    pause_after_failures: Annotated[int | None, Key("Failures in a row that pause it.", least=1)] = None
+    max_runs_per_day: Annotated[int | None, Key("Daily budget of runs.", least=1)] = None
+    max_cost_per_day: Annotated[float | None, Key("Daily budget in USD.", least=0.000001)] = None
+    gate: Annotated[Command | None, Key("Runs first: exit 0 goes on, 1 skips.", verbatim=True)] = None
+    filter: Annotated[str | None, Key("A predicate that a fire must match.", most=LONG_TEXT)] = None
+    debounce: Annotated[Duration | None, Key("Quiet time to wait for; the last fire wins.")] = None
+    debounce_key: Annotated[str | None, Key("Template that says which fires debounce together.")] = None
+    debounce_max: Annotated[Duration | None, Key("Longest wait for quiet.", least=0.001)] = None
+    cooldown: Annotated[Duration | None, Key("Time after a run in which fires are ignored.")] = None
+    dedupe_key: Annotated[str | None, Key("Template that says which fires repeat.", verbatim=True)] = None
+    dedupe_window: Annotated[Duration | None, Key("How long a repeat is recognised.")] = None
+    wake_mode: Annotated[Literal["now", "idle"], Key("`idle` waits until the agent is free.")] = "now"
+    keep: Annotated[Keep, Key("History to keep: a count, a duration, `errors` or `all`.")] = DEFAULT_KEEP
 
-    cron: tuple[str, ...] = ()
-    interval: Duration | None = None
-    at: str | None = None  # ISO 8601, as written: without an offset it follows the zone
-    timezone: str | None = None
-    catch_up: CatchUp = "latest"
-    catch_up_window: Duration = 86400.0
-    jitter: Duration | None = None
+    cron: Annotated[tuple[str, ...], Key("A cron expression, or several.", only=("cron",))] = ()
+    interval: Annotated[Duration | None, Key("Time between runs.", least=1, only=("interval",))] = None
+    at: Annotated[str | None, Key("ISO 8601 time; in `timezone` without an offset.", only=("once",))] = None
+    timezone: Annotated[str | None, Key("Zone of its schedule and its daily budgets.")] = None
+    catch_up: Annotated[CatchUp, Key("Which missed slots to run.", only=_SCHEDULES)] = "latest"
+    catch_up_window: Annotated[Duration, Key("How old a missed slot may be.", only=_SCHEDULES)] = 86400.0
+    jitter: Annotated[Duration | None, Key("Longest delay added to a slot.", only=_SCHEDULES)] = None
 
-    respond: Literal["ack", "result"] = "ack"
+    respond: Annotated[Literal["ack", "result"], Key("`result` waits for the run.", only=("webhook",))] = (
+        "ack"
+    )
 
-    connection: str | None = None
-    channels: tuple[str, ...] = ()
-    include_thread_replies: bool = True
-    slack_handle: str | None = None
-    reply: bool = False
-    repository: str | None = None
-    environment: str | None = None
-    delay: Duration | None = None
-    sha: str | None = None
-    table_name: str | None = None
-    predicate: str | None = None
+    connection: Annotated[str | None, Key("The connection that it listens to.", only=_LISTENERS)] = None
+    channels: Annotated[tuple[str, ...], Key("Slack channels, by name or id.", only=_SLACK)] = ()
+    include_thread_replies: Annotated[bool, Key("Fire on replies in threads too.", only=_POSTED)] = True
+    slack_handle: Annotated[str | None, Key("User group whose mention fires it.", only=_MENTIONED)] = None
+    reply: Annotated[bool, Key("Post the run's summary in the thread.", only=_SLACK)] = False
+    repository: Annotated[str | None, Key("The deployed repository, as owner/name.", only=_DEPLOY)] = None
+    environment: Annotated[str | None, Key("The environment deployed to.", only=_DEPLOY)] = None
+    delay: Annotated[Duration | None, Key("Wait after the deploy.", only=_DEPLOY)] = None
+    sha: Annotated[str | None, Key("Fire once, when this commit is deployed.", only=_DEPLOY)] = None
+    table_name: Annotated[str | None, Key("A glob of the tables to watch.", only=("row",))] = None
+    predicate: Annotated[str | None, Key("What a row must match.", most=LONG_TEXT, only=("row",))] = None
 
 
 class Trigger(TriggerKeys, frozen=True, kw_only=True):

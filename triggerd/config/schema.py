@@ -1,0 +1,118 @@
+"""JSON Schemas of the config, for editors and for the API's description."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from triggerd.config.coercion import ENV_NAME_PATTERN, FLAGS
+from triggerd.config.fields import MAX_ITEMS, Field, fields_of
+from triggerd.config.rules import SECRET_NAME_PATTERN
+from triggerd.config.tables import NAME_PATTERN
+from triggerd.config.writing import written
+from triggerd.model.agent import AgentKeys
+from triggerd.model.connection import ConnectionKeys
+from triggerd.model.settings import ApiSettings, Settings
+from triggerd.model.trigger import SLUG_PATTERN, TriggerKeys
+
+Schema = dict[str, Any]
+
+_PATTERNS = {
+    "slug": SLUG_PATTERN,
+    "secret_hash": "[0-9A-Fa-f]{64}",
+    **dict.fromkeys(("secret_env", "secrets", "bot_token_env", "token_env"), SECRET_NAME_PATTERN),
+}
+
+
+def config_schema() -> Schema:
+    """The file in its canonical spelling, which is what an editor should suggest."""
+
+    def named(table: type[Struct]) -> Schema:
+        names = {"pattern": f"^{NAME_PATTERN}$"}
+        return {"type": "object", "propertyNames": names, "additionalProperties": _table(table)}
+
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "triggerd config",
+        "type": "object",
+        "properties": {
+            "include": {
+                "description": "Further files to read, as globs.",
+                **_one_or_more({"type": "string"}),
+            },
+            "daemon": _table(Settings),
+            "api": _table(ApiSettings),
+            "agents": named(AgentKeys),
+            "connections": named(ConnectionKeys),
+            "triggers": {"type": "array", "items": _table(TriggerKeys)},
+        },
+    }
+
+
+def trigger_schema() -> Schema:
+    """A trigger as the API takes it: the slug may be left out, and null resets a key."""
+    schema = _table(TriggerKeys)
+    del schema["required"]
+    for name, field in fields_of(TriggerKeys).items():
+        schema["properties"][name] = {
+            "description": field.key.about,
+            "anyOf": [_value(field), {"type": "null"}],
+        }
+    return schema
+
+
+def _table(table: type[Struct]) -> Schema:
+    fields = fields_of(table)
+    return {
+        "type": "object",
+        "properties": {name: _property(field) for name, field in fields.items()},
+        "required": [name for name, field in fields.items() if field.required],
+        "additionalProperties": False,
+    }
+
+
+def _property(field: Field) -> Schema:
+    schema = {"description": field.key.about, **_value(field)}
+    if not field.required and field.default not in (None, "", (), {}) and field.name != "type":
+        schema["default"] = written(field.default, field)
+    return schema
+
+
+def _value(field: Field) -> Schema:
+    text: Schema = {
+        "type": "string",
+        "minLength": 0 if field.key.verbatim else 1,
+        "maxLength": int(field.most),
+    }
+    if field.name in _PATTERNS:
+        text["pattern"] = f"^{_PATTERNS[field.name]}$"
+    word = text | {"type": ["string", "number", "boolean"]}
+    bounds = {"minimum": field.key.least, "maximum": field.most}
+    with_unit = {"type": "string", "pattern": r"^\s*[0-9][0-9.A-Za-z ]*$"}
+    shapes: dict[str, Schema] = {
+        "text": text,
+        "path": text,
+        "texts": _list(word) if field.key.verbatim else _one_or_more(text),
+        "command": {"anyOf": [text | {"minLength": 1}, _list(word) | {"minItems": 1}]},
+        "choice": {"type": "string", "enum": list(field.choices)},
+        "flag": {"anyOf": [{"type": "boolean"}, {"enum": list(FLAGS)}]},
+        "count": {"type": "integer", **bounds},
+        "amount": {"type": "number", **bounds},
+        "duration": {"anyOf": [with_unit, {"type": "number", **bounds}]},
+        "size": {"anyOf": [with_unit, {"type": "integer", **bounds}]},
+        "keep": {"anyOf": [{"type": "integer", **bounds}, with_unit, {"enum": ["errors", "all"]}]},
+        "env": {
+            "type": "object",
+            "propertyNames": {"pattern": f"^{ENV_NAME_PATTERN}$"},
+            "additionalProperties": word,
+        },
+        "json": {},
+    }
+    return shapes[field.shape]
+
+
+def _list(item: Schema) -> Schema:
+    return {"type": "array", "items": item, "maxItems": MAX_ITEMS}
+
+
+def _one_or_more(item: Schema) -> Schema:
+    return {"anyOf": [item, _list(item)]}

@@ -1,0 +1,54 @@
+"""Parses TOML, and explains the mistakes that people make in it."""
+
+import re
+import tomllib
+from typing import Any
+
+from triggerd.config.text import BadText, typing_hint
+from triggerd.model.text import printable, shorten
+
+_PLACE = re.compile(r" \(at (?:line (\d+), column (\d+)|end of document)\)$")
+_SINGLE_BRACKETS = re.compile(r"(?m)^[ \t]*\[[ \t]*triggers?[ \t]*\]")
+_ADVICE = {
+    "Invalid value": 'text needs quotes, as in key = "value"',
+    "Expected newline": 'text and durations need quotes, as in "30s", and a quote inside them needs \\"',
+    "Unescaped '\\'": "double the backslash, or put the text in 'single quotes'",
+    "Illegal character '\\n'": 'close the quote, or use """three quotes""" for several lines',
+    "Cannot overwrite a value": "this key is already set; a new trigger starts with [[triggers]]",
+}
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise _explained(str(error), text) from None
+    except RecursionError:
+        raise BadText("not valid TOML: arrays or tables are nested too deeply") from None
+    except ValueError:
+        raise BadText("not valid TOML: a number has too many digits") from None
+
+
+def _explained(message: str, text: str) -> BadText:
+    lines, place = text.split("\n"), _PLACE.search(message)
+    line, column = (int(place[1]), int(place[2])) if place and place[1] else (len(lines), len(lines[-1]) + 1)
+    cause = _PLACE.sub("", message)
+    if cause.startswith("Cannot") and "[" in lines[line - 1] and _SINGLE_BRACKETS.search(text):
+        advice = "write [[triggers]], with double brackets, above each trigger"
+    else:
+        usual = (advice for start, advice in _ADVICE.items() if cause.startswith(start))
+        advice = typing_hint(lines[line - 1]) or next(usual, "")
+    message = f"not valid TOML at line {line}, column {column}: {printable(shorten(cause, 120))}"
+    return BadText(f"{message}; {advice}" if advice else message, line)
+
+
+def parse_table(text: str, name: str) -> dict[str, Any]:
+    """One top-level table. Where it has a header of its own, the rest of the file may be huge or broken."""
+    header = re.search(rf"(?mi)^[ \t]*\[[ \t]*{name}[ \t]*\]", text)
+    if header and not any(text.count(quotes, 0, header.start()) % 2 for quotes in ('"""', "'''")):
+        following = re.compile(r"(?m)^[ \t]*\[").search(text, header.end())
+        return parse_toml(text[header.end() : following.start() if following else None])
+    if name not in text.lower():
+        return {}
+    tables = (value for key, value in parse_toml(text).items() if key.lower() == name)
+    return next((table for table in tables if isinstance(table, dict)), {})

@@ -1,0 +1,135 @@
+"""Reads the tables other than triggers: agents, connections, `[daemon]` and `[api]`."""
+
+import ipaddress
+import re
+from pathlib import Path
+from typing import Any
+
+from triggerd.config.coercion import check_applies, read_keys
+from triggerd.config.commands import check_command
+from triggerd.config.errors import BadKey
+from triggerd.config.fields import fields_of
+from triggerd.config.locations import absolute, default_socket, default_state_dir
+from triggerd.config.rules import (
+    check_authentication,
+    check_needs,
+    check_process,
+    check_secret_names,
+    check_url,
+    parsed,
+)
+from triggerd.config.spellings import snake_case_keys
+from triggerd.model.agent import Agent, AgentKeys
+from triggerd.model.connection import Connection, ConnectionKeys
+from triggerd.model.errors import InvalidValue
+from triggerd.model.settings import ApiSettings, Settings
+from triggerd.model.text import quoted
+from triggerd.schedule.zones import find_zone
+
+NAME_PATTERN = "[A-Za-z0-9][A-Za-z0-9_.-]{0,127}"
+
+_KINDS = ("preset", "command", "handler", "url", "steps")
+_HOST_AND_PORT = re.compile(r"(?:[A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+(?:%\w+)?\]):([0-9]{1,5})")
+
+
+def parse_agent(name: str, raw: dict[str, Any], folder: str) -> Agent:
+    _check_name(name)
+    fields = fields_of(AgentKeys)
+    values = read_keys(snake_case_keys(raw), fields, folder)
+    kinds = [key for key in _KINDS if key in values and not (key == "command" and "preset" in values)]
+    if len(kinds) > 1:
+        raise BadKey(kinds[1], f"cannot be combined with {kinds[0]}; keep one of them")
+    if not kinds or not values[kinds[0]]:
+        raise InvalidValue("nothing to run: set one of command, preset, handler, url or steps")
+    check_applies(values, fields, kinds[0], "agent")
+    check_process(values, folder)
+    check_secret_names(values, "secret_env")
+    if "args" in values:
+        program = values.get("command", values["preset"])
+        check_command("args", ((program,) if isinstance(program, str) else program) + values["args"])
+    if "url" in values:
+        check_url("url", values["url"])
+    _check_workspace(values)
+    return Agent(**values, name=name, folder=folder)
+
+
+def _check_workspace(values: dict[str, Any]) -> None:
+    if values.get("workspace") != "git":
+        check_needs(values, ("repository", "base", "push"), 'workspace = "git"')
+    elif "repository" not in values:
+        raise BadKey("workspace", 'a git workspace needs repository = "/path/to/checkout"')
+    if "workspace" in values and "cwd" in values:
+        raise BadKey("cwd", "has no effect beside workspace, which is where the agent runs; remove it")
+    if values.get("base", "").startswith("-"):
+        raise BadKey("base", "must be a branch, a tag or a commit, such as origin/main")
+
+
+def parse_connection(name: str, raw: dict[str, Any], folder: str) -> Connection:
+    _check_name(name)
+    fields = fields_of(ConnectionKeys)
+    values = read_keys(snake_case_keys(raw), fields, folder)
+    if "type" not in values:
+        raise BadKey("type", f"every connection needs one: {', '.join(fields['type'].choices)}")
+    check_applies(values, fields, values["type"], "connection")
+    check_authentication(values)
+    check_secret_names(values, "bot_token_env")
+    if "api_url" in values:
+        check_url("api_url", values["api_url"])
+        values["api_url"] = values["api_url"].rstrip("/")
+    connection = Connection(**values, name=name)
+    if connection.type == "slack" and connection.scheme != "slack":
+        key = "auth" if connection.auth else "secret_hash"
+        raise BadKey(
+            key, "Slack signs in its own way; remove this, and name its signing secret in secret_env"
+        )
+    return connection
+
+
+def _check_name(name: str) -> None:
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise InvalidValue("its name must be up to 128 letters, digits, -, _ and dots; rename it")
+
+
+def parse_settings(raw: dict[str, Any], folder: str) -> Settings:
+    values = read_keys(snake_case_keys(raw), fields_of(Settings), folder)
+    if "listen" in values:
+        values["listen"] = _address(values["listen"], folder)
+    if "public_url" in values:
+        check_url("public_url", values["public_url"])
+        values["public_url"] = values["public_url"].rstrip("/")
+    if "timezone" in values:
+        values["timezone"] = parsed("timezone", find_zone, values["timezone"]).key
+    if "trusted_proxies" in values:
+        values["trusted_proxies"] = tuple(map(_network, values["trusted_proxies"]))
+    values.setdefault("state_dir", str(default_state_dir()))
+    values.setdefault("socket", str(default_socket(Path(values["state_dir"]))))
+    return Settings(**values)
+
+
+def parse_api(raw: dict[str, Any], folder: str) -> ApiSettings:
+    values = read_keys(snake_case_keys(raw), fields_of(ApiSettings), folder)
+    check_secret_names(values, "token_env")
+    if "listen" in values:
+        values["listen"] = _address(values["listen"], folder)
+    else:
+        check_needs(values, ("token_env",), "listen")
+    return ApiSettings(**values)
+
+
+def _address(text: str, folder: str) -> str:
+    if text.startswith("unix:") and (path := text.removeprefix("unix:")):
+        return f"unix:{absolute(path, folder)}"
+    if (match := _HOST_AND_PORT.fullmatch(text)) and int(match[1]) < 65536:
+        return text
+    raise BadKey(
+        "listen", 'must be like "127.0.0.1:8420", "[::1]:8420" or "unix:/path", with a port up to 65535'
+    )
+
+
+def _network(text: str) -> str:
+    try:
+        return str(ipaddress.ip_network(text, strict=False))
+    except ValueError:
+        raise BadKey(
+            "trusted_proxies", f"{quoted(text)} is not an IP address or a network such as 10.0.0.0/8"
+        ) from None

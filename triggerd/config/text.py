@@ -1,0 +1,75 @@
+"""Reads text files as people really save them."""
+
+import os
+import re
+
+from triggerd.model.errors import InvalidValue
+
+MAX_FILE_BYTES = 64 * 2**20
+
+_LOOKALIKES = {
+    "[\u2018-\u201f\xab\xbb]": "curly quotes, as a word processor types them; use straight ones (\" or ')",
+    "[\xa0\u2000-\u200a\u202f\u3000]": "a non-breaking space; replace it with a plain one",
+    "[\u200b-\u200f\u2060\ufeff]": "an invisible character; type the line again",
+}
+
+
+class BadText(InvalidValue):
+    """A file that cannot be read or understood. The caller adds its name."""
+
+    def __init__(self, message: str, line: int | None = None) -> None:
+        super().__init__(message)
+        self.line = line
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise BadText(f"cannot be read: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise BadText(f"is larger than {MAX_FILE_BYTES >> 20} MiB; split it up")
+    return decode(data)
+
+
+def decode(data: bytes) -> str:
+    """UTF-8, -16 or -32, with or without a byte-order mark. Every line end becomes LF."""
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = _plain_lines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
+        cause = (
+            "is not UTF-8; it seems to be in a legacy code page such as Windows-1252"
+            if encoding == "utf-8"
+            else f"is damaged {encoding.upper()}"
+        )
+        raise BadText(f"line {line} {cause}. Save the file as UTF-8", line) from None
+    text = _plain_lines(text)
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise BadText(f"line {line} holds a NUL byte, so this is not text. Save the file as UTF-8", line)
+    # Joining files with `cat` leaves a mark at the start of each.
+    return re.sub("(?m)^\ufeff+", "", text) if "\ufeff" in text else text
+
+
+def _encoding(data: bytes) -> str:
+    """Without a mark, the zero bytes of the first (ASCII) character give a wide encoding away."""
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        first = data[: len(" ".encode(encoding))].decode(encoding, "replace")
+        if first == "\ufeff" or "\0" < first < "\x7f":
+            return encoding
+    return "utf-8"
+
+
+def _plain_lines(text: str) -> str:
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def typing_hint(line: str) -> str:
+    """Names a character in `line` that only looks like syntax, or gives "" where there is none."""
+    for pattern, cause in _LOOKALIKES.items():
+        if re.search(pattern, line):
+            return f"this line has {cause}"
+    return ""

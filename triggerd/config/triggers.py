@@ -1,0 +1,160 @@
+"""The one path from a trigger's keys to a checked trigger, for files and for the API."""
+
+import datetime
+import os
+import re
+from collections.abc import Collection
+from typing import Any
+
+from triggerd.config.coercion import check_applies, read_keys
+from triggerd.config.commands import check_command
+from triggerd.config.errors import BadKey
+from triggerd.config.fields import fields_of
+from triggerd.config.references import check_agent, check_chains, find_connection
+from triggerd.config.rules import SECRET_SOURCES, check_authentication, check_needs, check_process, parsed
+from triggerd.config.spellings import canonical_keys
+from triggerd.model.config import Config
+from triggerd.model.errors import PermissionDenied
+from triggerd.model.text import quoted
+from triggerd.model.times import parse_time
+from triggerd.model.trigger import API, CONNECTION_TYPES, SLUG_PATTERN, Trigger, TriggerKeys, TriggerType
+from triggerd.schedule.cron import parse_cron
+from triggerd.schedule.zones import find_zone
+
+PROCESS_KEYS = ("cwd", "env", "secrets", "user", "kill_grace")  # of a trigger's own command or handler
+
+_SLUG = re.compile(SLUG_PATTERN)
+_PRIVILEGED = ("command", "handler", "gate", "env", "secret_env", "secret_file", "cwd", "secrets", "user")
+_TYPE_OF_KEY: dict[str, TriggerType] = {
+    "cron": "cron",
+    "interval": "interval",
+    "at": "once",
+    **dict.fromkeys(("auth", *SECRET_SOURCES), "webhook"),
+    **dict.fromkeys(("table_name", "predicate"), "row"),
+    **dict.fromkeys(("repository", "environment", "sha"), "post_deploy"),
+    "slack_handle": "slack_agent_mentioned",
+    "channels": "slack_message_posted",
+}
+_REQUIRED = {
+    "cron": {"cron": '"30 2 * * *"'},
+    "interval": {"interval": '"5m"'},
+    "once": {"at": '"2027-03-01T09:30:00"'},
+    "post_deploy": {"repository": '"owner/name"', "environment": '"production"'},
+    "row": {"table_name": '"*"'},
+    "slack_message_posted": {"channels": '["#alerts"]'},
+}
+
+
+def parse_trigger(raw: dict[str, Any], config: Config, known_slugs: Collection[str] | None) -> Trigger:
+    """A trigger made through the API. A webhook that is given no secret waits for a minted one."""
+    keys = canonical_keys(raw)
+    if not config.daemon.allow_api_commands:
+        for key in _PRIVILEGED:
+            if keys.get(key) not in (None, [], {}):
+                raise PermissionDenied(
+                    f"{key}: a trigger made through the API may only name a configured agent. "
+                    "Define the trigger in a file, or set allow_api_commands = true in [daemon]"
+                )
+    if keys.get("created_by") is None:
+        keys["created_by"] = API
+    return build_trigger(keys, config, known_slugs, API, os.path.dirname(config.path))
+
+
+def build_trigger(
+    keys: dict[str, Any], config: Config, known_slugs: Collection[str] | None, defined_in: str, folder: str
+) -> Trigger:
+    """`keys` are canonical. `config` needs only its settings, agents and connections."""
+    fields = fields_of(TriggerKeys)
+    if isinstance(keys.get("at"), datetime.date | datetime.time):
+        keys = keys | {"at": keys["at"].isoformat()}
+    values = read_keys(keys, fields, folder)
+    _check_slug(values.get("slug"))
+    kind = values["type"] = values.get("type") or _inferred_type(values)
+    check_applies(values, fields, kind, "trigger")
+    for key, example in _REQUIRED.get(kind, {}).items():
+        if not values.get(key):
+            raise BadKey(key, f"a {kind} trigger needs it, as in {key} = {example}")
+    if kind == "webhook":
+        if defined_in == API and not any(values.get(key) for key in SECRET_SOURCES):
+            values["pending"] = True
+        check_authentication(values)
+    zone = _check_times(values, config.daemon.timezone)
+    _check_flow(values)
+    _check_work(values, config, folder)
+    if known_slugs is not None:
+        check_chains(values, known_slugs)
+    listens_to = _check_listener(values, config) if kind in CONNECTION_TYPES else None
+    return Trigger(**values, defined_in=defined_in, folder=folder, zone=zone, listens_to=listens_to)
+
+
+def _check_slug(slug: str | None) -> None:
+    if slug is None:
+        raise BadKey("slug", 'every trigger needs one, as in slug = "nightly-backup"')
+    if slug == "health":
+        raise BadKey("slug", "'health' is reserved; choose another")
+    if not _SLUG.fullmatch(slug):
+        mended = re.sub("[^a-z0-9_]+", "-", slug.lower()).strip("-_")[:40] or "nightly-backup"
+        raise BadKey(
+            "slug",
+            f"{quoted(slug)} must be up to 128 lower-case letters, digits, - and _, "
+            f"starting with a letter or digit, such as '{mended}'",
+        )
+
+
+def _inferred_type(values: dict[str, Any]) -> TriggerType:
+    for key, kind in _TYPE_OF_KEY.items():
+        if key in values:
+            return kind
+    if "connection" in values:
+        raise BadKey("type", f"a trigger with a connection needs one of {', '.join(CONNECTION_TYPES)}")
+    return "manual"
+
+
+def _check_times(values: dict[str, Any], default_zone: str) -> str:
+    """Returns the zone in force."""
+    if "timezone" in values:
+        values["timezone"] = parsed("timezone", find_zone, values["timezone"]).key
+    for expression in values.get("cron", ()):
+        parsed("cron", parse_cron, expression)
+    if "at" in values:
+        parsed("at", parse_time, values["at"])
+        moment = datetime.datetime.fromisoformat(values["at"].upper())
+        values["at"] = moment.isoformat().replace("+00:00", "Z")
+    return str(values.get("timezone", default_zone))
+
+
+def _check_flow(values: dict[str, Any]) -> None:
+    if "debounce" not in values:
+        check_needs(values, ("debounce_key", "debounce_max"), "debounce")
+    elif values.get("debounce_max", values["debounce"]) < values["debounce"]:
+        raise BadKey("debounce_max", "is shorter than debounce; raise it, or lower debounce")
+    for key in ("filter", "predicate"):
+        if key in values:
+            from triggerd.model.predicates import compile_predicate
+
+            parsed(key, compile_predicate, values[key])
+    if "gate" in values:
+        check_command("gate", values["gate"])
+
+
+def _check_work(values: dict[str, Any], config: Config, folder: str) -> None:
+    given = [key for key in ("agent", "command", "handler") if key in values]
+    if len(given) > 1:
+        raise BadKey(given[1], f"cannot be combined with {given[0]}; keep one of them")
+    if given and given != ["agent"]:
+        check_process(values, folder)
+        return
+    check_agent(values.get("agent"), config)
+    for key in PROCESS_KEYS:
+        if key in values:
+            table = f"[agents.{values.get('agent', 'default')}]"
+            raise BadKey(key, f"applies only beside command or handler; move it to {table}")
+
+
+def _check_listener(values: dict[str, Any], config: Config) -> str:
+    """Returns the name of its connection."""
+    if "sha" in values:
+        values["sha"] = values["sha"].lower()
+        if "max_runs" in values:
+            raise BadKey("max_runs", "has no effect beside sha, which fires once; remove it")
+    return find_connection(values, config).name

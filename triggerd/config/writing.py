@@ -1,0 +1,150 @@
+"""The model back to keys: for the store, for answers and for an exported file."""
+
+from collections.abc import Iterable
+from typing import Any
+from urllib.parse import urlsplit
+
+import tomli_w
+from msgspec import Struct
+
+from triggerd.config.fields import Field, fields_of
+from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent, AgentKeys
+from triggerd.model.config import Config
+from triggerd.model.connection import ConnectionKeys
+from triggerd.model.templates import render, variables_in
+from triggerd.model.trigger import Trigger, TriggerKeys
+from triggerd.model.units import format_duration
+from triggerd.model.wire import ExportAnswer
+
+
+def written_keys(entry: Struct, table: type[Struct]) -> dict[str, Any]:
+    """The keys of `table` in which `entry` differs from the default, as JSON values."""
+    keys = {}
+    for name, field in fields_of(table).items():
+        value = getattr(entry, name)
+        # The type matters too: keep = 1000.0 is an age, and the default of 1000 is a count.
+        if value != field.default or (field.shape == "keep" and isinstance(value, float)):
+            keys[name] = written(value, field)
+    return keys
+
+
+def written(value: Any, field: Field) -> Any:
+    if field.shape == "duration" or (field.shape == "keep" and isinstance(value, float)):
+        return format_duration(value)
+    if isinstance(value, tuple):
+        return value[0] if field.name in ("cron", "secret_env") and len(value) == 1 else list(value)
+    return value
+
+
+def trigger_keys(trigger: Trigger) -> dict[str, Any]:
+    """The least that parses to the same trigger, and its type."""
+    return {"slug": trigger.slug, "type": trigger.type} | written_keys(trigger, TriggerKeys)
+
+
+def shown_keys(trigger: Trigger) -> dict[str, Any]:
+    """The values in force for the keys that apply to it. Nothing here is secret."""
+    in_force: dict[str, Any] = {
+        "name": trigger.display_name,
+        "agent": trigger.agent_name,
+        "timezone": trigger.zone,
+        "concurrency_limit": trigger.slots,
+        "overlap": trigger.overlap_policy,
+        "cooldown": trigger.cooldown_period or trigger.cooldown,
+        "auth": trigger.scheme,
+        "connection": trigger.listens_to,
+        "env": tuple(trigger.env),
+        "secret_hash": None,
+    }
+    if trigger.agent_name is None:
+        in_force["cwd"] = trigger.cwd or trigger.folder
+        in_force["kill_grace"] = DEFAULT_KILL_GRACE if trigger.kill_grace is None else trigger.kill_grace
+    if trigger.debounce:
+        in_force["debounce_max"] = trigger.debounce_max or 10 * trigger.debounce
+    keys: dict[str, Any] = {"description": None, "labels": [], "created_by": None, "agent": None}
+    for name, field in fields_of(TriggerKeys).items():
+        value = in_force[name] if name in in_force else getattr(trigger, name)
+        if value is not None and value != () and field.applies_to(trigger.type):
+            keys[name] = written(value, field)
+    return {"slug": trigger.slug} | keys
+
+
+def export_toml(triggers: Iterable[Trigger], config: Config, triggers_only: bool) -> ExportAnswer:
+    """A config file that stands alone and holds no secret."""
+    triggers = list(triggers)
+    tables: list[tuple[str, str, dict[str, Any]]] = []  # header, name, keys
+    if not triggers_only:
+        used = {trigger.agent_name for trigger in triggers}
+        agents = {str(agent.name): agent for name in used for agent in config.agents_within(name)}
+        tables += [("agents", name, _agent_keys(agents[name])) for name in sorted(agents)]
+        for name in sorted({trigger.listens_to or "" for trigger in triggers} & config.connections.keys()):
+            tables.append(("connections", name, written_keys(config.connections[name], ConnectionKeys)))
+    tables += [("triggers", trigger.slug, _standalone_keys(trigger)) for trigger in triggers]
+
+    chunks, withheld = [], []
+    for table, name, keys in tables:
+        withheld += [f"{table}.{name}.{key}" for key in _withhold(keys)]
+        chunks.append(_trigger_toml(keys) if table == "triggers" else tomli_w.dumps({table: {name: keys}}))
+    notes = "".join(f"# Withheld: {key}\n" for key in withheld)
+    return {"toml": "\n".join([notes, *chunks] if notes else chunks), "withheld": withheld}
+
+
+def _standalone_keys(trigger: Trigger) -> dict[str, Any]:
+    """Its keys, and what it took from surroundings that the exported file will not have."""
+    keys = trigger_keys(trigger)
+    if trigger.is_schedule or trigger.zone != "UTC":
+        keys["timezone"] = trigger.zone
+    if trigger.listens_to:
+        keys["connection"] = trigger.listens_to
+    if trigger.agent_name is None:
+        keys.setdefault("cwd", trigger.folder)
+    return keys
+
+
+def _agent_keys(agent: Agent) -> dict[str, Any]:
+    keys = written_keys(agent, AgentKeys)
+    if agent.kind not in ("url", "steps") and not agent.workspace:
+        keys.setdefault("cwd", agent.folder)
+    return keys
+
+
+def _trigger_toml(keys: dict[str, Any]) -> str:
+    # Left to itself, tomli-w would fold short triggers into one inline array.
+    multiline = "\\r" not in repr(keys)  # it would turn CRLF into LF
+    text = tomli_w.dumps({"triggers": keys}, multiline_strings=multiline)
+    return "[[triggers]]" + text.removeprefix("[triggers]")
+
+
+def _withhold(keys: dict[str, Any]) -> list[str]:
+    """Takes out of `keys` what may be secret or cannot be written, and names it."""
+    withheld = []
+    if env := keys.pop("env", None):
+        if kept := {name: value for name, value in env.items() if _is_only_variables(value)}:
+            keys["env"] = kept
+        withheld += [f"env.{name}" for name in env if name not in kept]
+    if keys.pop("secret_hash", None):
+        withheld.append("secret_hash")
+        keys["auth"] = "token"
+        if not keys.get("secret_env") and not keys.get("secret_file"):
+            keys["pending"] = True
+    for key in keys.keys() & {"url", "api_url"}:
+        parts = urlsplit(keys[key])
+        if "@" in parts.netloc or parts.query:
+            keys[key] = parts._replace(netloc=parts.netloc.rpartition("@")[2], query="").geturl()
+            withheld.append(f"{key} (its credentials and query)")
+    if "input" in keys and (cleaned := _without_nulls(keys["input"])) != keys["input"]:
+        keys["input"] = cleaned
+        withheld.append("input (its nulls, which TOML cannot hold)")
+    return withheld
+
+
+def _is_only_variables(value: str) -> bool:
+    return not value or (bool(variables_in(value)) and not render(value, {}, keep_foreign=True).strip())
+
+
+def _without_nulls(value: Any) -> Any:
+    """In a list an empty string holds the place. A template shows both as nothing."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list):
+        return ["" if item is None else _without_nulls(item) for item in value]
+    return value
