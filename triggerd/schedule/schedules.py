@@ -8,9 +8,11 @@ from zoneinfo import ZoneInfo
 from triggerd.model.times import parse_time
 from triggerd.model.trigger import Trigger
 from triggerd.schedule.cron import Cron, count_wall_times, parse_cron
-from triggerd.schedule.zones import Stretch, find_zone, stretch_at
+from triggerd.schedule.zones import DAY, Stretch, find_zone, stretch_at
 
-_END_OF_TIME = 250_000_000_000  # in the year 9892: a search from here still ends before dates do
+# The rarest day, 29 February on a given weekday, comes round within 40 years. A search gets this far
+# only for a job whose every time is skipped by a clock change.
+_HORIZON = 41 * 366 * DAY
 
 
 class Schedule(Protocol):
@@ -77,7 +79,7 @@ class CronSchedule:
 
     def next_after(self, instant: float) -> float | None:
         start = floor(instant) + 1
-        while start < _END_OF_TIME:
+        while start < instant + _HORIZON:
             stretch = stretch_at(self.zone, start)
             if start == stretch.start and self._jumped_over_a_time(stretch):
                 return float(start)

@@ -6,6 +6,7 @@ leaves the most room for the rest, so no choice is ever taken back.
 
 import re
 from collections.abc import Callable
+from itertools import groupby
 
 from triggerd.model.errors import InvalidValue
 
@@ -70,8 +71,14 @@ def _bounded(pattern: str) -> str:
     return pattern
 
 
+def _compiled(piece: Piece) -> re.Pattern[str]:
+    # A counted run of wildcards is skipped in one step.
+    parts = (f".{{{len(list(run))}}}" if part == "." else "".join(run) for part, run in groupby(piece))
+    return re.compile("".join(parts), re.DOTALL)
+
+
 def _matcher(pieces: list[Piece]) -> Matcher:
-    compiled = [re.compile("".join(piece), re.DOTALL) for piece in pieces]
+    compiled = [_compiled(piece) for piece in pieces]
     if len(pieces) == 1:
         return lambda text: compiled[0].fullmatch(text) is not None
     head, *middle, tail = compiled

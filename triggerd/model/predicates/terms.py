@@ -47,7 +47,7 @@ def number_in(text: str) -> int | float | None:
 
 
 def _read_as(other: float, text: str) -> float | None:
-    """Headers, query values and many log fields are text whatever they hold, so text meets a number halfway."""
+    """Headers, query values and many log fields are text whatever they hold, so text may be a number."""
     if isinstance(other, bool) and len(text) <= len("false") and text.lower() in _BOOLEANS:
         return _BOOLEANS[text.lower()]
     return number_in(text)

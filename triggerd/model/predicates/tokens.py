@@ -12,7 +12,8 @@ KEYWORDS = ("AND", "OR", "NOT", "IN", "LIKE", "GLOB", "ESCAPE", "BETWEEN", "IS",
 KEY = r"[\w$@-]+|`[^`\n]+`"
 _TOKEN = re.compile(
     rf"""(?P<space>\s+)
-    | (?P<number>[-+]?(?:[0-9]{{1,40}}(?:\.[0-9]{{0,40}})?|\.[0-9]{{1,40}})(?:[eE][-+]?[0-9]{{1,3}})?(?![\w.-]))
+    | (?P<number>[-+]?(?:[0-9]{{1,40}}(?:\.[0-9]{{0,40}})?|\.[0-9]{{1,40}})
+        (?:[eE][-+]?[0-9]{{1,3}})?(?![\w.-]))
     | (?P<string>'(?:[^']|'')*+'|"(?:[^"]|"")*+")
     | (?P<path>(?![\d-])(?:{KEY})(?:\.(?:{KEY}))*)
     | (?P<symbol><=|>=|<>|!=|==|[=<>(),:])""",
@@ -49,7 +50,8 @@ def tokenize(text: str) -> list[Token]:
     while offset < len(text):
         match = _TOKEN.match(text, offset)
         if not match:
-            raise fault(text, offset, _HINTS.get(text[offset], "this is not a number; put text in quotes"))
+            hint = _HINTS.get(text[offset], "this is no path, number or operator; put text in quotes")
+            raise fault(text, offset, hint)
         kind, upper = match.lastgroup or "", match[0].upper()
         if kind != "space":
             tokens.append(Token(upper if kind == "symbol" or upper in KEYWORDS else kind, match[0], offset))
@@ -61,5 +63,5 @@ def fault(text: str, offset: int, problem: str) -> InvalidValue:
     column = offset - text.rfind("\n", 0, offset)
     number = text.count("\n", 0, offset) + 1
     line = f"line {number}, " if "\n" in text.strip() else ""
-    rest = text[offset:].partition("\n")[0]
+    rest = text[offset:].partition("\n")[0].rstrip()
     return InvalidValue(f"{line}column {column}, at {quoted(rest, 24) if rest else 'the end'}: {problem}")
