@@ -1,0 +1,180 @@
+"""Serves an app on a bound socket with hypercorn's HTTP/1.1 protocol.
+
+The connections are supervised here and not by `hypercorn.trio.serve`, where one protocol error can end the
+whole server and one client that stops reading can block shutdown.
+"""
+
+import logging
+import math
+import socket
+from typing import Any, cast
+
+import h11
+import trio
+from hypercorn.app_wrappers import ASGIWrapper
+from hypercorn.config import Config
+from hypercorn.events import Closed, Event, RawData, Updated
+from hypercorn.protocol.events import Event as StreamEvent
+from hypercorn.protocol.events import Response
+from hypercorn.protocol.h11 import H11Protocol
+from hypercorn.trio.task_group import TaskGroup
+from hypercorn.trio.worker_context import WorkerContext
+from hypercorn.typing import ConnectionState
+from quart_trio import QuartTrio
+
+log = logging.getLogger(__name__)
+
+FIRST_REQUEST_SECONDS = 15
+KEEP_ALIVE_SECONDS = 65  # longer than a proxy keeps its idle connections, so that it closes first
+STALL_SECONDS = 60
+LINGER_SECONDS = 0.25  # at shutdown, for a request that is already on its way
+CLOSING_SECONDS = 5
+
+
+class _Http1(H11Protocol):
+    hold_head = False
+
+    async def _check_protocol(self, event: h11.Request) -> None:
+        """Decline every upgrade to HTTP/2: that is the reverse proxy's job."""
+
+    async def stream_send(self, event: StreamEvent) -> None:
+        # Where the length is known the body follows at once, and the two can share a packet.
+        self.hold_head = isinstance(event, Response) and any(
+            name.lower() == b"content-length" for name, _ in event.headers
+        )
+        await super().stream_send(event)
+
+
+class _Connection:
+    def __init__(self, server: "Server", sock: socket.socket, peer: Any) -> None:
+        self._server = server
+        self._sock = sock
+        self._peer = None if sock.family == socket.AF_UNIX else peer[:2]
+        self._held = b""
+        self.idle = True
+        self.reading = trio.CancelScope(deadline=trio.current_time() + FIRST_REQUEST_SECONDS)
+        self.lifetime = trio.CancelScope()
+
+    async def serve(self) -> None:
+        server, state = self._server, ConnectionState({"hang_up": self.lifetime.cancel})
+        with self.lifetime:
+            async with TaskGroup() as tasks:
+                self._protocol = _Http1(
+                    server.app,
+                    server.config,
+                    server.context,
+                    tasks,
+                    state,
+                    False,
+                    self._peer,
+                    None,
+                    self._send,
+                )
+                with self.reading:
+                    while data := await self._receive():
+                        await self._protocol.handle(RawData(data))
+                await self._protocol.handle(Closed())
+
+    async def _receive(self) -> bytes:
+        while True:
+            await trio.lowlevel.wait_readable(self._sock)
+            try:
+                return self._sock.recv(65536)
+            except BlockingIOError:
+                continue
+            except OSError:
+                return b""
+
+    async def _send(self, event: Event) -> None:
+        if isinstance(event, RawData):
+            if self._protocol.hold_head:
+                self._held, self._protocol.hold_head = event.data, False
+            else:
+                data, self._held = self._held + event.data, b""
+                await self._write(memoryview(data))
+        elif isinstance(event, Updated):
+            self.idle = event.idle
+            self.reading.deadline = trio.current_time() + KEEP_ALIVE_SECONDS if event.idle else math.inf
+        elif isinstance(event, Closed):
+            self.reading.cancel()
+
+    async def _write(self, data: memoryview) -> None:
+        try:
+            while data:
+                try:
+                    data = data[self._sock.send(data) :]
+                except BlockingIOError:
+                    # On a Unix socket, a reader that pauses is someone in a pager.
+                    with trio.fail_after(STALL_SECONDS if self._peer else math.inf):
+                        await trio.lowlevel.wait_writable(self._sock)
+        except (OSError, trio.TooSlowError, trio.BusyResourceError):
+            self.lifetime.cancel()
+
+
+class Server:
+    def __init__(self, app: QuartTrio, listener: socket.socket, max_connections: int) -> None:
+        self.app = ASGIWrapper(cast(Any, app))
+        self.context = cast(Any, WorkerContext(None))
+        self.config = Config()
+        self.config.errorlog = log
+        self.config.include_server_header = False
+        self.config.keep_alive_max_requests = 2**62
+        self.config.max_app_queue_size = 4
+        self.config.h11_max_incomplete_size = 64 * 1024
+        self._listener = listener
+        self._max_connections = max_connections
+        self._connections: dict[_Connection, None] = {}  # oldest first
+        self._accepting = trio.CancelScope()
+
+    async def serve(self) -> None:
+        """Until `close` is called and the requests under way are answered."""
+        self._listener.setblocking(False)
+        async with trio.open_nursery() as nursery:
+            with self._accepting:
+                while True:
+                    await self._accept(nursery)
+            self.config.keep_alive_max_requests = 0  # every further answer says "Connection: close"
+            await self.context.terminated.set()
+            for connection in self._connections:
+                if connection.idle:
+                    connection.reading.deadline = trio.current_time() + LINGER_SECONDS
+            nursery.cancel_scope.deadline = trio.current_time() + CLOSING_SECONDS
+
+    def close(self) -> None:
+        self._accepting.cancel()
+
+    async def _accept(self, nursery: trio.Nursery) -> None:
+        await trio.lowlevel.wait_readable(self._listener)
+        for _ in range(32):
+            if len(self._connections) >= self._max_connections:
+                await self._make_room()
+                return
+            try:
+                sock, peer = self._listener.accept()
+            except (BlockingIOError, ConnectionAbortedError):
+                return
+            except OSError as error:
+                log.warning("cannot accept a connection: %s", error.strerror)
+                await trio.sleep(1)
+                return
+            connection = _Connection(self, sock, peer)
+            self._connections[connection] = None
+            nursery.start_soon(self._supervise, connection, sock)
+
+    async def _make_room(self) -> None:
+        """Idle connections must not lock out a sender that has something to say."""
+        if oldest := next((connection for connection in self._connections if connection.idle), None):
+            oldest.lifetime.cancel()
+        await trio.sleep(0.001 if oldest else 0.05)
+
+    async def _supervise(self, connection: _Connection, sock: socket.socket) -> None:
+        try:
+            sock.setblocking(False)
+            if sock.family != socket.AF_UNIX:
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+            await connection.serve()
+        except Exception as error:
+            log.debug("dropped a connection that broke the protocol: %r", error)
+        finally:
+            del self._connections[connection]
+            sock.close()

@@ -1,0 +1,53 @@
+"""The state folder, which belongs to one daemon at a time."""
+
+import fcntl
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from triggerd.model.errors import StartupError
+
+
+@contextmanager
+def claim_state_dir(path: Path) -> Iterator[None]:
+    """The kernel drops the lock when the daemon dies, however it dies."""
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = os.open(path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+    except OSError as error:
+        raise StartupError(
+            f"cannot use {path} as the state folder: {error.strerror}. "
+            "Set [daemon] state_dir to a folder that this user can write."
+        ) from None
+    try:
+        try:
+            # A POSIX lock, unlike flock(), is not shared with a child that is between fork and exec.
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            holder = os.read(lock, 32).decode(errors="replace").strip() or "unknown"
+            raise StartupError(
+                f"another triggerd (pid {holder}) is already using {path}. "
+                "Stop it, or give this one its own [daemon] state_dir."
+            ) from None
+        with suppress(OSError):  # a full disk must not stop start-up over a courtesy
+            path.chmod(0o700)
+            os.ftruncate(lock, 0)
+            os.write(lock, f"{os.getpid()}\n".encode())
+        yield
+    finally:
+        os.close(lock)
+
+
+def minted_api_token(state_dir: Path) -> str:
+    path = state_dir / "api-token"
+    try:
+        if path.exists() and (token := path.read_text(errors="replace").strip()):
+            return token
+        token = secrets.token_urlsafe(32)
+        path.touch(0o600)
+        path.write_text(token + "\n")
+    except OSError as error:
+        raise StartupError(f"cannot keep the API token in {path}: {error.strerror}.") from None
+    return token

@@ -1,0 +1,171 @@
+"""What the public app and the control app share: one error shape, and bodies that are pulled, not pushed.
+
+Stock Quart reads a body ahead without bound and cancels a handler when its client leaves. Here a handler
+asks for the body when it has room for it, and says for itself when a disconnect should end it.
+"""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any, cast
+
+import msgspec
+import trio
+from hypercorn.typing import ASGIReceiveCallable, ASGISendCallable
+from quart import Response, request
+from quart.wrappers.response import DataBody
+from quart_trio import QuartTrio
+from quart_trio.asgi import TrioASGIHTTPConnection
+from werkzeug.exceptions import HTTPException, MethodNotAllowed
+
+from triggerd.model.errors import InvalidRequest, InvalidValue, RateLimited, TriggerdError, Unauthorized
+from triggerd.model.text import printable, quoted
+
+log = logging.getLogger(__name__)
+
+# A sender that is still writing would see a reset in place of our early answer, so the rest is read first.
+DRAIN_SECONDS = 10
+DRAIN_BYTES = 64 * 2**20
+
+
+class _Body:
+    def __init__(self, receive: ASGIReceiveCallable) -> None:
+        self._receive = receive
+        self.complete = False
+        self.disconnected = False
+
+    def __aiter__(self) -> "_Body":
+        return self
+
+    async def __anext__(self) -> bytes:
+        while not self.complete:
+            if self.disconnected:
+                raise InvalidRequest("The connection closed before the whole body had arrived.")
+            if chunk := await self._next_message():
+                return chunk
+        raise StopAsyncIteration
+
+    async def _next_message(self) -> bytes:
+        message = await self._receive()
+        if message["type"] != "http.request":
+            self.disconnected = True
+            return b""
+        self.complete = not message["more_body"]
+        return message["body"]
+
+    async def drain(self) -> bool:
+        left = DRAIN_BYTES
+        with trio.move_on_after(DRAIN_SECONDS):
+            while left > 0 and not (self.complete or self.disconnected):
+                left -= len(await self._next_message())
+        return self.complete
+
+    @asynccontextmanager
+    async def until_disconnect(self) -> AsyncIterator[None]:
+        async def watch() -> None:
+            while not self.disconnected:
+                await self._next_message()
+            nursery.cancel_scope.cancel()
+
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(watch)
+                yield
+                nursery.cancel_scope.cancel()
+        except ExceptionGroup as group:
+            raise group.exceptions[0] from None  # the watcher raises nothing, so this is the handler's
+
+
+class _Exchange(TrioASGIHTTPConnection):
+    async def __call__(self, receive: ASGIReceiveCallable, send: ASGISendCallable) -> None:
+        scope = cast(dict[str, Any], self.scope)
+        body = scope["triggerd.body"] = _Body(receive)
+        try:
+            incoming = self._create_request_from_scope(send)
+        except ValueError:
+            response = error_answer(
+                InvalidRequest.code, "The request's target or headers are malformed.", 400
+            )
+        else:
+            response = cast(Response, await self.app.handle_request(incoming))
+        headers = [(name.encode(), value.encode()) for name, value in response.headers]
+        start = {"type": "http.response.start", "status": response.status_code, "headers": headers}
+        await send(cast(Any, start))
+        if isinstance(response.response, DataBody):
+            await send({"type": "http.response.body", "body": response.response.data, "more_body": True})
+        elif scope["method"] != "HEAD":
+            async with body.until_disconnect(), response.response as chunks:
+                async for chunk in chunks:
+                    await send({"type": "http.response.body", "body": chunk, "more_body": True})
+                    await trio.lowlevel.checkpoint()
+        if not body.complete and not await body.drain():
+            scope["state"]["hang_up"]()
+        await send({"type": "http.response.body", "body": b"", "more_body": False})
+
+
+def _current_body() -> _Body:
+    return cast(_Body, cast(dict[str, Any], request.scope)["triggerd.body"])
+
+
+def body_chunks() -> AsyncIterator[bytes]:
+    """The current request's body. The sender is held back while this is not read."""
+    return _current_body()
+
+
+@asynccontextmanager
+async def until_disconnect() -> AsyncIterator[None]:
+    """Ends the request if its client leaves during the block. Read the body first."""
+    async with _current_body().until_disconnect():
+        yield
+        return
+    raise InvalidRequest("The client left before the answer was ready.")
+
+
+def json_answer(value: Any, status: int = 200) -> Response:
+    return Response(msgspec.json.encode(value) + b"\n", status, content_type="application/json")
+
+
+def error_answer(code: str, message: str, status: int) -> Response:
+    message = message.encode(errors="replace").decode()
+    return json_answer({"error": {"code": code, "message": message}}, status)
+
+
+async def _answer_error(error: Exception) -> Response:
+    if isinstance(error, InvalidValue):
+        error = InvalidRequest(str(error))
+    if isinstance(error, TriggerdError):
+        answer = error_answer(error.code, error.message, error.status)
+        if isinstance(error, RateLimited):
+            answer.headers["Retry-After"] = str(error.retry_after)
+        if isinstance(error, Unauthorized):
+            answer.headers["WWW-Authenticate"] = 'Bearer realm="triggerd"'
+        return answer
+    if isinstance(error, MethodNotAllowed):
+        allowed = ", ".join(sorted(error.valid_methods or ()))
+        answer = error_answer("METHOD_NOT_ALLOWED", f"{quoted(request.path)} takes only {allowed}.", 405)
+        answer.headers["Allow"] = allowed
+        return answer
+    if isinstance(error, HTTPException):
+        if error.code == 404:
+            return error_answer("NOT_FOUND", f"Nothing is served at {quoted(request.path)}.", 404)
+        return error_answer(InvalidRequest.code, error.description or error.name, 400)
+    log.error("%s %s failed", request.method, printable(request.path), exc_info=error)
+    return error_answer(TriggerdError.code, "triggerd failed on this request; its log has the details.", 500)
+
+
+class _App(QuartTrio):
+    asgi_http_class = _Exchange
+
+    def create_url_adapter(self, request: Any) -> Any:
+        # No route depends on the Host header, so a malformed one need not be an error.
+        if request is None:
+            return None
+        return self.url_map.bind("triggerd", path_info=request.path, default_method=request.method)
+
+
+def create_app(name: str) -> QuartTrio:
+    app = _App(name, static_folder=None)
+    app.url_map.merge_slashes = False
+    app.config["PROVIDE_AUTOMATIC_OPTIONS"] = False
+    app.register_error_handler(Exception, _answer_error)
+    return app

@@ -1,0 +1,59 @@
+"""What is remembered about a trigger between its fires."""
+
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from msgspec import Struct
+
+from triggerd.model.vocabulary import Status
+
+
+class TriggerState(Struct, frozen=True):
+    slug: str
+    present: int = 1
+    timing: bytes = b""
+    created_at: float = 0
+    updated_at: float = 0
+    paused: str | None = None  # why
+    anchor: float = 0
+    cursor: float = 0
+    turn: int = 0
+    day: str | None = None
+    day_runs: int = 0
+    day_cost: float = 0
+    admitted_at: float | None = None
+    counted_runs: int = 0
+    waiting: int = 0  # queued, due or not
+    waiting_bytes: int = 0
+    in_line: int = 0  # queued and due
+    running: int = 0
+    run_count: int = 0
+    cost_usd: float = 0
+    last_run_at: float | None = None
+    last_status: Status | None = None
+    last_success_at: float | None = None
+    failures_in_row: int = 0
+    skips_in_row: int = 0
+    recent: str = ""
+    kept: int = 0
+    kept_skipped: int = 0
+
+    def spent_on(self, day: str) -> tuple[int, float]:
+        """The runs started and the dollars spent on that day."""
+        return (self.day_runs, self.day_cost) if day == self.day else (0, 0.0)
+
+    def has_used_up(self, run_limit: int | None) -> bool:
+        return run_limit is not None and self.counted_runs >= run_limit
+
+    @property
+    def recent_outcomes(self) -> list[Status]:
+        return [_LETTERS[letter] for letter in self.recent]
+
+
+_LETTERS: dict[str, Status] = {
+    "c": "completed", "f": "failed", "t": "timed_out", "x": "cancelled", "i": "interrupted", "s": "skipped",
+}  # fmt: skip
+
+
+def day_of(instant: float, zone: str) -> str:
+    return datetime.fromtimestamp(instant, ZoneInfo(zone)).date().isoformat()

@@ -1,0 +1,172 @@
+"""One writing connection on its own thread, and a few readers.
+
+Writes that wait while a commit is under way share the next one, so a burst costs few syncs.
+"""
+
+import logging
+import queue
+import sqlite3
+import threading
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import trio
+
+from triggerd.model.errors import Unavailable
+from triggerd.store.opening import open_reader, open_writer
+from triggerd.store.tables import Tables, Transaction
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+FILE_NAME = "triggerd.db"
+MAX_GROUP = 128
+READERS = 3
+
+
+@dataclass(slots=True)
+class _Write:
+    work: Callable[[Transaction], Any]
+    waiter: trio.lowlevel.Task | None
+    result: Any = None
+    error: Exception | None = None
+
+
+class Database:
+    def __init__(self, path: Path, clock: Callable[[], float]) -> None:
+        self.path = path
+        self.error: str | None = None  # while writes fail
+        self.before_commit: Callable[[Transaction], None] = lambda tx: None
+        self._clock = clock
+        self._db = open_writer(path)
+        self._writes: queue.SimpleQueue[_Write | None] = queue.SimpleQueue()
+        self._token = trio.lowlevel.current_trio_token()
+        self._idle_readers: list[sqlite3.Connection] = []
+        self._reader_slots = trio.CapacityLimiter(READERS)
+        self._thread = threading.Thread(target=self._write_forever, name="writer", daemon=True)
+        self._thread.start()
+
+    async def write(self, work: Callable[[Transaction], T]) -> T:
+        """Run `work` in a transaction, and return once that is on disk. Cancelling does not abandon it.
+
+        `work` runs on the writer's thread and may be run twice, so any effect outside the database
+        belongs in `Transaction.after_commit`.
+        """
+        write = _Write(work, trio.lowlevel.current_task())
+        self._writes.put(write)
+        await trio.lowlevel.wait_task_rescheduled(lambda _: trio.lowlevel.Abort.FAILED)
+        if write.error:
+            raise write.error
+        return cast(T, write.result)
+
+    def write_soon(self, work: Callable[[Transaction], object]) -> None:
+        """For what nobody is promised. It still commits before any later write."""
+        self._writes.put(_Write(work, None))
+
+    async def read(self, work: Callable[[Tables], T]) -> T:
+        """Run `work` on a thread, against one snapshot."""
+        return await self._on_reader(lambda db: work(Tables(db)))
+
+    async def copy_to(self, target: Path) -> None:
+        def copy(db: sqlite3.Connection) -> None:
+            with closing(sqlite3.connect(target)) as backup:
+                db.backup(backup)
+                backup.execute("PRAGMA journal_mode = DELETE")  # so that the copy is one file
+
+        await self._on_reader(copy)
+
+    async def _on_reader(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        def in_snapshot() -> T:
+            try:
+                db = self._idle_readers.pop()
+            except IndexError:
+                db = open_reader(self.path)
+            try:
+                db.execute("BEGIN")
+                return work(db)
+            finally:
+                db.rollback()
+                self._idle_readers.append(db)
+
+        try:
+            return await trio.to_thread.run_sync(in_snapshot, limiter=self._reader_slots)
+        except sqlite3.Error as error:
+            raise Unavailable(f"The database cannot be read or copied: {error}.") from error
+
+    def close(self) -> None:
+        self._writes.put(None)
+        self._thread.join()
+        # The last connection to close folds the WAL into the file, and only the writer may.
+        for db in [*self._idle_readers, self._db]:
+            db.close()
+
+    def _write_forever(self) -> None:
+        while True:
+            waiting = [self._writes.get()]
+            while len(waiting) < MAX_GROUP and not self._writes.empty():
+                waiting.append(self._writes.get())
+            self._commit([write for write in waiting if write])
+            if None in waiting:
+                return
+            del waiting  # or the last payload would stay in memory until the next write
+
+    def _commit(self, group: list[_Write]) -> None:
+        if not group:
+            return
+        changes = self._db.total_changes
+        try:
+            self._db.execute("BEGIN IMMEDIATE")
+            tx = Transaction(self._db, self._clock())
+            for write in group:
+                write.result = write.work(tx)
+            self.before_commit(tx)
+            self._db.execute("COMMIT")
+        except Exception as error:
+            self._fail(group, error)
+            return
+        if self.error and self._db.total_changes > changes:
+            self.error = None
+            log.info("the database takes writes again")
+        self._token.run_sync_soon(_deliver, group, tx.effects)
+
+    def _fail(self, group: list[_Write], error: Exception) -> None:
+        self._db.rollback()
+        locked = getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY"
+        if len(group) > 1 and not locked:
+            for write in group:  # one that is refused, or too large for the disk, must not fail the rest
+                self._commit([write])
+            return
+        if type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError):
+            if not self.error:
+                log.error("cannot write to %s: %s. Fires are refused until it can.", self.path, error)
+            self.error = str(error)
+            error = Unavailable(f"triggerd cannot write to its database ({error}), so this was not stored.")
+        for write in group:
+            write.error = error
+        self._token.run_sync_soon(_deliver, group, [])
+
+
+def _deliver(group: list[_Write], effects: list[Callable[[], object]]) -> None:
+    for effect in effects:
+        try:
+            effect()
+        except Exception:
+            log.exception("an effect of a commit failed")
+    for write in group:
+        if write.waiter:
+            trio.lowlevel.reschedule(write.waiter)
+        elif write.error and not isinstance(write.error, Unavailable):
+            log.error("a background write failed", exc_info=write.error)
+
+
+@asynccontextmanager
+async def open_database(state_dir: Path, clock: Callable[[], float]) -> AsyncIterator[Database]:
+    database = Database(state_dir / FILE_NAME, clock)
+    try:
+        yield database
+    finally:
+        database.close()

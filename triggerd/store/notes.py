@@ -1,0 +1,35 @@
+"""What a run leaves on its way."""
+
+from typing import Any, Literal, NamedTuple
+
+from triggerd.model.run import Run
+from triggerd.store.table import Table, decode, encode
+
+Kind = Literal["prompt", "static_input", "gate", "step", "attempt"]
+
+
+class Note(NamedTuple):
+    attempt: int
+    at: float
+    value: Any
+
+
+class Notes(Table):
+    def add(self, run: Run, kind: Kind, value: Any, now: float) -> None:
+        query = "INSERT INTO notes (run_id, attempt, kind, at, value) VALUES (?, ?, ?, ?, ?)"
+        self.db.execute(query, (run.id, run.attempt, kind, now, encode(value)))
+
+    def replace(self, run: Run, kind: Kind, value: Any, now: float) -> None:
+        self.db.execute("DELETE FROM notes WHERE run_id = ? AND kind = ?", (run.id, kind))
+        self.add(run, kind, value, now)
+
+    def of(self, run_id: int, kind: Kind) -> list[Note]:
+        query = "SELECT attempt, at, value FROM notes WHERE run_id = ? AND kind = ? ORDER BY id"
+        return [
+            Note(attempt, at, decode(value)) for attempt, at, value in self.db.execute(query, (run_id, kind))
+        ]
+
+    def latest(self, run_id: int, kind: Kind) -> Any:
+        query = "SELECT value FROM notes WHERE run_id = ? AND kind = ? ORDER BY id DESC LIMIT 1"
+        row = self.db.execute(query, (run_id, kind)).fetchone()
+        return decode(row[0]) if row else None

@@ -1,0 +1,21 @@
+"""What the modules for single tables share."""
+
+import sqlite3
+from typing import Any
+
+import msgspec
+
+
+class Table:
+    __slots__ = ("db",)
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self.db = db
+
+
+def encode(value: Any) -> bytes | None:
+    return None if value is None else msgspec.json.encode(value)
+
+
+def decode(data: bytes | str | None) -> Any:
+    return None if data is None else msgspec.json.decode(data)

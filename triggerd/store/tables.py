@@ -1,0 +1,43 @@
+"""The tables, as one connection sees them."""
+
+import sqlite3
+from collections.abc import Callable
+from functools import partial
+from typing import ParamSpec
+
+from triggerd.store.dedupe import Dedupe
+from triggerd.store.definitions import Definitions
+from triggerd.store.errands import Errands
+from triggerd.store.history import History
+from triggerd.store.line import Line
+from triggerd.store.notes import Notes
+from triggerd.store.runs import Runs
+from triggerd.store.secrets import Secrets
+from triggerd.store.triggers import Triggers
+
+P = ParamSpec("P")
+
+
+class Tables:
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self.triggers = Triggers(db)
+        self.definitions = Definitions(db)
+        self.secrets = Secrets(db)
+        self.runs = Runs(db)
+        self.line = Line(db)
+        self.history = History(db)
+        self.notes = Notes(db)
+        self.dedupe = Dedupe(db)
+        self.errands = Errands(db)
+
+
+class Transaction(Tables):
+    def __init__(self, db: sqlite3.Connection, now: float) -> None:
+        super().__init__(db)
+        self.now = now
+        self.may_start_runs = False  # a run joined a line, or a slot came free
+        self.effects: list[Callable[[], object]] = []
+
+    def after_commit(self, effect: Callable[P, object], *args: P.args, **kwargs: P.kwargs) -> None:
+        """Have the event loop call `effect` if this commits, before any writer is told."""
+        self.effects.append(partial(effect, *args, **kwargs))
