@@ -13,46 +13,11 @@ from triggerd.model.templates import variables_in
 from triggerd.model.text import quoted
 
 _FIRST_WORD = re.compile(r"\s*(?:exec\s+)?([\w./+-]+)(?:\s(?!\s*\()|[;|&]|$)")
-_SHELL_WORDS = frozenset(
-    [
-        ".",
-        "alias",
-        "break",
-        "case",
-        "cd",
-        "command",
-        "continue",
-        "echo",
-        "eval",
-        "exec",
-        "exit",
-        "export",
-        "false",
-        "for",
-        "getopts",
-        "hash",
-        "if",
-        "kill",
-        "printf",
-        "pwd",
-        "read",
-        "readonly",
-        "return",
-        "set",
-        "shift",
-        "test",
-        "times",
-        "trap",
-        "true",
-        "type",
-        "ulimit",
-        "umask",
-        "unset",
-        "until",
-        "wait",
-        "while",
-    ]
-)
+_SHELL_WORDS = {
+    ".", "alias", "case", "cd", "command", "echo", "eval", "exec", "exit", "export", "false", "for", "hash",
+    "if", "kill", "printf", "pwd", "read", "readonly", "set", "test", "trap", "true", "type", "ulimit",
+    "umask", "unset", "until", "wait", "while",
+}  # fmt: skip
 
 
 def missing_programs(agent: Agent, gate: Command | None) -> list[str]:

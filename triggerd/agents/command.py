@@ -11,7 +11,8 @@ from triggerd.agents.exchange import INPUT, RESULT, Exchange
 from triggerd.agents.invocation import argv_of, checked
 from triggerd.agents.logs import LogWriter
 from triggerd.agents.process import Launch, Sink
-from triggerd.agents.reports import LastLine, Report, outcome_of, read_result
+from triggerd.agents.reports import Report, outcome_of, read_result
+from triggerd.agents.streams import Printed
 from triggerd.agents.task import Task
 from triggerd.model.errors import InvalidValue
 from triggerd.model.run import Outcome
@@ -21,18 +22,6 @@ async def run_command(task: Task) -> Outcome:
     printed = Printed(task.attempt.log)
     ending, report = await run_program(task, argv_of(task.agent, task.variables) or (), printed.write)
     return outcome_of(ending, report, str(printed))
-
-
-class Printed(LastLine):
-    """Output on its way to the log."""
-
-    def __init__(self, log: LogWriter) -> None:
-        super().__init__()
-        self._log = log
-
-    def write(self, chunk: bytes) -> None:
-        self._log.write(chunk)
-        self.feed(chunk)
 
 
 async def run_program(

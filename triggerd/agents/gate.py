@@ -5,30 +5,13 @@ from dataclasses import replace
 from triggerd.agents.command import run_program
 from triggerd.agents.endings import CannotRun, Stopped
 from triggerd.agents.invocation import command_line
-from triggerd.agents.reports import last_line
+from triggerd.agents.streams import Capture, last_line
 from triggerd.agents.task import Task
 from triggerd.model.keys import Command
 from triggerd.model.run import MAX_OUTPUT, Outcome
 from triggerd.model.units import format_size
 
 DEFAULT_TIMEOUT = 60.0
-
-
-class Capture:
-    """The start of a stream, up to a limit."""
-
-    def __init__(self) -> None:
-        self.data = bytearray()
-        self.overflowed = False
-
-    def write(self, chunk: bytes) -> None:
-        room = MAX_OUTPUT - len(self.data)
-        self.data += chunk[:room]
-        self.overflowed |= len(chunk) > room
-
-    @property
-    def text(self) -> str:
-        return self.data.decode(errors="replace").rstrip("\r\n")
 
 
 async def pass_gate(task: Task, gate: Command) -> str | Outcome:

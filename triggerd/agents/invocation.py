@@ -1,6 +1,8 @@
 """The prompt and the argument list that an agent is given."""
 
 import os
+import re
+from collections.abc import Callable
 from typing import Any
 
 from triggerd.agents.endings import CannotRun
@@ -44,11 +46,24 @@ def argv_of(agent: Agent, variables: dict[str, Any]) -> list[str] | None:
     if agent.preset is None:
         return command_line(agent.command, agent.folder, variables) if agent.command else None
     before, after = _HEADLESS[agent.preset]
-    args = _rendered(agent.args, variables)
+    if agent.preset == "gemini":
+        args = [defused(arg, lambda arg: render(arg, variables, keep_foreign=True)) for arg in agent.args]
+    else:
+        args = _rendered(agent.args, variables)
     if before[-1] == "json" and any(arg.partition("=")[0] == before[-2] for arg in agent.args):
         before = before[:-2]  # `args` choose the format
     executable = (agent.command,) if isinstance(agent.command, str) else agent.command or (agent.preset,)
     return [*command_line(executable, agent.folder, variables), *before, *args, *after]
+
+
+def defused(template: str, fill: Callable[[str], str]) -> str:
+    """Fill in a template for Gemini, which reads the file at every `@path` that no backslash precedes.
+
+    Only an @ that the template's author wrote stays as it is.
+    """
+    stand_in = os.urandom(16).hex()
+    marked = re.sub(r"\{\{[^{}]*\}\}|(@)", lambda match: stand_in if match[1] else match[0], template)
+    return fill(marked).replace("@", "\\@").replace(stand_in, "@")
 
 
 def program_path(program: str, folder: str) -> str:

@@ -1,6 +1,5 @@
 """What a job says about itself, checked and bounded so that it can be stored."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +15,6 @@ from triggerd.model.values import parse_json
 
 # Far above any real run, and low enough that sums over attempts and days still fit 63 bits.
 MAX_AMOUNT = 10**15
-
-_MAX_LINE = 500
-_REMEMBERED = 8192
-_ESCAPES = re.compile(
-    r"\x1b(?:\[[0-?]*[ -/]*[@-~]|[\]PX^_][^\x07\x1b\n]*(?:\x07|\x1b\\)?|[ -/]*[0-~])"
-    r"|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
-)
 
 
 @dataclass(slots=True)
@@ -73,24 +65,6 @@ def fits(output: Any) -> bool:
 
 def as_summary(text: str) -> str:
     return shorten(text, MAX_SUMMARY).encode(errors="replace").decode().replace("\0", "")
-
-
-class LastLine:
-    """Remembers just enough of a stream to give its last line that is not blank."""
-
-    def __init__(self) -> None:
-        self._tail = b""
-
-    def feed(self, chunk: bytes) -> None:
-        self._tail = (self._tail + chunk[-_REMEMBERED:])[-_REMEMBERED:]
-
-    def __str__(self) -> str:
-        return last_line(self._tail)
-
-
-def last_line(data: bytes) -> str:
-    text = _ESCAPES.sub("", data[-_REMEMBERED:].decode(errors="replace")).strip()
-    return shorten(text.splitlines()[-1].strip().replace("\t", " "), _MAX_LINE) if text else ""
 
 
 def outcome_of(ending: Ending, report: Report, last_words: str = "") -> Outcome:

@@ -11,15 +11,28 @@ from triggerd.agents.endings import CannotRun
 from triggerd.agents.environment import Environments
 from triggerd.agents.exchange import Exchanges
 from triggerd.agents.gate import pass_gate
+from triggerd.agents.handler import run_handler
 from triggerd.agents.invocation import prompt_of
 from triggerd.agents.job import Job
 from triggerd.agents.logs import Logs
+from triggerd.agents.presets.preset import run_preset
 from triggerd.agents.process import Processes
 from triggerd.agents.reports import as_summary
-from triggerd.agents.task import Attempt, Host, Task
+from triggerd.agents.task import Attempt, Host, Perform, Task
+from triggerd.agents.url import run_url
+from triggerd.agents.workflow import run_workflow
+from triggerd.agents.workspaces.lifecycle import Workspaces
+from triggerd.model.agent import AgentKind
 from triggerd.model.run import Outcome
 
 log = logging.getLogger(__name__)
+
+_KINDS: dict[AgentKind, Perform] = {
+    "command": run_command,
+    "preset": run_preset,
+    "handler": run_handler,
+    "url": run_url,
+}
 
 
 class Runner:
@@ -28,13 +41,14 @@ class Runner:
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         processes = Processes(state_dir)
         self._host = Host(processes, Environments(socket_path), Exchanges(state_dir, processes.owner))
+        self._workspaces = Workspaces(state_dir / "workspaces", self._host)
         self.logs = Logs(state_dir / "logs")
 
     async def recover(self) -> dict[int, str]:
         """Clear up after the last daemon, before anything runs. Gives the branches that hold runs' work."""
         await self._host.processes.end_survivors()
         self._host.exchanges.remove_leftovers()
-        return {}
+        return await self._workspaces.recover()
 
     async def run(self, job: Job) -> Outcome:
         """Whatever goes wrong is an outcome. No process that was stopped outlives the call."""
@@ -63,9 +77,17 @@ class Runner:
         return await self._perform(task)
 
     async def _perform(self, task: Task) -> Outcome:
-        await _assume_user(task)
-        task.limit = task.limit.within(task.agent.time_limit)
-        return await run_command(task)
+        """Also called for each member of a workflow."""
+        try:
+            await _assume_user(task)
+            if task.agent.workspace and task.workspace is None:
+                return await self._workspaces.run_within(task, self._perform)
+            task.limit = task.limit.within(task.agent.time_limit)
+            if task.agent.kind == "steps":
+                return await run_workflow(task, self._perform)
+            return await _KINDS[task.agent.kind](task)
+        except Exception as error:
+            return _failure(task.attempt, error)
 
 
 async def _assume_user(task: Task) -> None:

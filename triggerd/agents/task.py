@@ -1,5 +1,6 @@
 """One agent's share of an attempt: all of it, or one member's turn in a workflow."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from triggerd.agents.job import Job
 from triggerd.agents.logs import LogWriter
 from triggerd.agents.process import Processes
 from triggerd.model.agent import Agent
+from triggerd.model.run import Outcome
 from triggerd.model.text import printable, shorten
 
 MAX_STEPS = 1000
@@ -59,3 +61,6 @@ class Task:
     @property
     def cwd(self) -> str:
         return self.workspace or self.agent.cwd or self.agent.folder
+
+
+Perform = Callable[[Task], Awaitable[Outcome]]

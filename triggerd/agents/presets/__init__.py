@@ -1,0 +1,1 @@
+"""The CLIs of coding agents, and what their output means."""

@@ -1,0 +1,142 @@
+"""`url`: the run is one HTTP POST, and the reply is its output."""
+
+import base64
+import hashlib
+import hmac
+import logging
+import time
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import trio
+
+from triggerd import __version__
+from triggerd.agents.endings import CannotRun, reason_to_stop
+from triggerd.agents.environment import required_secret
+from triggerd.agents.reports import Report, as_summary, fits, outcome_of
+from triggerd.agents.streams import Capture, last_line
+from triggerd.agents.task import Task
+from triggerd.model.errors import InvalidValue
+from triggerd.model.run import MAX_OUTPUT, Outcome
+from triggerd.model.units import format_duration, format_size
+from triggerd.model.values import lookup, parse_json
+
+if TYPE_CHECKING:
+    import ssl
+
+
+async def run_url(task: Task) -> Outcome:
+    stop = task.attempt.job.stop
+    while not (stopped := reason_to_stop(stop, task.limit)):
+        with stop.cancelling(task.limit.deadline):
+            return await _post(task)
+    return outcome_of(stopped, Report())
+
+
+@cache
+def _load_tls() -> "ssl.SSLContext":
+    """Slow, and only some daemons need it."""
+    import httpx
+
+    logging.getLogger("httpx").setLevel(logging.WARNING)  # it logs whole URLs, and some are secrets
+    return httpx.create_ssl_context()
+
+
+async def _post(task: Task) -> Outcome:
+    tls = await trio.to_thread.run_sync(_load_tls)
+    import httpx
+
+    job, idle_timeout = task.attempt.job, task.agent.idle_timeout
+    body = msgspec.json.encode(
+        {
+            "run_id": job.run.id,
+            "trigger": job.run.trigger,
+            "prompt": task.variables.get("prompt"),
+            "input": task.variables.get("input"),
+        }
+    )
+    reply, received, host = Capture(), 0, "the URL"
+    try:
+        url = httpx.URL(task.agent.url or "")
+        host = url.netloc.decode()  # the rest can hold a token
+        may_use_proxy = url.host not in ("localhost", "127.0.0.1", "::1")
+        async with (
+            httpx.AsyncClient(verify=tls, timeout=idle_timeout, trust_env=may_use_proxy) as client,
+            client.stream("POST", url, content=body, headers=_headers(task, body)) as response,
+        ):
+            async for chunk in response.aiter_raw():
+                task.attempt.log.write(chunk)
+                reply.write(chunk)
+                if (received := received + len(chunk)) > max(job.config.daemon.max_log, MAX_OUTPUT):
+                    break
+    except httpx.TimeoutException:
+        return Outcome(
+            status="timed_out", summary=f"nothing from {host} for {format_duration(idle_timeout or 0)}"
+        )
+    except (httpx.HTTPError, httpx.InvalidURL) as error:
+        raise CannotRun(f"the POST to {host} failed: {_cause(error)}") from None
+    return _outcome(response.status_code, f"{host} answered {response.status_code}", reply)
+
+
+def _headers(task: Task, body: bytes) -> dict[str, str]:
+    # The same for each attempt, so that a receiver can tell a retry from a new run.
+    digest = hashlib.sha256(f"{task.attempt.job.run.created_at} {task.agent.name} ".encode() + body)
+    message_id, timestamp = f"msg_{digest.hexdigest()[:32]}", str(int(time.time()))
+    headers = {
+        "Content-Type": "application/json",
+        "Accept-Encoding": "identity",  # a compressed reply could grow past any bound
+        "User-Agent": f"triggerd/{__version__}",
+        "webhook-id": message_id,
+        "webhook-timestamp": timestamp,
+    }
+    if name := task.agent.secret_env:
+        key = _signing_key(required_secret(task.attempt.job, name))
+        signature = hmac.digest(key, f"{message_id}.{timestamp}.".encode() + body, "sha256")
+        headers["webhook-signature"] = f"v1,{base64.b64encode(signature).decode()}"
+    return headers
+
+
+def _signing_key(secret: str) -> bytes:
+    """The standard's secrets are base64. Any other is taken as it is, as triggerd's own webhooks take it."""
+    encoded = secret.removeprefix("whsec_").rstrip("=")
+    try:
+        return base64.b64decode(encoded + "=" * (-len(encoded) % 4), altchars=b"-_", validate=True)
+    except ValueError:
+        return secret.encode(errors="surrogateescape")
+
+
+def _outcome(code: int, answered: str, reply: Capture) -> Outcome:
+    output = None if reply.overflowed else _parsed(reply)
+    if 300 <= code < 400:
+        return Outcome(status="failed", summary=f"{answered}, a redirect; set `url` to the final address")
+    if not 200 <= code < 300:
+        said = last_line(b" ".join(bytes(reply.data[:2000]).split()))
+        return Outcome(status="failed", summary=f"{answered}: {said}" if said else answered)
+    if reply.overflowed or not fits(output):
+        too_large = f"{answered}; the reply is over {format_size(MAX_OUTPUT)}, so it is only in the log"
+        return Outcome(status="completed", summary=too_large)
+    summary = lookup(output, ["summary"])
+    summary = as_summary(summary) if isinstance(summary, str) and summary else answered
+    return Outcome(status="completed", summary=summary, output=output)
+
+
+def _parsed(reply: Capture) -> Any:
+    try:
+        return parse_json(bytes(reply.data))
+    except InvalidValue:
+        return reply.data.decode(errors="replace") or None
+
+
+def _cause(error: BaseException) -> str:
+    """The words of the innermost error. Those of the outer ones are vague, or empty."""
+    words = type(error).__name__
+    inner: BaseException | None = error
+    while inner:
+        words = getattr(inner, "strerror", None) or str(inner) or words
+        inner = (
+            inner.exceptions[0]
+            if isinstance(inner, BaseExceptionGroup)
+            else inner.__cause__ or inner.__context__
+        )
+    return words

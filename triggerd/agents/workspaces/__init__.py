@@ -1,0 +1,1 @@
+"""The folders and git worktrees that runs work in."""

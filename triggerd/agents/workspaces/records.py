@@ -1,0 +1,60 @@
+"""A workspace's note to the daemon that follows a crash."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+
+# Only the files of a workspace that is in use are anyone's work. Before and after, some are missing.
+Stage = Literal["preparing", "in-use", "saved"]
+_STAGES: tuple[Stage, ...] = ("preparing", "in-use", "saved")
+
+
+class Record(msgspec.Struct, kw_only=True):
+    run_id: int
+    path: str
+    user: str | None
+    repository: str = ""  # empty for a plain folder
+    branch: str = ""
+    base: str = ""  # a commit id
+    git_dir: str = ""
+    common_dir: str = ""
+
+
+class RecordFile:
+    """The stage is the file's suffix, so it can advance on a full disk."""
+
+    def __init__(self, folder: Path, record: Record, stage: Stage = "preparing") -> None:
+        self._folder, self.record, self.stage = folder, record, stage
+
+    @property
+    def _path(self) -> Path:
+        return self._folder / f"{os.path.basename(self.record.path)}.{self.stage}"
+
+    def save(self) -> None:
+        draft = self._path.with_suffix(".draft")
+        try:
+            with draft.open("wb") as file:
+                file.write(msgspec.json.encode(self.record))
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def advance(self, stage: Stage) -> None:
+        before, self.stage = self._path, stage
+        before.replace(self._path)
+
+    def remove(self) -> None:
+        self._path.unlink(missing_ok=True)
+
+
+def records_in(folder: Path) -> Iterator[RecordFile]:
+    for stage in _STAGES:
+        for path in sorted(folder.glob(f"*.{stage}")):
+            with suppress(OSError, msgspec.DecodeError):
+                yield RecordFile(folder, msgspec.json.decode(path.read_bytes(), type=Record), stage)
