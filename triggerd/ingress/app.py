@@ -1,0 +1,74 @@
+"""The public listener's routes, and what the control API may ask of the sources behind them."""
+
+from quart import Response
+
+from triggerd.engine.engine import Engine, Receipt
+from triggerd.host.web import create_app, json_answer
+from triggerd.ingress.deploys import Deploys
+from triggerd.ingress.door import Door
+from triggerd.ingress.hooks import Hooks
+from triggerd.ingress.listeners import Listeners
+from triggerd.ingress.rows.endpoints import Rows
+from triggerd.ingress.sending import preview_fire, send
+from triggerd.ingress.slack.endpoint import Slack
+from triggerd.model.errors import NotFound
+from triggerd.model.fire import Fire
+from triggerd.model.requests import Delivery, Deployed, Ingest
+from triggerd.model.text import quoted
+from triggerd.model.trigger import Trigger
+from triggerd.model.wire import RowsAnswer, SendAnswer
+
+
+class Ingress:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._door = Door(engine)
+        listeners = Listeners(engine)
+        self._deploys = Deploys(engine, self._door, listeners)
+        self._rows = Rows(engine, self._door, listeners)
+        self._slack = Slack(engine, self._door, listeners)
+
+        self.app = create_app("ingress")
+        self.app.get("/healthz")(self._healthz)
+        self.app.post("/hooks/<path:slug>")(Hooks(engine, self._door).deliver)
+        self.app.post("/connections/<path:path>")(self._connection_event)
+
+    async def serve(self) -> None:
+        """Background work, until cancelled."""
+        await self._slack.serve()
+
+    async def deployed(self, request: Deployed) -> list[Receipt]:
+        return await self._deploys.announce(request)
+
+    async def ingest(self, request: Ingest) -> RowsAnswer:
+        """Take the current request's body as rows."""
+        return await self._rows.ingest(request)
+
+    async def send_test(self, trigger: Trigger, delivery: Delivery, address: str) -> SendAnswer:
+        return await send(self._engine, self._door, trigger, delivery, address)
+
+    def test_fire(self, trigger: Trigger, delivery: Delivery) -> Fire:
+        """What `send_test` would come to."""
+        return preview_fire(trigger, delivery, self._engine.now())
+
+    async def _healthz(self) -> Response:
+        return json_answer({"status": "ok"})
+
+    async def _connection_event(self, path: str) -> Response:
+        name, _, rest = path.removesuffix("/").partition("/")
+        connection = self._engine.config.connections.get(name)
+        with self._door.counting_refusals(connection=name if connection else None):
+            if connection is None:
+                raise NotFound(f"there is no connection {quoted(name)}")
+            match connection.type, rest.split("/", 1):
+                case "slack", [""]:
+                    return await self._slack.receive(connection)
+                case "deploys", [""]:
+                    return await self._deploys.receive(connection)
+                case "rows", ["tables", table]:
+                    return await self._rows.receive_table(connection, table)
+                case "rows", ["v1", "logs"]:
+                    return await self._rows.receive_otlp(connection)
+            base = f"/connections/{name}"
+            paths = f"{base}/tables/<table> or {base}/v1/logs" if connection.type == "rows" else base
+            raise NotFound(f"this connection has no path {quoted(rest)}; post to {paths}")

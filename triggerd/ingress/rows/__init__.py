@@ -1,0 +1,1 @@
+"""Row connections: batches of JSON or OTLP logs, matched against `row` triggers."""

@@ -1,0 +1,111 @@
+"""Runs one batch of rows past the triggers."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from fnmatch import fnmatchcase
+
+import trio
+
+from triggerd.engine.engine import Engine
+from triggerd.ingress.refusals import check_room
+from triggerd.ingress.rows.json_rows import Row
+from triggerd.model.fire import Fire, Payload
+from triggerd.model.predicates import compile_predicate
+from triggerd.model.trigger import Trigger
+
+Reader = Callable[[], Iterator[tuple[str, Row]]]  # each row with its table; raises InvalidValue at a bad one
+
+FIRES_PER_COMMIT = 100
+_WORK, _REST = 0.004, 0.001
+
+
+class Pace:
+    """Cuts long work into slices. A thread would be no help, because the work holds the GIL.
+
+    The rest is a real sleep: a bare checkpoint lets other tasks take one step each, and starting a run takes many.
+    """
+
+    def __init__(self) -> None:
+        self._until = time.monotonic() + _WORK
+
+    def is_due(self) -> bool:
+        return time.monotonic() > self._until
+
+    async def rest(self) -> None:
+        await trio.sleep(_REST)
+        self._until = time.monotonic() + _WORK
+
+
+class Batch:
+    def __init__(self, engine: Engine, triggers: list[Trigger], delivery_id: str | None) -> None:
+        self.rows = 0
+        self.matched = 0
+        self.matched_by_connection: Counter[str | None] = Counter()
+        self.run_ids: list[int] = []
+        self._engine = engine
+        self._triggers = triggers
+        self._delivery_id = delivery_id
+        self._pending: list[tuple[Trigger, Fire]] = []
+        self._cooling: set[str] = set()  # triggers that would ignore any further row of this batch
+
+    async def run(self, read: Reader) -> None:
+        """Nothing fires until the whole batch is known to be readable."""
+        pace, proofread, current = Pace(), False, None
+        tests: list[tuple[Trigger, Callable[[Row], bool]]] = []
+        for table, row in read():
+            if table != current:
+                current, tests = table, self._tests_for(table)
+            self.rows += 1
+            if matching := [trigger for trigger, matches in tests if matches(row)]:
+                self._note(table, row, matching)
+                if len(self._pending) >= FIRES_PER_COMMIT:
+                    if not proofread:  # reading twice is the price of not holding every match in memory
+                        await _read_through(read, pace)
+                        proofread = True
+                    await self._fire_pending()
+            if pace.is_due():
+                await pace.rest()
+        await self._fire_pending()
+
+    def _tests_for(self, table: str) -> list[tuple[Trigger, Callable[[Row], bool]]]:
+        return [
+            (trigger, compile_predicate(trigger.predicate or "true").matches)
+            for trigger in self._triggers
+            if fnmatchcase(table, trigger.table_name or "*")
+        ]
+
+    def _note(self, table: str, row: Row, matching: list[Trigger]) -> None:
+        self.matched += 1
+        for connection in {trigger.listens_to for trigger in matching}:
+            self.matched_by_connection[connection] += 1
+        for trigger in matching:
+            if trigger.slug in self._cooling:
+                continue
+            payload = Payload(input=row, input_name="row", context={"table": table})
+            delivery_id = f"{self._delivery_id}:{self.rows}" if self._delivery_id else None
+            self._pending.append((trigger, Fire(source="row", payload=payload, delivery_id=delivery_id)))
+            if _cools_at_once(trigger) and not (trigger.filter or trigger.dedupe_key):
+                self._cooling.add(trigger.slug)
+
+    async def _fire_pending(self) -> None:
+        pairs, self._pending = self._pending, []
+        receipts = await self._engine.fire_all(pairs) if pairs else []
+        for (trigger, _), receipt in zip(pairs, receipts, strict=True):
+            admitted = receipt.status in ("fired", "queued")
+            if admitted and receipt.run_id is not None:
+                self.run_ids.append(receipt.run_id)
+            if _cools_at_once(trigger) and (admitted or receipt.reason == "cooldown"):
+                self._cooling.add(trigger.slug)
+        check_room(receipts)
+
+
+def _cools_at_once(trigger: Trigger) -> bool:
+    """A debounced fire only meets the cooldown when its wait ends."""
+    return bool(trigger.cooldown_period) and not trigger.debounce
+
+
+async def _read_through(read: Reader, pace: Pace) -> None:
+    for _ in read():
+        if pace.is_due():
+            await pace.rest()

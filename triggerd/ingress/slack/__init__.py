@@ -1,0 +1,1 @@
+"""Slack connections: events in, look-ups through the Web API, and replies out."""

@@ -1,0 +1,176 @@
+"""One Slack connection at work: it admits events, and runs the errands that need the Web API."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+import msgspec
+import trio
+
+from triggerd.engine.engine import Engine
+from triggerd.engine.errands import Errand
+from triggerd.ingress.listeners import Listeners
+from triggerd.ingress.refusals import check_room
+from triggerd.ingress.slack.directory import Directory
+from triggerd.ingress.slack.messages import Facts, Message, channel_names, concerned, handle_names, slack_fire
+from triggerd.ingress.slack.replies import post_reply
+from triggerd.ingress.slack.web_api import BadToken, Refused, SlackError, Unreachable, WebApi
+from triggerd.model.connection import Connection
+from triggerd.model.errors import TriggerdError
+from triggerd.model.trigger import Trigger
+
+LOOK_UP_PAUSES = (0.5, 1)  # between tries, before an event steps aside for the others
+STUBBORN_FOR = 3600.0  # how long it is then tried again, while Slack answers everything else
+MAX_WAIT = 3 * 86400.0  # for a token to be mended, or for Slack to come back
+MAX_PAUSE = 60.0
+
+
+class Workspace:
+    """Replaced as a whole when the connection or its token changes. What is left to do is in the store."""
+
+    def __init__(
+        self, engine: Engine, listeners: Listeners, connection: Connection, token: str | None
+    ) -> None:
+        self.connection = connection
+        self.token = token
+        self._engine = engine
+        self._listeners = listeners
+        self._name = connection.name
+        self._health = engine.connections[connection.name]
+        self._directory = Directory(WebApi(connection.api_url, token), self._health.failed)
+
+    async def take(self, message: Message) -> bool:
+        """Whether the event was stored. Never calls Slack, which allows three seconds for the answer."""
+        if not self.connection.bot_token_env:
+            return await self._admit(message, Facts(), None, None)
+        facts = self._directory.cached(message, with_handles=self._uses_handles())
+        if not self._triggers() or (facts and not self._concerned(message, facts)):
+            return False
+        await self._engine.errands.add(self._name, "event", msgspec.structs.asdict(message))
+        return True
+
+    async def serve(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._watch)
+            nursery.start_soon(self._work_through, "event", self._admit_stored)
+            nursery.start_soon(self._work_through, "stubborn_event", self._admit_stubborn)
+            nursery.start_soon(self._work_through, "reply", self._reply)
+
+    async def _work_through(self, kind: str, attempt: Callable[[Errand], Awaitable[None]]) -> None:
+        """An attempt that raises leaves its errand at the head of the line, so that order holds."""
+        pause = 1.0
+        while True:
+            changed = self._engine.changed
+            try:
+                errand = await self._engine.errands.next(self._name, kind)
+                changed = self._engine.changed
+                if self._engine.now() - errand.created_at < MAX_WAIT:
+                    await attempt(errand)
+                else:
+                    await self._engine.errands.done(errand.id)
+                    self._engine.reject("expired", connection=self._name)
+                    self._health.failed("gave up on an event or a reply that had waited for three days")
+                pause = 1.0
+            except (SlackError, TriggerdError) as error:
+                self._note(error)
+                with trio.move_on_after(pause):
+                    await changed.wait()
+                pause = min(2 * pause, MAX_PAUSE)
+
+    async def _admit_stored(self, errand: Errand) -> None:
+        for pause in LOOK_UP_PAUSES:
+            with suppress(Unreachable):
+                return await self._look_up_and_admit(errand)
+            await trio.sleep(pause)
+        # If Slack is down this raises, and all wait. If not, the trouble is with this one event.
+        await self._directory.identify()
+        await self._engine.errands.add(self._name, "stubborn_event", errand.data)
+        await self._engine.errands.done(errand.id)
+
+    async def _admit_stubborn(self, errand: Errand) -> None:
+        try:
+            await self._look_up_and_admit(errand)
+        except Unreachable:
+            if self._engine.now() - errand.created_at < STUBBORN_FOR:
+                raise
+            message = msgspec.convert(errand.data, Message)
+            if not await self._admit(message, self._directory.known(message), None, errand.id):
+                self._engine.reject("expired", connection=self._name)
+
+    async def _look_up_and_admit(self, errand: Errand) -> None:
+        message = msgspec.convert(errand.data, Message)
+        facts, permalink = Facts(), None
+        if self.connection.bot_token_env:  # it may have been taken out since the event was stored
+            facts = await self._directory.look_up(message, with_handles=self._uses_handles())
+            permalink = await self._directory.permalink(message) if self._concerned(message, facts) else None
+        await self._admit(message, facts, permalink, errand.id)
+
+    async def _admit(self, message: Message, facts: Facts, permalink: str | None, errand: int | None) -> bool:
+        fire = slack_fire(message, facts, permalink)
+        pairs = [(trigger, fire) for trigger in self._concerned(message, facts)]
+        receipts = await self._engine.fire_all(pairs, errand=errand) if pairs or errand else []
+        self._health.matched += any(receipt.status != "duplicate" for receipt in receipts)
+        check_room(receipts)
+        return bool(pairs)
+
+    async def _reply(self, errand: Errand) -> None:
+        run = errand.data["run"]
+        try:
+            await post_reply(self._directory.api, run, errand.data["slack"])
+        except (Refused, Unreachable) as error:
+            self._health.failed(f"the reply of run {run['id']} was not posted: {error}")
+        # Trying the whole errand again would post twice, so only this step is repeated.
+        while True:
+            with suppress(TriggerdError):
+                return await self._engine.errands.done(errand.id)
+            await trio.sleep(5)
+
+    async def _watch(self) -> None:
+        """Finds a wrong token or a mistyped name before an event depends on it."""
+        pause, checked = 1.0, None
+        while True:
+            changed = self._engine.changed
+            channels = channel_names(self.connection.allowed_channels)
+            channels |= channel_names(name for trigger in self._triggers() for name in trigger.channels)
+            wanted = channels, handle_names(self._triggers())
+            try:
+                if wanted != checked:
+                    await self._check(*wanted)
+                pause, checked = 1.0, wanted
+                await changed.wait()
+            except SlackError as error:
+                self._note(error)
+                with trio.move_on_after(pause):
+                    await changed.wait()
+                pause = min(2 * pause, MAX_PAUSE)
+
+    async def _check(self, channels: set[str], handles: set[str]) -> None:
+        if not self.connection.bot_token_env:
+            if channels or handles:
+                self._health.failed("names cannot be looked up: set bot_token_env, or use ids", degraded=True)
+            else:
+                self._health.recovered()
+            return
+        await self._directory.identify()
+        self._health.recovered()
+        try:
+            unknown = [f"#{name}" for name in channels and channels - await self._directory.list_channels()]
+            unknown += [f"@{name}" for name in handles and handles - await self._directory.list_handles()]
+        except Refused as error:
+            self._note(error)
+            return
+        if unknown:
+            self._health.failed(
+                f"Slack shows the app no {', '.join(sorted(unknown))}; check the spelling, and invite the app"
+            )
+
+    def _note(self, error: Exception) -> None:
+        self._health.failed(str(error), degraded=isinstance(error, BadToken))
+
+    def _triggers(self) -> list[Trigger]:
+        return self._listeners.of("slack", self._name)
+
+    def _uses_handles(self) -> bool:
+        return bool(handle_names(self._triggers()))
+
+    def _concerned(self, message: Message, facts: Facts) -> list[Trigger]:
+        return concerned(message, facts, self._triggers(), self.connection.allowed_channels)
