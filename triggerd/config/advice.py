@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 from triggerd.config.commands import command_risk
 from triggerd.config.errors import BadKey
+from triggerd.config.text import typing_hint
 from triggerd.model.agent import Agent
 from triggerd.model.config import Config
 from triggerd.model.errors import did_you_mean
+from triggerd.model.keys import Command
 from triggerd.model.templates import VARIABLES, placeholders
 from triggerd.model.text import quoted
 from triggerd.model.trigger import Trigger
@@ -20,8 +22,8 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
         if (template := getattr(trigger, key)) and "{{" in template:
             yield from _unknown_variables(key, template)
     for key in ("command", "gate"):
-        if risk := command_risk(getattr(trigger, key)):
-            yield BadKey(key, risk)
+        if command := getattr(trigger, key):
+            yield from _command_warnings(key, command)
     if trigger.max_cost_per_day:
         for agent in config.agents_within(trigger.agent_name):
             if agent.preset in _PRESETS_WITHOUT_COST:
@@ -34,8 +36,15 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
 
 
 def agent_warnings(agent: Agent) -> Iterator[BadKey]:
-    if risk := command_risk(agent.command):
-        yield BadKey("command", risk)
+    if agent.command:
+        yield from _command_warnings("command", agent.command)
+
+
+def _command_warnings(key: str, command: Command) -> Iterator[BadKey]:
+    if risk := command_risk(command):
+        yield BadKey(key, risk)
+    if isinstance(command, str) and not command.isascii() and (hint := typing_hint(command)):
+        yield BadKey(key, f"a shell will not read it as it looks: {hint}")
 
 
 def _unknown_variables(key: str, template: str) -> Iterator[BadKey]:

@@ -4,6 +4,7 @@ import datetime
 import math
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 from triggerd.config.errors import BadKey
@@ -20,6 +21,9 @@ FLAGS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false"
 _MOMENTS = (datetime.date, datetime.time)
 _INLINE_SECRETS = ("secret", "token", "password", "bot_token", "signing_secret", "api_key")
 _TYPE_NAMES = {bool: "true or false", list: "a list", dict: "a table", str: "text", type(None): "null"}
+_OPTIONAL_TEXT = ("name", "created_by")  # forms and generated clients send "" for "not set"
+
+_parse_duration_text = lru_cache(maxsize=256)(parse_duration)
 
 
 def read_keys(raw: dict[str, Any], fields: dict[str, Field], folder: str) -> dict[str, Any]:
@@ -29,7 +33,7 @@ def read_keys(raw: dict[str, Any], fields: dict[str, Field], folder: str) -> dic
         field = fields.get(name)
         if field is None:
             raise BadKey(name, _unknown(name, fields))
-        if value is not None:
+        if value is not None and not (value == "" and name in _OPTIONAL_TEXT):
             try:
                 value = _READERS[field.shape](value, field)
             except InvalidValue as error:
@@ -71,13 +75,13 @@ def _text(value: Any, field: Field) -> str:
 
 def _word(value: Any, field: Field) -> str:
     """An argument or a variable's value, which people also write as a bare number or boolean."""
-    return str(value).lower() if isinstance(value, int | float) else _text(value, field)
+    return str(value).lower() if isinstance(value, (int, float)) else _text(value, field)
 
 
 def _texts(value: Any, field: Field) -> tuple[str, ...]:
     if isinstance(value, str) and not field.key.verbatim:
         return (_text(value, field),)
-    if not isinstance(value, list | tuple):
+    if not isinstance(value, (list, tuple)):
         raise _wrong_type('a list, such as ["a", "b"]', value)
     if len(value) > MAX_ITEMS:
         raise InvalidValue(f"has more than {MAX_ITEMS:,} items")
@@ -89,7 +93,7 @@ def _texts(value: Any, field: Field) -> tuple[str, ...]:
 
 
 def _command(value: Any, field: Field) -> str | tuple[str, ...]:
-    if not isinstance(value, str | list | tuple):
+    if not isinstance(value, (str, list, tuple)):
         raise _wrong_type("a shell line in quotes, or a list of arguments", value)
     command = _text(value, field) if isinstance(value, str) else _texts(value, field)
     if not command or not (command if isinstance(command, str) else command[0]).strip():
@@ -142,7 +146,8 @@ def _amount(value: Any, field: Field) -> float:
 
 
 def _duration(value: Any, field: Field) -> float:
-    return _bounded(parse_duration(value), field, format_duration)
+    seconds = _parse_duration_text(value) if isinstance(value, str) else parse_duration(value)
+    return _bounded(seconds, field, format_duration)
 
 
 def _size(value: Any, field: Field) -> int:

@@ -20,24 +20,29 @@ _SCRIPT_OPTIONS = {
 }
 # Programs that run their arguments: the options that take a value, and the operands before the program.
 _WRAPPERS = {
-    "env": ("-u -C --unset --chdir", 0),
+    "env": ("-u -C -S --split-string --unset --chdir", 0),
     "sudo": ("-u -g -h -p -C -D -R -T -U --user --group --chdir", 0),
     "doas": ("-u -C", 0),
     "nice": ("-n --adjustment", 0),
     "ionice": ("-c -n --class --classdata", 0),
     "stdbuf": ("-i -o -e", 0),
     "timeout": ("-k -s --kill-after --signal", 1),
-    "flock": ("-w -E --timeout", 1),
+    "flock": ("-w -E -c --command --timeout", 1),
     "chroot": ("", 1),
     **dict.fromkeys(("nohup", "setsid", "busybox", "chronic"), ("", 0)),
 }
+
+# Most commands name none of these, and a config may hold thousands.
+_NOTABLE = re.compile(
+    rf"[/\0](?:{'|'.join([_SHELL.pattern, _INTERPRETER.pattern, 'ssh', *_SCRIPT_OPTIONS, *_WRAPPERS])})\0"
+)
 
 
 def check_command(key: str, command: Command) -> None:
     if isinstance(command, str):
         if variable := _variable(command):
             raise BadKey(key, f"a shell line is never templated, so it cannot hold {_safe_way(variable)}")
-    elif any("{{" in item for item in command):
+    elif "{{" in command[0] or _needs_a_look(command):
         if variable := _variable(_program(command)):
             raise BadKey(key, f"{variable} would let an event choose the program; name a fixed one")
         for script in _scripts(command):
@@ -47,7 +52,7 @@ def check_command(key: str, command: Command) -> None:
 
 def command_risk(command: Command | None) -> str | None:
     """Where a variable may well reach an interpreter, though only the author can tell."""
-    if command is None or isinstance(command, str):
+    if command is None or isinstance(command, str) or not _needs_a_look(command):
         return None
     for index, item in enumerate(command):
         rest = command[index + 1 :]
@@ -57,6 +62,11 @@ def command_risk(command: Command | None) -> str | None:
         if runs_code and (variable := _variable("".join(rest[1:2]))):
             return f"{basename(item)} would run the text of {variable}; pass it as a further argument"
     return None
+
+
+def _needs_a_look(argv: Sequence[str]) -> bool:
+    line = "\0" + "\0".join(argv) + "\0"
+    return "{{" in line and _NOTABLE.search(line) is not None
 
 
 def _variable(text: str) -> str | None:
@@ -76,11 +86,7 @@ def _program(argv: Sequence[str]) -> str:
     """What runs in the end, behind `sudo`, `env` and their like. For a shell, that is its script's file."""
     index = 0
     while index < len(argv) and basename(argv[index]) in _WRAPPERS and not _variable(argv[index]):
-        options, operands = _WRAPPERS[basename(argv[index])]
-        index += 1
-        while index < len(argv) and re.match(r"-|\w+=", argv[index]):
-            index += 2 if argv[index] in options.split() else 1
-        index += operands
+        index = _wrapped_at(argv, index)
     if index >= len(argv):
         return ""
     if _SHELL.fullmatch(basename(argv[index])) and not _variable(argv[index]):
@@ -99,12 +105,21 @@ def _scripts(argv: Sequence[str]) -> list[str]:
             if re.search(r"(^| )-[A-Za-z]*c", options):
                 scripts += [options, operand]
         if option := _SCRIPT_OPTIONS.get(basename(item)):
-            for at, word in enumerate(rest):
+            own = rest[: _wrapped_at(argv, index) - index - 1] if basename(item) in _WRAPPERS else rest
+            for at, word in enumerate(own):
                 if match := re.match(option, word):
                     scripts += [word[match.end() :]] if word[match.end() :] else rest[at + 1 : at + 2]
-                if basename(item) == "env" and not re.match(r"-|\w+=", word):
-                    break
     return scripts
+
+
+def _wrapped_at(argv: Sequence[str], index: int) -> int:
+    """Where the program stands that the wrapper at `index` runs."""
+    options, operands = _WRAPPERS[basename(argv[index])]
+    index += 1
+    while index < len(argv) and ((is_option := re.match(r"-|\w+=", argv[index])) or operands):
+        operands -= not is_option
+        index += 2 if argv[index] in options.split() else 1
+    return index
 
 
 def _shell_arguments(arguments: Sequence[str]) -> tuple[str, str]:

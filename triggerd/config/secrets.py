@@ -67,7 +67,9 @@ def _read_env_file(path: str) -> dict[str, str]:
         line += source[: len(source) - len(source.lstrip())].count("\n")
         if key is None or value is None or not re.fullmatch(ENV_NAME_PATTERN, key):
             raise ConfigError(path, typing_hint(source) or "write NAME=value, and close any quote", line)
-        if hint := typing_hint(source.partition("=")[2].strip()[:1]):
+        # Pasting leaves these at the edges of a value, where they would silently make a wrong secret.
+        written = source.partition("=")[2].strip(" \t\n")
+        if hint := typing_hint(written[:1] + (written[-1:] if "#" not in written else "")):
             raise ConfigError(path, hint, line)
         values[key] = value
     return values

@@ -43,12 +43,17 @@ def canonical_key(name: str) -> str:
 
 def canonical_keys(raw: dict[str, Any]) -> dict[str, Any]:
     """A trigger's keys under our names. None stays, because to the API it means "reset"."""
-    return _renamed(raw, _trigger_pair)
+    return dict(raw) if all(map(_is_canonical, raw)) else _renamed(raw, _trigger_pair)
 
 
 def snake_case_keys(raw: dict[str, Any]) -> dict[str, Any]:
     """The keys of any other table, which have no second names."""
     return _renamed(raw, lambda name, value: (name, value))
+
+
+@lru_cache(maxsize=512)
+def _is_canonical(name: str) -> bool:
+    return canonical_key(name) == name != MEANINGLESS_KEY and name not in VALUES
 
 
 def _trigger_pair(name: str, value: Any) -> tuple[str, Any] | None:

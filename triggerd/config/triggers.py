@@ -36,12 +36,10 @@ _TYPE_OF_KEY: dict[str, TriggerType] = {
     "channels": "slack_message_posted",
 }
 _REQUIRED = {
-    "cron": {"cron": '"30 2 * * *"'},
-    "interval": {"interval": '"5m"'},
-    "once": {"at": '"2027-03-01T09:30:00"'},
-    "post_deploy": {"repository": '"owner/name"', "environment": '"production"'},
-    "row": {"table_name": '"*"'},
-    "slack_message_posted": {"channels": '["#alerts"]'},
+    "cron": ("cron", '"30 2 * * *"'),
+    "interval": ("interval", '"5m"'),
+    "once": ("at", '"2027-03-01T09:30:00"'),
+    "slack_message_posted": ("channels", '["#alerts"]'),
 }
 
 
@@ -65,13 +63,14 @@ def build_trigger(
 ) -> Trigger:
     """`keys` are canonical. `config` needs only its settings, agents and connections."""
     fields = fields_of(TriggerKeys)
-    if isinstance(keys.get("at"), datetime.date | datetime.time):
+    if isinstance(keys.get("at"), (datetime.date, datetime.time)):
         keys = keys | {"at": keys["at"].isoformat()}
     values = read_keys(keys, fields, folder)
     _check_slug(values.get("slug"))
     kind = values["type"] = values.get("type") or _inferred_type(values)
     check_applies(values, fields, kind, "trigger")
-    for key, example in _REQUIRED.get(kind, {}).items():
+    if kind in _REQUIRED:
+        key, example = _REQUIRED[kind]
         if not values.get(key):
             raise BadKey(key, f"a {kind} trigger needs it, as in {key} = {example}")
     if kind == "webhook":

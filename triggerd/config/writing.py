@@ -1,5 +1,6 @@
 """The model back to keys: for the store, for answers and for an exported file."""
 
+import os
 from collections.abc import Iterable
 from typing import Any
 from urllib.parse import urlsplit
@@ -8,6 +9,7 @@ import tomli_w
 from msgspec import Struct
 
 from triggerd.config.fields import Field, fields_of
+from triggerd.config.locations import absolute
 from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent, AgentKeys
 from triggerd.model.config import Config
 from triggerd.model.connection import ConnectionKeys
@@ -78,7 +80,7 @@ def export_toml(triggers: Iterable[Trigger], config: Config, triggers_only: bool
         tables += [("agents", name, _agent_keys(agents[name])) for name in sorted(agents)]
         for name in sorted({trigger.listens_to or "" for trigger in triggers} & config.connections.keys()):
             tables.append(("connections", name, written_keys(config.connections[name], ConnectionKeys)))
-    tables += [("triggers", trigger.slug, _standalone_keys(trigger)) for trigger in triggers]
+    tables += [("triggers", trigger.slug, _standalone_keys(trigger, config)) for trigger in triggers]
 
     chunks, withheld = [], []
     for table, name, keys in tables:
@@ -88,7 +90,7 @@ def export_toml(triggers: Iterable[Trigger], config: Config, triggers_only: bool
     return {"toml": "\n".join([notes, *chunks] if notes else chunks), "withheld": withheld}
 
 
-def _standalone_keys(trigger: Trigger) -> dict[str, Any]:
+def _standalone_keys(trigger: Trigger, config: Config) -> dict[str, Any]:
     """Its keys, and what it took from surroundings that the exported file will not have."""
     keys = trigger_keys(trigger)
     if trigger.is_schedule or trigger.zone != "UTC":
@@ -97,6 +99,9 @@ def _standalone_keys(trigger: Trigger) -> dict[str, Any]:
         keys["connection"] = trigger.listens_to
     if trigger.agent_name is None:
         keys.setdefault("cwd", trigger.folder)
+    _pin_program(keys, "command", trigger.folder)
+    agent = config.agents.get(trigger.agent_name or "")
+    _pin_program(keys, "gate", (agent or trigger).folder)
     return keys
 
 
@@ -104,7 +109,21 @@ def _agent_keys(agent: Agent) -> dict[str, Any]:
     keys = written_keys(agent, AgentKeys)
     if agent.kind not in ("url", "steps") and not agent.workspace:
         keys.setdefault("cwd", agent.folder)
+    if agent.preset and isinstance(agent.command, str) and "/" in agent.command:
+        keys["command"] = absolute(agent.command, agent.folder)
+    _pin_program(keys, "command", agent.folder)
     return keys
+
+
+def _pin_program(keys: dict[str, Any], key: str, folder: str) -> None:
+    command = keys.get(key)
+    # A program that is not beside the config is looked for in the job's own folder.
+    if (
+        isinstance(command, list)
+        and "/" in command[0]
+        and os.path.exists(path := absolute(command[0], folder))
+    ):
+        command[0] = path
 
 
 def _trigger_toml(keys: dict[str, Any]) -> str:

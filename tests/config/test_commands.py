@@ -1,0 +1,73 @@
+import pytest
+import tomli_w
+
+from triggerd.config.commands import check_command
+from triggerd.model.errors import InvalidValue
+
+V = "{{ body.x }}"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        f"echo {V}",
+        (V,),
+        (f"/opt/{V}/run", "x"),
+        (f"/opt/{V}/env", "x"),
+        ("sh", "-c", f"echo {V}"),
+        ("/bin/bash", "-lc", V),
+        ("bash", "-euo", "pipefail", "-c", V),
+        ("bash", "-c", "-e", "--", V),
+        ("bash", "--rcfile", "rc", "-ic", V),
+        ("bash", V),
+        ("env", "A=b", "sh", "-c", V),
+        ("env", "-i", V),
+        ("env", "-S", f"echo {V}"),
+        ("env", "-u", "A", "-S", f"echo {V}"),
+        ("sudo", "-u", "app", "sh", "-c", V),
+        ("sudo", "-u", "app", "timeout", "5", V),
+        ("docker", "exec", "app", "sh", "-c", V),
+        ("su", "app", "-c", V),
+        ("runuser", f"--command={V}", "app"),
+        ("flock", "/tmp/lock", "-c", V),
+        ("fish", "--command", V),
+    ],
+)
+def test_event_text_may_not_become_code(command):
+    with pytest.raises(InvalidValue, match=r"command: .*\{\{ body.x \}\}"):
+        check_command("command", command)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "docker ps --format '{{.Names}} {{end}}'",
+        ("echo", V),
+        ("sh", "-c", 'echo "$1"', "sh", V),
+        ("sh", "-c", "docker ps --format '{{.Names}}'"),
+        ("bash", "-e", "deploy.sh", "-c", V),
+        ("grep", "-c", V),
+        ("echo", "sh", V),
+        ("env", f"REF={V}", "deploy", "-S", V),
+        ("sudo", "-u", V, "id"),
+        ("timeout", V, "sleep", "9"),
+        ("flock", "/tmp/lock", "grep", "-c", V),
+    ],
+)
+def test_event_text_may_be_an_argument(load, command):
+    config = load(tomli_w.dumps({"agents": {"a": {"command": command}}}))
+    assert (config.errors, config.agents["a"].command) == ((), command)
+
+
+@pytest.mark.parametrize(
+    ("toml", "key"),
+    [
+        (f'[[triggers]]\nslug = "t"\ncommand = "true"\ngate = "test {V}"', "gate"),
+        (f'[agents.a]\ncommand = "echo {V}"', "command"),
+        (f'[agents.a]\npreset = "claude"\ncommand = "sh"\nargs = ["-c", "{V}"]', "args"),
+    ],
+)
+def test_every_key_that_holds_a_command_is_checked_and_shows_the_safe_way(load, toml, key):
+    (error,) = load(toml).errors
+    assert error.message.startswith(key)
+    assert f'["program", "{V}"]' in error.message

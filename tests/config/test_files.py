@@ -1,0 +1,208 @@
+import os
+import tomllib
+from pathlib import Path
+
+import pytest
+import tomli_w
+from hypothesis import given
+from hypothesis import strategies as st
+
+from triggerd.config.lines import key_lines
+from triggerd.config.loader import ConfigError, load_config
+
+TOML = '[[triggers]]\nslug = "a"\ncommand = "true"\nprompt = """\nCafé\n“x”"""\n'
+
+
+def trigger(slug, more=""):
+    return f'[[triggers]]\nslug = "{slug}"\ncommand = "true"\n{more}\n'
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_file_reads_the_same_however_it_was_saved(load, encoding, line_end):
+    assert load(TOML.replace("\n", line_end).encode(encoding)).triggers["a"].prompt == "Café\n“x”"
+
+
+@pytest.mark.parametrize(
+    ("data", "line", "words"),
+    [
+        (TOML.encode("cp1252"), 5, "legacy code page"),
+        (TOML.encode("utf-16")[:-1], 6, "damaged UTF-16"),
+        (b"\n\n\0\0", 3, "NUL"),
+        ("\nslug = “a”", 2, "curly quotes"),
+        ('\nslug\xa0= "a"', 2, "non-breaking space"),
+        ("a = 1\ntimeout = 30s", 2, "line 2, column 13"),
+        ('a = "open', 1, "column"),
+        ("[triggers]\n[triggers]", 2, "[[triggers]]"),
+        ("a = " + "[" * 5000, None, "nested too deeply"),
+        ("a = " + "1" * 5000, None, "too many digits"),
+        ("[daemon]\n\nworker = 2", 3, "Did you mean 'workers'?"),
+        ("[daemon]\nworkers = 0", 2, "at least 1"),
+        ('[daemon]\nlisten = "8420"', 2, "127.0.0.1:8420"),
+        ('[daemon]\nlisten = "localhost:70000"', 2, "65535"),
+        ('[daemon]\ntrusted_proxies = ["proxy"]', 2, "not an IP address"),
+        ('[daemon]\npublic_url = "example.com"', 2, "http or https"),
+        ("[[daemon]]", 1, "single brackets"),
+        ('[api]\ntoken_env = "T"', 2, "without listen"),
+        ("include = 1", 1, "list of paths"),
+        ('include = ["absent.toml"]', None, "No such file"),
+    ],
+    ids=lambda value: ascii(value)[:30],
+)
+def test_an_unusable_file_is_refused_with_its_line_and_cause(load, data, line, words):
+    with pytest.raises(ConfigError) as caught:
+        load(data)
+    assert caught.value.problem.line == line
+    assert words in caught.value.problem.message
+
+
+def test_a_folder_is_not_a_config(tmp_path):
+    with pytest.raises(ConfigError, match="Is a directory"):
+        load_config(tmp_path)
+
+
+def test_includes_are_read_once_in_order_and_the_first_slug_wins(load, tmp_path):
+    config = load(
+        'include = ["conf.d/*.toml", "none/*.toml"]\n' + trigger("main"),
+        others={
+            "conf.d/b.toml": trigger("b") + trigger("a"),
+            "conf.d/a.toml": 'include = "../triggerd.toml"\n' + trigger("a", 'cwd = "work"'),
+            "conf.d/.#a.toml": "an editor's lock",
+        },
+    )
+    assert list(config.triggers) == ["main", "a", "b"]
+    assert config.triggers["a"].cwd == str(tmp_path / "conf.d/work")
+    (error,) = config.errors
+    assert (Path(error.file).name, error.line, error.slug) == ("b.toml", 5, "a")
+    assert "conf.d/a.toml:2" in error.message
+    assert not config.broken
+
+
+def test_a_folder_with_brackets_in_its_name_is_no_glob(load, tmp_path):
+    load("", others={"[x]/main.toml": 'include = ["d/*.toml"]', "[x]/d/a.toml": trigger("a")})
+    assert list(load_config(tmp_path / "[x]/main.toml").triggers) == ["a"]
+
+
+def test_settings_in_an_included_file_are_an_error(load):
+    config = load('include = ["a.toml"]', others={"a.toml": "[daemon]\nworkers = 1"})
+    assert config.daemon.workers == 8
+    assert "move these keys" in config.errors[0].message
+
+
+def test_paths_count_from_their_file_or_from_home(load, tmp_path):
+    config = load("""
+        [daemon]
+        listen = "unix:public.sock"
+        state_dir = "~/state"
+        [agents.a]
+        handler = "job.py:run"
+        workspace = "git"
+        repository = "../repo"
+        [connections.c]
+        type = "rows"
+        secret_file = "token"
+    """)
+    assert config.daemon.listen == f"unix:{tmp_path}/public.sock"
+    assert config.daemon.state_dir == os.path.expanduser("~/state")
+    assert config.agents["a"].handler == f"{tmp_path}/job.py:run"
+    assert config.agents["a"].repository == str(tmp_path.parent / "repo")
+    assert config.connections["c"].secret_file == str(tmp_path / "token")
+
+
+def test_an_unknown_table_is_only_a_warning(load):
+    config = load(trigger("a") + "[agent.x]\nkey = 1")
+    assert (list(config.triggers), config.errors) == (["a"], ())
+    assert [(warning.line, warning.message[-22:]) for warning in config.warnings] == [
+        (5, "Did you mean 'agents'?")
+    ]
+
+
+def test_single_brackets_are_an_error_but_the_singular_table_is_one_trigger(load):
+    assert list(load('[trigger]\nslug = "a"\ncommand = "true"').triggers) == ["a"]
+    config = load('[triggers]\nslug = "a"\ncommand = "true"')
+    assert not config.triggers
+    assert "[[triggers]]" in config.errors[0].message
+
+
+@pytest.mark.parametrize(
+    ("toml", "words"),
+    [
+        ("[agents.a]", "nothing to run"),
+        ('[agents]\na = "true"', "must be a table"),
+        ('[[agents]]\ncommand = "true"', "[agents.NAME]"),
+        ('[agents."a b"]\ncommand = "true"', "rename it"),
+        ('[agents.a]\nurl = "http://localhost"\nhandler = "a:b"', "cannot be combined"),
+        ('[agents.a]\ncommand = "x"\nargs = ["y"]', "does not apply to a command agent"),
+        ('[agents.a]\nurl = "http://localhost"\nuser = "x"', "does not apply to a url agent"),
+        ('[agents.a]\nurl = "http://localhost/{{ input }}"', "not a template"),
+        ('[agents.a]\ncommand = "x"\npush = true', 'without workspace = "git"'),
+        ('[agents.a]\ncommand = "x"\nworkspace = "git"', "needs repository"),
+        ('[agents.a]\nsteps = ["a"]', "contains itself"),
+        ('[agents.a]\nsteps = ["b"]', "'b' is not among"),
+        ("[connections.c]\npending = true", "every connection needs one"),
+        ('[connections.c]\ntype = "rows"', "a secret is required"),
+        ('[connections.c]\ntype = "rows"\npending = true\napi_url = "http://localhost"', "does not apply"),
+        ('[connections.c]\ntype = "slack"\nsecret_env = "S"\nauth = "token"', "Slack signs"),
+    ],
+)
+def test_a_bad_agent_or_connection_is_listed_and_the_rest_loads(load, toml, words):
+    config = load(trigger("good") + toml)
+    (error,) = config.errors
+    assert words in error.message
+    assert (list(config.triggers), config.agents, config.connections) == (["good"], {}, {})
+
+
+def test_what_needs_a_circular_workflow_is_bad_too(load):
+    config = load("""
+        agents = { a.steps = ["b"], b.steps = ["a"], c.steps = ["a"] }
+        triggers = [{ slug = "t", agent = "c" }]
+    """)
+    assert sorted(error.slug for error in config.errors) == ["a", "b", "c", "t"]
+
+
+def test_text_that_looks_like_toml_does_not_shift_a_line_number(load):
+    config = load(
+        '''[[triggers]]  # [[triggers]] "
+        slug = "a"
+        prompt = """
+        [[triggers]]
+        retries = \\""" ''\'
+        """"
+        command = [
+          "x",  # ]
+          ']',
+        ]
+        [triggers.env]
+        retries = "1"
+        [[ "triggers" ]]
+        slug = "b"
+        input = { retries = 1.5, at = 2030-01-01 09:00:00.5 }
+        'retries' = -1
+        '''
+    )
+    assert [(error.slug, error.line) for error in config.errors] == [("b", 16)]
+
+
+def test_each_item_of_an_inline_list_has_its_line(load):
+    config = load('triggers = [\n{ slug = "a", command = "x" },\n{ slug = "b", x = 1 },\n3,\n]')
+    assert [error.line for error in config.errors] == [3, 4]
+
+
+TRICKY = st.text("a.\"'\\\n#[]{}=, ", max_size=5)
+VALUES = st.recursive(
+    TRICKY | st.floats(), lambda inner: st.lists(inner) | st.dictionaries(TRICKY, inner), max_leaves=8
+)
+
+
+@given(st.dictionaries(TRICKY, VALUES, max_size=3))
+def test_the_line_finder_sees_the_keys_that_the_parser_sees(document):
+    def places(value, place):
+        items = (
+            enumerate(value) if isinstance(value, list) else value.items() if isinstance(value, dict) else ()
+        )
+        return {found for key, item in items for found in {(*place, key), *places(item, (*place, key))}}
+
+    text = tomli_w.dumps(document, multiline_strings=True) + "[last]"
+    lines = key_lines(text)
+    assert set(lines) == places(tomllib.loads(text), ())
+    assert lines["last",] == text.count("\n") + 1
