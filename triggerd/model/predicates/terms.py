@@ -165,7 +165,7 @@ def joined(parts: list[Term], *, settled_by: bool) -> Term:
     def evaluate(document: dict[str, Any]) -> bool | None:
         result: bool | None = not settled_by
         for verdict in verdicts:
-            found = verdict(document)
+            found: bool | None = verdict(document)
             if found is settled_by:
                 return settled_by
             if found is None:

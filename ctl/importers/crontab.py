@@ -1,0 +1,130 @@
+"""A crontab's jobs as triggers. Where crons differ, this follows Debian's."""
+
+import os
+import pwd
+import re
+from typing import Any
+
+from ctl.importers.result import Imported, unused, verbatim
+from ctl.importers.shell import program_name, runs_in_background, split_input
+from triggerd.model.errors import InvalidValue
+from triggerd.model.templates import placeholders
+from triggerd.model.text import quoted, shorten
+from triggerd.schedule.cron import parse_cron
+
+MAX_JOBS = 5000
+OVERLAPPING_RUNS = 100  # cron starts a job even while it is still running
+DEFAULT_SHELL = "/bin/sh"
+
+_VARIABLE = re.compile(r"""(["']?)([^\s="']+)\1\s*=\s*(.*)""")
+# cronie lets a line start with "-", which only keeps it out of the log.
+_JOB = re.compile(r"-?(@\S+|\S+(?:\s+\S+){4})\s+(.+)")
+_NO_DESCRIPTION = re.compile(r"[\d*@#=-]|m\s+h\s|\w+=")  # a switched-off line, a rule or the column titles
+_MAIL_SETTINGS = ("MAILTO", "MAILFROM", "CONTENT_TYPE", "CONTENT_TRANSFER_ENCODING")
+_NOT_FOR_THE_JOB = (*_MAIL_SETTINGS, "CRON_TZ", "RANDOM_DELAY", "LOGNAME")
+
+
+def import_crontab(text: str, *, zone: str, system: bool = False, user: str | None = None) -> Imported:
+    """With `system`, each line names its user. Without, `user` is whose crontab it is, if known."""
+    return _Crontab(zone, system, user).read(text)
+
+
+class _Crontab:
+    def __init__(self, zone: str, system: bool, user: str | None) -> None:
+        self._zone, self._system, self._user = zone, system, user
+        self._variables: dict[str, str] = {}
+        self._slugs = {"health"}
+        self._imported = Imported()
+        self._place = ""
+
+    def read(self, text: str) -> Imported:
+        lines = [line.strip() for line in text.split("\n")]
+        if sum(1 for line in lines if line and not line.startswith("#")) > MAX_JOBS:
+            raise InvalidValue(f"has more than {MAX_JOBS:,} jobs and variables; split it up")
+        for number, (above, line) in enumerate(zip(["", *lines], lines, strict=False), 1):
+            self._place = f"line {number}"
+            if not line or line.startswith("#"):
+                continue
+            if variable := _VARIABLE.fullmatch(line):
+                self._set(variable[2], variable[3])
+                continue
+            try:
+                self._add_job(line, above)
+            except InvalidValue as reason:
+                self._imported.leave_out(self._place, reason)
+        return self._imported
+
+    def _note(self, message: str) -> None:
+        self._imported.note(self._place, message)
+
+    def _set(self, name: str, value: str) -> None:
+        if len(value) > 1 and value[0] in "'\"" and value[-1] == value[0]:
+            value = value[1:-1]
+        self._variables[name] = value
+        if name in _MAIL_SETTINGS and value:
+            self._note(
+                f"{name} is not carried over: triggerd sends no mail. "
+                "`triggerctl logs` shows a job's output, and on_failure can raise an alert"
+            )
+
+    def _add_job(self, line: str, above: str) -> None:
+        job = _JOB.fullmatch(line)
+        if not job:
+            raise InvalidValue("it is neither NAME=value nor five time fields and a command")
+        schedule = " ".join(job[1].split())
+        parse_cron(schedule)
+        user, rest = self._split_user(job[2])
+        command, stdin = split_input(rest)
+        if placeholders(stdin):
+            raise InvalidValue("its input holds {{ ... }} that triggerd would fill in; move it into a file")
+        comment = above.lstrip("#").strip() if above.startswith("#") else ""
+        delay = self._variables.get("RANDOM_DELAY")
+        keys: dict[str, Any] = {
+            "slug": unused(program_name(command), self._slugs, "-"),
+            "description": shorten(comment, 200) if comment and not _NO_DESCRIPTION.match(comment) else None,
+            "cron": schedule,
+            "timezone": self._variables.get("CRON_TZ") or self._zone,
+            "jitter": f"{delay}m" if delay and delay != "0" else None,
+            "catch_up": "none",
+            "concurrency_limit": OVERLAPPING_RUNS,
+            "user": user,
+            "cwd": self._variables.get("HOME") or self._home_of(user),
+            "command": self._command(command),
+            "prompt": stdin or None,
+            "env": {
+                name: verbatim(value, f"the variable {quoted(name)}")
+                for name, value in self._variables.items()
+                if name not in _NOT_FOR_THE_JOB
+            },
+        }
+        self._imported.add(keys)
+
+    def _split_user(self, rest: str) -> tuple[str | None, str]:
+        first, *command = rest.split(maxsplit=1)
+        if self._system:
+            if not command or not re.fullmatch(r"\w[\w.@$-]*", first):
+                raise InvalidValue("it has no user column; if it is one user's crontab, drop --system")
+            return first, command[0]
+        if first == "root" and command:
+            raise InvalidValue("it seems to have a user column; import it with --system")
+        return self._user, rest
+
+    def _home_of(self, user: str | None) -> str:
+        try:
+            home = pwd.getpwnam(user).pw_dir if user else os.path.expanduser("~")
+        except KeyError:
+            self._note(f"this host has no user {quoted(str(user))}; create it, and check `cwd`")
+            return f"/home/{user}"
+        if user and not os.path.isdir(home):
+            self._note(f"the home folder of {quoted(user)} does not exist, so the job starts in /")
+            return "/"
+        return home
+
+    def _command(self, command: str) -> str | list[str]:
+        shell = self._variables.get("SHELL") or DEFAULT_SHELL
+        if runs_in_background(command):
+            # Otherwise the end of the shell would end the run, and kill what it started.
+            command = f"trap wait EXIT; {command}"
+            self._note("the job may start something in the background with &, so its run waits for that")
+        verbatim(command, "the command")
+        return command if shell == DEFAULT_SHELL else [shell, "-c", command]

@@ -1,0 +1,113 @@
+"""Reads the hooks file of adnanh/webhook. No message cites its text, since it holds secrets."""
+
+import json
+import re
+from typing import Any
+
+import yaml
+from msgspec import Struct, field
+
+from triggerd.config.text import BadText, typing_hint
+from triggerd.model.values import MAX_NESTING
+
+_MAX_VALUES = 200_000  # a few YAML aliases can stand for billions
+
+# With `-template`, webhook fills these in before it parses the file. Each becomes a plain word.
+_GETENV = re.compile(r"""\{\{-?\s*getenv\s+\\?["`](\w+)\\?["`]\s*(?:\|\s*js\s*)?-?\}\}""")
+FROM_ENVIRONMENT = "\ue000"
+
+
+class Parameter(Struct, frozen=True):
+    source: str = ""
+    name: str = ""
+    envname: str = ""
+
+
+class Match(Struct, frozen=True):
+    type: str = ""
+    value: str = ""
+    regex: str = ""
+    secret: str = ""
+    parameter: Parameter = Parameter()
+
+
+class Rule(Struct, frozen=True):
+    all_of: "list[Rule] | None" = field(name="and", default=None)
+    any_of: "list[Rule] | None" = field(name="or", default=None)
+    negated: "Rule | None" = field(name="not", default=None)
+    match: Match | None = None
+
+
+class Hook(Struct, frozen=True, rename="kebab"):
+    """The keys that decide what runs. The others only shape the answer."""
+
+    id: str = ""
+    execute_command: str = ""
+    command_working_directory: str = ""
+    pass_arguments_to_command: list[Parameter] = []
+    pass_environment_to_command: list[Parameter] = []
+    pass_file_to_command: list[Parameter] = []
+    parse_parameters_as_json: list[Parameter] = []
+    include_command_output_in_response: bool = False
+    http_methods: list[str] = []
+    trigger_rule: Rule | None = None
+
+
+def read_hooks(text: str) -> list[Any]:
+    """The file's entries as Go reads them: keys in any case, null as absent, and any scalar as text."""
+    text = _GETENV.sub(rf"{FROM_ENVIRONMENT}\1{FROM_ENVIRONMENT}", text)
+    try:
+        entries = _parse(text)
+    except RecursionError:
+        raise BadText(f"is nested more than {MAX_NESTING} levels deep") from None
+    if not isinstance(entries, list):
+        raise BadText('is not a list of hooks; it should start like [{"id": ... or like "- id: ..."')
+    budget = iter(range(_MAX_VALUES))
+
+    def plain(value: Any, depth: int) -> Any:
+        if depth > MAX_NESTING or next(budget, None) is None:
+            raise BadText(
+                f"is nested more than {MAX_NESTING} levels deep, or has over {_MAX_VALUES:,} values"
+            )
+        if isinstance(value, dict):
+            return {_key(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
+        if isinstance(value, list):
+            return [plain(item, depth + 1) for item in value]
+        # Half a surrogate pair can be written as an escape, but cannot be printed.
+        return str(value).lower() if isinstance(value, bool) else str(value).encode(errors="replace").decode()
+
+    return [plain(entry, 1) for entry in entries]
+
+
+def _key(key: object) -> str:
+    # To YAML these are ordinary letters, so a rule with one in its key would silently go missing.
+    if hint := typing_hint(str(key)):
+        raise BadText(hint.replace("this line", "one of its keys"))
+    return str(key).strip().lower()
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves dates as they were written."""
+
+
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
+
+
+def _parse(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        as_json = error
+    try:
+        return yaml.load(text, _Loader)
+    except (yaml.YAMLError, ValueError, LookupError) as error:
+        mark = getattr(error, "problem_mark", None)
+    if isinstance(as_json, json.JSONDecodeError) and text.lstrip().startswith("["):
+        line, problem = as_json.lineno, f"column {as_json.colno} is not valid JSON: {as_json.msg}"
+    elif mark:
+        line, problem = mark.line + 1, f"column {mark.column + 1} is not valid YAML; check quotes and indents"
+    else:
+        raise BadText("is neither JSON nor YAML; check it for control characters and tags")
+    written = "".join(text.split("\n")[line - 1 : line])
+    hint = "of Go's templates, only getenv is understood" if "{{" in written else typing_hint(written)
+    raise BadText(f"line {line}, {problem}{hint and f'; {hint}'}", line)

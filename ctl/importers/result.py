@@ -1,0 +1,53 @@
+"""What an import gives: triggers that are known to load, and notes on all that differs."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import tomli_w
+
+from triggerd.config.triggers import build_trigger
+from triggerd.model.config import Config
+from triggerd.model.errors import InvalidValue
+from triggerd.model.templates import variables_in
+
+
+@dataclass
+class Imported:
+    triggers: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    left_out: int = 0
+
+    def add(self, keys: dict[str, Any]) -> None:
+        """Raises InvalidValue if a config file could not hold this trigger."""
+        keys = {name: value for name, value in keys.items() if value not in (None, {})}
+        build_trigger(keys, Config(path=""), known_slugs=(), defined_in="", folder="/")
+        self.triggers.append(keys)
+
+    def note(self, place: str, message: str) -> None:
+        self.notes.append(f"{place}: {message}")
+
+    def leave_out(self, place: str, reason: InvalidValue) -> None:
+        self.left_out += 1
+        self.note(place, f"left out: {reason}")
+
+    def toml(self) -> str:
+        # One at a time, or tomli-w would fold short triggers into one inline array.
+        tables = (tomli_w.dumps({"triggers": keys}).removeprefix("[triggers]") for keys in self.triggers)
+        return "\n".join(f"[[triggers]]{table}" for table in tables)
+
+
+def verbatim(text: str, what: str) -> str:
+    """`text`, for an argument or a variable. Templates have no escape, so it must not look like one."""
+    if variables_in(text):
+        raise InvalidValue(f"{what} holds {{{{ ... }}}} that triggerd would fill in; move it into a script")
+    return text
+
+
+def unused(name: str, taken: set[str], separator: str) -> str:
+    """`name`, numbered if need be. It is added to `taken`."""
+    candidate, number = name, 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name}{separator}{number}"
+    taken.add(candidate)
+    return candidate

@@ -1,0 +1,38 @@
+"""What can be told from the command part of a crontab line."""
+
+import re
+from posixpath import basename, splitext
+
+_UP_TO_INPUT = re.compile(r"(?:\\.?|[^\\%])*+")
+_QUOTED = re.compile(r"""\\.|'[^']*+'|"(?:\\.|[^"\\])*+"?""")
+# To dash, the usual /bin/sh, even `job &> log` starts the job in the background.
+_BACKGROUND = re.compile(r"(?<![&<>|])&(?!&)")
+
+_PREPARES = re.compile(r"cd|test|\[+|\.|source|export|sleep|command|umask|if|then")
+_RUNS_ANOTHER = re.compile(r"(ba|da|z)?sh|(python|php|perl|ruby|node)[\d.]*|env|exec|(io)?nice|nohup|sudo")
+_WRAPS = re.compile(r"timeout|flock|chronic|-.*|\d.*|.*=.*|.*\.lock")
+
+
+def split_input(text: str) -> tuple[str, str]:
+    """The command and its standard input. The first bare % parts them, and later ones break lines."""
+    match = _UP_TO_INPUT.match(text)
+    end = match.end() if match else 0
+    command = re.sub(r"\\([%\\])", r"\1", text[:end])
+    stdin = re.sub(r"\\.|%", lambda part: {"%": "\n", r"\%": "%"}.get(part[0], part[0]), text[end + 1 :])
+    return command, stdin.removesuffix("\n") + "\n" if stdin else ""
+
+
+def runs_in_background(command: str) -> bool:
+    return bool(_BACKGROUND.search(_QUOTED.sub("_", command)))
+
+
+def program_name(command: str) -> str:
+    """A slug from the program that does the work: `cd /srv && nice ./Backup.sh -v` gives `backup`."""
+    for step in re.split(r"&&|\|\||;", command):
+        words = re.findall(r"""[^\s"'(){}]+""", step)
+        if not words or _PREPARES.fullmatch(words[0]):
+            continue
+        for word in map(basename, words):
+            if not _RUNS_ANOTHER.fullmatch(word) and not _WRAPS.fullmatch(word):
+                return re.sub("[^a-z0-9_]+", "-", splitext(word)[0].lower())[:40].strip("-_") or "job"
+    return "job"

@@ -1,0 +1,193 @@
+import json
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ctl.importers.regexes import regex_condition
+from ctl.importers.webhook import import_webhook
+from tests.ctl.importers.hook_rules import equals, like, parameter, signed
+from tests.harness import SECRET
+from triggerd.model.errors import InvalidValue
+from triggerd.model.predicates import compile_predicate
+
+
+def import_hook(rule=None, **keys):
+    hook = {"id": "a", "execute-command": "/bin/true", "trigger-rule": rule}
+    imported = import_webhook(json.dumps([hook | {k.replace("_", "-"): v for k, v in keys.items()}]))
+    assert SECRET not in imported.toml() + str(imported.notes)
+    return imported
+
+
+@pytest.mark.parametrize("name", ["hooks.json", "hooks.yaml"])
+def test_hooks_become_triggers(name):
+    imported = import_webhook((Path(__file__).parent / name).read_text(encoding="utf-8"))
+    like_webhook = {"type": "webhook", "dedupe_key": "", "prompt": ""}
+    assert tomllib.loads(imported.toml())["triggers"] == [
+        {
+            "slug": "deploy",
+            "auth": "hmac",
+            "secret_env": "DEPLOY_SECRET",
+            "filter": "body.ref = 'refs/heads/main'",
+            "cwd": "/srv",
+            "command": ["/srv/deploy.sh", "{{ body.head_commit.id }}", "--caf\u00e9"],
+            "env": {"EVENT": "{{ headers.x_github_event }}"},
+            **like_webhook,
+        },
+        {"slug": "open", "pending": True, "command": ["/bin/true"], **like_webhook},
+    ]
+    secret, dropped, pending = imported.notes
+    assert "DEPLOY_SECRET" in secret
+    assert "'response-message'" in dropped
+    assert "triggerctl secret open" in pending
+
+
+@pytest.mark.parametrize(
+    ("rule", "auth", "secret_env"),
+    [
+        (signed(header="X-Gitea-Signature"), "gitea", "A_SECRET"),
+        (signed(header="X-Hub-Signature", digest="sha1"), "hmac", "A_SECRET"),
+        ({"and": [signed(), signed(header="X-Hub-Signature", digest="sha1")]}, "hmac", "A_SECRET"),
+        (equals("header:X-Gitlab-Token", SECRET), "gitlab", "A_SECRET"),
+        (equals("header:Authorization", f"Bearer {SECRET}"), "token", "A_SECRET"),
+        ({"or": [signed(), signed("another")]}, "hmac", ["A_SECRET", "A_SECRET_2"]),
+        (signed('{{ getenv "FROM_ENV" | js }}'), "hmac", "FROM_ENV"),
+    ],
+)
+def test_a_secret_becomes_the_name_of_a_variable(rule, auth, secret_env):
+    [keys] = import_hook(rule).triggers
+    assert (keys["auth"], keys["secret_env"], keys.get("filter")) == (auth, secret_env, None)
+
+
+def test_hooks_with_like_ids_do_not_share_a_variable():
+    hooks = [{"id": id, "execute-command": "x", "trigger-rule": signed()} for id in ("1-a", "1_a", "1-a")]
+    imported = import_webhook(json.dumps(hooks))
+    assert [keys["secret_env"] for keys in imported.triggers] == ["HOOK_1_A_SECRET", "HOOK_1_A_SECRET_2"]
+    assert "same id" in imported.notes[-1]
+
+
+def test_keys_in_any_case_and_bare_scalars_are_read_as_webhook_reads_them():
+    text = """
+- ID: 7
+  Execute-Command: run
+  pass-arguments-to-command: [{source: string, name: 2027-01-01}, {source: string, name: true}]
+  include-command-output-in-response: true
+"""
+    [keys] = import_webhook(text).triggers
+    assert (keys["slug"], keys["command"], keys["respond"]) == ("7", ["run", "2027-01-01", "true"], "result")
+
+
+@pytest.mark.parametrize(
+    ("keys", "reason"),
+    [
+        ({"rule": equals("url:token", SECRET)}, "takes no secret from the url"),
+        ({"rule": like("payload:secret", SECRET)}, "takes no secret from the payload"),
+        ({"rule": signed(digest="sha512")}, "no sha512 signature"),
+        ({"rule": signed(header="X-Signature")}, "no sha256 signature in 'X-Signature'"),
+        ({"rule": signed("")}, "secret is empty"),
+        ({"rule": {"not": signed()}}, "under `not`"),
+        ({"rule": {"or": [signed(), equals("url:a", "b")]}}, "differ in the secret"),
+        ({"rule": {"and": [signed(), signed("another")]}}, "two secrets"),
+        ({"rule": {"match": {"type": "ip-whitelist", "ip-range": "127.0.0.1/32"}}}, "no rule like"),
+        ({"rule": like("payload:ref", "a{2}")}, "its regex"),
+        ({"rule": {"nand": []}}, "none of"),
+        ({"rule": {"and": SECRET}}, "not written as webhook expects"),
+        (
+            {"rule": signed(), "pass_arguments_to_command": [parameter(f"string:-p{SECRET}")]},
+            "secret is also",
+        ),
+        ({"pass_arguments_to_command": [parameter("raw-request-body")]}, "raw-request-body"),
+        ({"pass_arguments_to_command": [parameter("header:Cookie")]}, "hides as a credential"),
+        ({"pass_arguments_to_command": [parameter("string:{{ body }}")]}, "would fill in"),
+        ({"pass_file_to_command": [parameter("payload:a")]}, "TRIGGERD_INPUT"),
+        ({"parse_parameters_as_json": [parameter("payload:a")]}, "parse-parameters-as-json"),
+        (
+            {
+                "execute_command": "/bin/sh",
+                "pass_arguments_to_command": [parameter("string:-c"), parameter("url:a")],
+            },
+            "a shell would run",
+        ),
+        ({"execute_command": '{{ getenv "HOME" }}/run'}, "getenv"),
+        ({"http_methods": ["GET"]}, "does not take POST"),
+        ({"id": "Deploy/Prod"}, "lower-case"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_hook_that_would_not_behave_as_it_did_is_left_out_with_the_reason(keys, reason):
+    imported = import_hook(**keys)
+    assert (imported.triggers, imported.left_out) == ([], 1)
+    assert reason in imported.notes[0]
+
+
+ALIASES = "- &a0 [x]\n" + "".join(f"- &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "not a list of hooks"),
+        ('{"id": "a"}', "not a list of hooks"),
+        (f'[\n{{"secret": "{SECRET}" "id": 1}}]', "line 2, column 32 is not valid JSON"),
+        (f"- id: a\n  secret: *{SECRET}", "line 2, column 11 is not valid YAML"),
+        ("- !!python/object/apply:os.getcwd []", "not valid YAML"),
+        ("- !!int x", "neither JSON nor YAML"),
+        ("[" * 100_000, "nested more than"),
+        ("&a [*a]", "nested more than"),
+        (ALIASES, "over 200,000 values"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_a_broken_file_is_refused_without_citing_it(text, message):
+    with pytest.raises(InvalidValue, match=message) as refusal:
+        import_webhook(text)
+    assert SECRET not in str(refusal.value)
+
+
+def test_a_file_typed_with_curly_quotes_is_refused_by_that_name():
+    with pytest.raises(InvalidValue, match="curly quotes"):
+        import_webhook("[{\u201cid\u201d: \u201ca\u201d}]")
+
+
+REGEX_PARTS = [
+    "a",
+    "b",
+    "a",
+    ".",
+    ".*",
+    ".+",
+    "(a|b)",
+    "(",
+    ")",
+    "|",
+    "[ab]",
+    "[^a]",
+    r"\.",
+    r"\*",
+    r"\d",
+    "^",
+    "'",
+]
+
+
+@settings(max_examples=300)
+@given(
+    st.builds(
+        "{}{}{}".format,
+        st.sampled_from(["^", ""]),
+        st.lists(st.sampled_from(REGEX_PARTS), max_size=4).map("".join),
+        st.sampled_from(["$", ""]),
+    ),
+    st.lists(st.text("aab.*1'\n", max_size=4), min_size=8, max_size=8),
+)
+def test_a_regex_is_refused_or_matches_just_what_it_did(regex, values):
+    try:
+        predicate = compile_predicate(regex_condition("value", regex))
+    except InvalidValue:
+        return
+    original = re.compile(regex.replace("$", r"\Z"))  # as Go reads $
+    for value in values:
+        assert predicate.matches({"value": value}) == bool(original.search(value))
