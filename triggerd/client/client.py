@@ -1,0 +1,327 @@
+"""One method for each route of the control API."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, cast
+from urllib.parse import quote
+
+from triggerd.client.endpoints import TcpEndpoint, UnixEndpoint
+from triggerd.client.errors import ApiError
+from triggerd.client.stream import Stream, open_events
+from triggerd.client.transport import Transport
+from triggerd.config.locations import socket_candidates
+
+if TYPE_CHECKING:  # building these types would slow down every start of triggerctl
+    from triggerd.model import wire
+    from triggerd.model.vocabulary import Source
+
+_KEEP_ALIVE = 15  # seconds between the daemon's signs of life on the event stream
+_HELD_ANSWER = 30  # how long a webhook may hold its answer back for the run's result
+
+
+class Client:
+    """Controls a daemon. It keeps no connection between calls, so threads can share one.
+
+    With neither `socket` nor `url` it looks for the daemon as triggerctl does, starting from
+    `config` if that is given. `actor` is recorded on the runs that it starts. `timeout` is how
+    long the daemon may stay silent; calls that wait for a run are not bound by it.
+    """
+
+    def __init__(
+        self,
+        socket: str | os.PathLike[str] | None = None,
+        *,
+        url: str | None = None,
+        token: str | None = None,
+        config: str | os.PathLike[str] | None = None,
+        actor: str | None = None,
+        timeout: float | None = 60,
+    ) -> None:
+        if socket is not None and url is not None:
+            raise ValueError("give either a socket or a url")
+        if socket is not None and "://" in os.fspath(socket):
+            raise ValueError("pass a URL as Client(url=..., token=...)")
+        headers = {"Authorization": f"Bearer {token.strip()}"} if token else {}
+        if actor:
+            headers["X-Triggerd-Actor"] = ascii(actor)[1:-1]
+        endpoint = TcpEndpoint(url) if url is not None else UnixEndpoint(_socket_paths(socket, config))
+        self._transport = Transport(endpoint, headers, timeout)
+
+    @property
+    def address(self) -> str:
+        """The socket's path or the URL. Where it is searched for, it is settled by the first call."""
+        return self._transport.endpoint.address
+
+    # Triggers
+
+    def list_triggers(
+        self, *, filter: str = "", order_by: str = "", show_deleted: bool = False, page_size: int = 1000
+    ) -> Iterator[wire.TriggerJson]:
+        """Every matching trigger. Pages are fetched as they are needed."""
+        for page in self.trigger_pages(
+            filter=filter, order_by=order_by, show_deleted=show_deleted, page_size=page_size
+        ):
+            yield from page["triggers"]
+
+    def trigger_pages(
+        self, *, filter: str = "", order_by: str = "", show_deleted: bool = False, page_size: int = 1000
+    ) -> Iterator[wire.TriggersAnswer]:
+        """The same list as whole answers, which also hold the config's errors."""
+        return self._pages(
+            "/api/triggers", filter=filter, order_by=order_by, show_deleted=show_deleted, page_size=page_size
+        )
+
+    def get_trigger(self, slug: str) -> wire.TriggerJson:
+        return self._trigger_from("GET", _trigger(slug))
+
+    def create_trigger(self, keys: Mapping[str, Any]) -> wire.CreatedAnswer:
+        """For a webhook that is given no secret, the answer holds a minted one, this once."""
+        return cast("wire.CreatedAnswer", self._call("POST", "/api/triggers", keys))
+
+    def update_trigger(
+        self, slug: str, keys: Mapping[str, Any], *, update_mask: Sequence[str] = ()
+    ) -> wire.TriggerJson:
+        """Keys that are not given are kept, and None resets one."""
+        return self._trigger_from("PATCH", _trigger(slug), keys, update_mask=_joined(update_mask))
+
+    def delete_trigger(self, slug: str, *, purge: bool = False) -> None:
+        self._call("DELETE", _trigger(slug), purge=purge)
+
+    def restore(self, slug: str) -> wire.TriggerJson:
+        return self._trigger_from("POST", f"{_trigger(slug)}/restore")
+
+    def pause(self, slug: str) -> wire.TriggerJson:
+        return self._trigger_from("POST", f"{_trigger(slug)}/pause")
+
+    def resume(self, slug: str) -> wire.TriggerJson:
+        return self._trigger_from("POST", f"{_trigger(slug)}/resume")
+
+    def mint_secret(self, slug: str) -> str:
+        """A new secret for a webhook. It replaces the one minted before."""
+        return str(self._call("POST", f"{_trigger(slug)}/secret")["secret"])
+
+    def next_slots(self, slug: str, *, after: str = "", count: int = 5) -> list[str]:
+        return list(self._call("GET", f"{_trigger(slug)}/next", after=after, count=count)["next"])
+
+    def execute(
+        self,
+        slug: str,
+        *,
+        message: str | None = None,
+        input: Any = None,
+        idempotency_key: str | None = None,
+        parent_id: int | None = None,
+        wait: bool = False,
+        awaited: bool = False,
+    ) -> wire.ExecuteAnswer:
+        """Fire a trigger. Set `awaited` where the parent run waits for it other than with `wait`."""
+        body = {
+            "message": message,
+            "input": input,
+            "idempotency_key": idempotency_key,
+            "parent_id": parent_id,
+            "wait": wait,
+            "awaited": awaited,
+        }
+        answer = self._call("POST", f"{_trigger(slug)}/execute", body, patience=None if wait else 0)
+        return cast("wire.ExecuteAnswer", answer)
+
+    def send(
+        self,
+        slug: str,
+        body: str = "{}",
+        *,
+        content_type: str = "application/json",
+        headers: Mapping[str, str] | None = None,
+        query: Mapping[str, str] | None = None,
+    ) -> wire.SendAnswer:
+        """Have the daemon sign a test delivery and post it to its own listener."""
+        delivery = _delivery(body, content_type, headers, query)
+        answer = self._call("POST", f"{_trigger(slug)}/send", delivery, patience=_HELD_ANSWER)
+        return cast("wire.SendAnswer", answer)
+
+    def preview(
+        self,
+        slug: str,
+        body: str = "{}",
+        *,
+        content_type: str = "application/json",
+        headers: Mapping[str, str] | None = None,
+        query: Mapping[str, str] | None = None,
+    ) -> wire.PreviewAnswer:
+        """What that delivery would do. Nothing is stored or run."""
+        delivery = _delivery(body, content_type, headers, query)
+        return cast("wire.PreviewAnswer", self._call("POST", f"{_trigger(slug)}/preview", delivery))
+
+    # Runs
+
+    def list_runs(
+        self,
+        slug: str | None = None,
+        *,
+        status: str | Sequence[str] = (),
+        source: Source | None = None,
+        since: str = "",
+        parent_id: int | None = None,
+        page_size: int = 100,
+    ) -> Iterator[wire.RunJson]:
+        """Every matching run, newest first. `since` is an ISO 8601 time, or a duration such as "2h"."""
+        path = "/api/runs" if slug is None else f"{_trigger(slug)}/runs"
+        for page in self._pages(
+            path, status=_joined(status), source=source, since=since, parent_id=parent_id, page_size=page_size
+        ):
+            yield from page["runs"]
+
+    def get_run(self, run_id: int, *, wait: bool = False) -> wire.RunDetailJson:
+        """With `wait`, returns once the run has ended."""
+        return self._run_from("GET", _run(run_id), wait=wait, patience=None if wait else 0)
+
+    def cancel(self, run_id: int) -> wire.RunDetailJson:
+        return self._run_from("POST", f"{_run(run_id)}/cancel")
+
+    def replay(self, run_id: int) -> wire.RunDetailJson:
+        """A new run of the stored fire."""
+        return self._run_from("POST", f"{_run(run_id)}/replay")
+
+    def log(self, run_id: int, *, offset: int = 0, follow: bool = False) -> Stream[bytes]:
+        """A run's output. With `follow` it goes on until the run has ended."""
+        query = {"offset": offset, "follow": follow}
+        response = self._transport.open("GET", f"{_run(run_id)}/log", query, patience=None if follow else 0)
+        return Stream(response, response.chunks())
+
+    def events(self) -> Stream[wire.EventJson]:
+        """Every event from now on. It ends only after a `stream.dropped`, or with ConnectionLost."""
+        return open_events(self._transport.open("GET", "/api/events", patience=_KEEP_ALIVE))
+
+    def timeline(self, slugs: Sequence[str], *, hours: float = 24, buckets: int = 240) -> wire.TimelineAnswer:
+        answer = self._call("GET", "/api/timeline", triggers=_joined(slugs), hours=hours, buckets=buckets)
+        return cast("wire.TimelineAnswer", answer)
+
+    # Connections
+
+    def mint_connection_secret(self, name: str) -> str:
+        return str(self._call("POST", f"/api/connections/{_segment(name)}/secret")["secret"])
+
+    def deployed(
+        self,
+        repository: str,
+        environment: str,
+        sha: str,
+        *,
+        ref: str | None = None,
+        connection: str | None = None,
+    ) -> wire.DeployAnswer:
+        """Report a successful deploy."""
+        body = {"repository": repository, "environment": environment, "sha": sha}
+        answer = self._call("POST", "/api/deploys", body | {"ref": ref, "connection": connection})
+        return cast("wire.DeployAnswer", answer)
+
+    def ingest(
+        self, table: str, rows: Iterable[Mapping[str, Any]] | bytes, *, connection: str | None = None
+    ) -> wire.RowsAnswer:
+        """Offer one batch to the row triggers: objects, or JSON lines that are already encoded."""
+        lines = rows if isinstance(rows, bytes) else "\n".join(json.dumps(dict(row)) for row in rows).encode()
+        answer = self._call("POST", "/api/rows", lines, table=table, connection=connection)
+        return cast("wire.RowsAnswer", answer)
+
+    # The daemon
+
+    def health(self) -> wire.HealthAnswer:
+        return cast("wire.HealthAnswer", self._call("GET", "/api/triggers/health"))
+
+    def status(self) -> wire.StatusAnswer:
+        return cast("wire.StatusAnswer", self._call("GET", "/api/status"))
+
+    def doctor(self) -> wire.DoctorAnswer:
+        return cast("wire.DoctorAnswer", self._call("GET", "/api/doctor"))
+
+    def reload(self) -> wire.ReloadAnswer:
+        return cast("wire.ReloadAnswer", self._call("POST", "/api/reload"))
+
+    def export(self, *, filter: str = "", triggers_only: bool = False) -> wire.ExportAnswer:
+        answer = self._call("GET", "/api/export", filter=filter, triggers_only=triggers_only)
+        return cast("wire.ExportAnswer", answer)
+
+    def backup(self) -> wire.BackupAnswer:
+        """Have the daemon write a consistent copy of its database under `state_dir`."""
+        return cast("wire.BackupAnswer", self._call("POST", "/api/backup", patience=None))
+
+    def dashboard(self) -> wire.LinkAnswer:
+        """A link that signs a browser in."""
+        return cast("wire.LinkAnswer", self._call("GET", "/api/dashboard"))
+
+    def metrics(self) -> str:
+        return self._transport.open("GET", "/metrics").read().decode()
+
+    def openapi(self) -> dict[str, Any]:
+        return dict(self._call("GET", "/api/openapi.json"))
+
+    def schema(self) -> dict[str, Any]:
+        """The JSON Schema of the config file."""
+        return dict(self._call("GET", "/api/schema.json"))
+
+    def _call(
+        self,
+        method: str,
+        path: str,
+        body: Mapping[str, Any] | bytes | None = None,
+        /,
+        *,
+        patience: float | None = 0,
+        **query: Any,
+    ) -> Any:
+        return self._transport.open(method, path, query, body, patience=patience).json()
+
+    def _trigger_from(self, *request: Any, **query: Any) -> wire.TriggerJson:
+        return cast("wire.TriggerJson", self._call(*request, **query)["trigger"])
+
+    def _run_from(self, *request: Any, **query: Any) -> wire.RunDetailJson:
+        return cast("wire.RunDetailJson", self._call(*request, **query)["run"])
+
+    def _pages(self, path: str, **query: Any) -> Iterator[Any]:
+        token = ""
+        while True:
+            page = self._call("GET", path, page_token=token, **query)
+            token = page["next_page_token"]
+            yield page
+            if not token:
+                return
+
+
+def _socket_paths(socket: str | os.PathLike[str] | None, config: str | os.PathLike[str] | None) -> list[str]:
+    explicit, file = (None if path is None else os.fspath(path) for path in (socket, config))
+    return [os.fspath(path) for path in socket_candidates(explicit, file)]
+
+
+def _segment(name: str) -> str:
+    if not name:
+        raise ValueError("a slug or a name cannot be empty")
+    return quote(name, safe="")
+
+
+def _trigger(slug: str) -> str:
+    if slug == "health":  # its path would lead to another route
+        raise ApiError(404, "NOT_FOUND", "there is no trigger 'health': that slug is reserved")
+    return f"/api/triggers/{_segment(slug)}"
+
+
+def _run(run_id: int) -> str:
+    return f"/api/runs/{run_id:d}"
+
+
+def _joined(words: str | Sequence[str]) -> str:
+    return words if isinstance(words, str) else ",".join(words)
+
+
+def _delivery(
+    body: str, content_type: str, headers: Mapping[str, str] | None, query: Mapping[str, str] | None
+) -> dict[str, Any]:
+    return {
+        "body": body,
+        "content_type": content_type,
+        "headers": dict(headers or {}),
+        "query": dict(query or {}),
+    }
