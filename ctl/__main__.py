@@ -1,0 +1,28 @@
+"""The `triggerctl` command."""
+
+import os
+import signal
+import sys
+from typing import NoReturn
+
+
+def main() -> NoReturn:
+    try:
+        from ctl.root import run  # in here, so that an early Ctrl-C is quiet too
+
+        sys.exit(run(sys.argv[1:]))
+    except KeyboardInterrupt:
+        _end_by(signal.SIGINT)
+    except BrokenPipeError:
+        _end_by(signal.SIGPIPE)
+
+
+def _end_by(number: signal.Signals) -> NoReturn:
+    """End as any Unix tool does, so that a shell's loop stops with it and nothing more is written."""
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+    os._exit(128 + number)  # a container's first process ignores the signal
+
+
+if __name__ == "__main__":
+    main()

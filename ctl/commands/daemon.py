@@ -1,0 +1,140 @@
+"""Commands about the daemon as a whole."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ctl.display.clock import dated, instant, relative, roughly
+from ctl.display.screen import Screen
+from ctl.display.spans import BOLD, DIM, GREEN, RED, YELLOW, Span, Text
+from ctl.display.table import Column, show_fields, show_table
+from ctl.display.words import show_problems, total_cost
+from ctl.session import DONE, REFUSED, Session, command
+from triggerd.model.text import plural
+
+if TYPE_CHECKING:
+    from triggerd.model.wire import ConnectionJson, StatusAnswer
+
+_CONNECTION_COLUMNS = [
+    Column("CONNECTION", "whole"),
+    Column("TYPE"),
+    Column("STATE"),
+    Column("SEEN", right=True),
+    Column("MATCHED", right=True),
+    Column("REJECTED", right=True),
+    Column("LAST EVENT"),
+    Column("URL", "optional"),
+]
+
+
+@command()
+def status(session: Session) -> None:
+    """Show the daemon's health, totals and connections."""
+    answer = session.client.status()
+    if session.as_json(answer):
+        return
+    screen = session.out
+    uptime = roughly(instant(answer["now"]) - instant(answer["started_at"]))
+    screen.say(Span(f"triggerd {answer['version']}", BOLD), f", up {uptime}, pid {answer['pid']}")
+    if not answer["triggers_enabled"]:
+        screen.say(Span("Nothing fires: `enabled` is false in [daemon].", RED))
+    if answer["store_error"]:
+        screen.say(Span(f"Nothing can be stored: {answer['store_error']}", RED))
+    screen.line()
+    show_fields(screen, _fields(answer, session.client.address))
+    if answer["connections"]:
+        _show_connections(screen, answer["connections"])
+    show_problems(screen, answer["errors"], answer["warnings"])
+
+
+def _fields(answer: StatusAnswer, socket: str) -> list[tuple[str, Text | None]]:
+    listen, public_url = answer["listen"], answer["public_url"]
+    triggers = "{active_triggers:,} active, {paused_triggers:,} paused, {disabled_triggers:,} disabled"
+    totals = "{total_executions:,} started, {total_failures:,} failed, {total_skipped:,} skipped"
+    return [
+        ("Triggers", triggers.format_map(answer)),
+        ("Workers", "{running:,} of {workers:,} busy, {queued:,} queued".format_map(answer)),
+        ("Runs", totals.format_map(answer)),
+        ("Cost", total_cost(answer["cost_usd"], answer["cost_today_usd"])),
+        ("Listener", public_url if listen in public_url else f"{listen}, as {public_url}"),
+        ("Dashboard", answer["api_url"]),
+        ("Socket", socket),
+        ("Config", answer["config"]),
+        ("State", answer["state_dir"]),
+    ]
+
+
+def _show_connections(screen: Screen, connections: list[ConnectionJson]) -> None:
+    screen.line()
+    show_table(screen, _CONNECTION_COLUMNS, map(_connection_row, connections))
+    for connection in connections:
+        if error := connection["last_error"]:
+            when = f", {relative(at)}" if (at := connection["last_error_at"]) else ""
+            screen.line()
+            screen.say("Last error of ", Span(connection["name"], BOLD), f"{when}:")
+            screen.paragraphs(error, indent=2)
+
+
+def _connection_row(connection: ConnectionJson) -> list[Text]:
+    last = connection["last_event_at"]
+    return [
+        Span(connection["name"], BOLD),
+        connection["type"],
+        Span("degraded", RED) if connection["degraded"] else Span("ok", GREEN),
+        *(f"{count:,}" for count in (connection["seen"], connection["matched"], connection["rejected"])),
+        relative(last) if last else Span("none yet", DIM),
+        connection["url"],
+    ]
+
+
+@command()
+def reload(session: Session) -> int:
+    """Have the daemon read its config again.
+
+    Exits 1 if any entry has an error. The other entries take effect all the same.
+    """
+    answer = session.client.reload()
+    if not session.as_json(answer):
+        changes = [("Added", answer["added"]), ("Changed", answer["changed"]), ("Removed", answer["removed"])]
+        session.out.say(
+            "Reloaded." if any(slugs for _, slugs in changes) else "Reloaded. No trigger changed."
+        )
+        show_fields(session.out, [(change, ", ".join(slugs)) for change, slugs in changes])
+        if settings := answer["needs_restart"]:
+            session.out.say(Span("Needs a restart to take effect: ", YELLOW), ", ".join(settings))
+        show_problems(session.out, answer["errors"], answer["warnings"])
+    return REFUSED if answer["errors"] else DONE
+
+
+@command()
+def doctor(session: Session) -> int:
+    """Look for trouble, and say how to mend it.
+
+    Exits 1 if it finds an error. Warnings alone do not count.
+    """
+    answer = session.client.doctor()
+    findings = sorted(answer["findings"], key=lambda finding: finding["level"])
+    errors = sum(finding["level"] == "error" for finding in findings)
+    if not session.as_json(answer):
+        screen = session.out
+        for finding in findings:
+            label = Span("✗ error", RED) if finding["level"] == "error" else Span("! warning", YELLOW)
+            screen.line(label, "  ", Span(finding["subject"], BOLD))
+            screen.paragraphs(finding["message"], indent=2)
+            screen.say(Span("Remedy: ", DIM), finding["remedy"], indent=2)
+            screen.line()
+        if findings:
+            screen.say(f"{plural(errors, 'error')} and {plural(len(findings) - errors, 'warning')}.")
+        else:
+            screen.say(Span("✓ All is well.", GREEN))
+        screen.say(Span(f"Checked: {', '.join(answer['checked'])}.", DIM))
+    return REFUSED if errors else DONE
+
+
+@command()
+def dashboard(session: Session) -> None:
+    """Print a link that signs a browser in to the dashboard."""
+    answer = session.client.dashboard()
+    if not session.as_json(answer):
+        session.out.line(answer["url"])
+        session.err.say(Span(f"Whoever has it controls the daemon until {dated(answer['expires_at'])}.", DIM))

@@ -1,0 +1,92 @@
+"""Commands that start or stop one run."""
+
+import os
+
+import click
+
+from ctl.arguments import RunId, Slug, as_run_id
+from ctl.awaiting import await_run, awaiting_options, exit_code, report_run
+from ctl.display.runs import tell_of
+from ctl.session import Session, command
+
+
+@command()
+@click.argument("slug", type=Slug())
+@click.option("-m", "--message", metavar="TEXT", help="A message for the agent.")
+@click.option("--input", metavar="JSON|@FILE|-", help="The run's input.")
+@click.option("--key", metavar="KEY", help="Firing again with the same key gives back the first run.")
+@awaiting_options
+def fire(
+    session: Session,
+    slug: str,
+    message: str | None,
+    input: str | None,
+    key: str | None,
+    wait: bool,
+    follow: bool,
+) -> int:
+    """Fire a trigger by hand.
+
+    This passes by its pause, filter, gate and budgets. From inside a run it makes a child run
+    instead, which obeys the pause and the budgets.
+    """
+    value = None
+    if input is not None:
+        from ctl.reading import json_of  # brings in msgspec
+
+        value = json_of(input, "--input")
+    parent_id = _enclosing_run(session)
+    answer = session.client.execute(
+        slug,
+        message=message,
+        input=value,
+        idempotency_key=key,
+        parent_id=parent_id,
+        # Otherwise the run's id is fetched first, to have it at hand if the wait is cut short.
+        wait=wait and not follow and parent_id is not None,
+        awaited=follow and parent_id is not None,
+    )
+    if answer["duplicate"] and not session.json:
+        session.err.say("That key was used before, so nothing new was fired.")
+    if wait or follow:
+        answer["run"] = await_run(session, answer["run"]["id"], follow=follow)
+        answer["ok"] = answer["run"]["status"] == "completed"
+        if session.json:
+            answer["trigger"] = session.client.get_trigger(slug)
+    if not session.as_json(answer):
+        report_run(session, answer["run"], followed=follow)
+    return exit_code(answer["run"], awaited=wait or follow)
+
+
+def _enclosing_run(session: Session) -> int | None:
+    """A run's id means something only to the daemon that started it."""
+    own_socket = os.environ.get("TRIGGERD_SOCKET")
+    if own_socket and os.path.realpath(own_socket) == os.path.realpath(session.client.address):
+        return as_run_id(os.environ.get("TRIGGERD_RUN_ID", ""))
+    return None
+
+
+@command()
+@click.argument("run_id", metavar="RUN", type=RunId())
+@awaiting_options
+def replay(session: Session, run_id: int, wait: bool, follow: bool) -> int:
+    """Run a stored fire again, with today's definition."""
+    run = session.client.replay(run_id)
+    if wait or follow:
+        run = await_run(session, run["id"], follow=follow)
+    if not session.as_json({"run": run}):
+        report_run(session, run, followed=follow)
+    return exit_code(run, awaited=wait or follow)
+
+
+@command()
+@click.argument("run_id", metavar="RUN", type=RunId())
+def cancel(session: Session, run_id: int) -> None:
+    """Cancel a run that waits, or stop one that runs."""
+    run = session.client.cancel(run_id)
+    if session.as_json({"run": run}):
+        return
+    if run["status"] == "running":
+        session.out.say(f"Run {run['id']} of {run['trigger']} is being stopped.")
+    else:
+        tell_of(session.out, run, with_summary=False)

@@ -1,0 +1,77 @@
+"""`list`. It is the command that is typed most, so it imports as little as it can."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import click
+
+from ctl.display.clock import clock_time, relative, zone_named
+from ctl.display.screen import Screen
+from ctl.display.spans import BOLD, CYAN, DIM, Span, Text
+from ctl.display.table import Column, show_table
+from ctl.display.words import legend, mark, show_problems, state, upcoming
+from ctl.session import Session, command
+
+if TYPE_CHECKING:
+    from triggerd.model.wire import TriggerJson
+
+_COLUMNS = [
+    Column("TRIGGER", "whole"),
+    Column("WHEN", "wrap"),
+    Column("NEXT"),
+    Column("LAST"),
+    Column("", "optional"),
+    Column("RECENT"),
+    Column("AGENT", "optional"),
+]
+
+
+@command("list")
+@click.option("--filter", default="", metavar="PREDICATE", help="Such as \"type = 'cron'\".")
+@click.option("--order-by", default="", metavar="FIELDS", help='Such as "created_at desc".')
+@click.option("--deleted", is_flag=True, help="Include deleted triggers.")
+def list_triggers(session: Session, filter: str, order_by: str, deleted: bool) -> None:
+    """List triggers, with their next and last runs."""
+    pages = list(session.client.trigger_pages(filter=filter, order_by=order_by, show_deleted=deleted))
+    triggers = [trigger for page in pages for trigger in page["triggers"]]
+    if session.as_json(pages[-1] | {"triggers": triggers}):
+        return
+    if triggers:
+        _show(session.out, triggers)
+    elif filter:
+        session.out.say("No trigger matches the filter.")
+    else:
+        session.out.say("No triggers yet.")
+        session.out.hint("Add a [[triggers]] entry to the config, then", "triggerctl reload")
+        session.out.hint("Or make one here", "triggerctl create --help")
+    show_problems(session.out, pages[-1]["errors"])
+
+
+def _show(screen: Screen, triggers: list[TriggerJson]) -> None:
+    recent = 6 if screen.width < 100 else 10 if screen.width < 140 else 20
+    show_table(screen, _COLUMNS, (_row(trigger, recent) for trigger in triggers))
+    if seen := {status for trigger in triggers for status in trigger["recent"][-recent:]}:
+        screen.line()
+        screen.say(legend(seen))
+
+
+def _row(trigger: TriggerJson, recent: int) -> list[Text]:
+    last = trigger["last_run_at"]
+    return [
+        Span(trigger["slug"], BOLD),
+        trigger["when"],
+        _next(trigger),
+        Span("running", CYAN) if trigger["running"] else relative(last) if last else Span("never", DIM),
+        Span(clock_time(last, zone_named(trigger["timezone"])), DIM) if last else "",
+        [mark(status) for status in trigger["recent"][-recent:]],
+        trigger["agent"] or "",
+    ]
+
+
+def _next(trigger: TriggerJson) -> Text:
+    if trigger["status"] != "active":
+        return state(trigger["status"])
+    if at := trigger["next_run_at"]:
+        return upcoming(at, trigger["timezone"])
+    return Span(f"{trigger['queued']:,} queued", CYAN) if trigger["queued"] else Span("-", DIM)

@@ -1,0 +1,105 @@
+"""`next`: when a schedule will fire."""
+
+import re
+import time
+from datetime import tzinfo
+
+import click
+
+from ctl.arguments import Slug
+from ctl.display.clock import full_time, moment, relative
+from ctl.display.spans import BOLD, DIM, Span
+from ctl.session import Session, command
+from triggerd.client import ApiError, NoDaemon
+from triggerd.config.loader import ConfigError, load_config
+from triggerd.config.locations import NoConfig, find_config
+from triggerd.model.errors import InvalidValue, did_you_mean
+from triggerd.model.text import quoted
+from triggerd.model.times import iso, iso_slot, parse_time
+from triggerd.model.trigger import SLUG_PATTERN
+from triggerd.schedule.schedules import Schedule, cron_schedule, schedule_of
+from triggerd.schedule.words import describe, describe_cron
+from triggerd.schedule.zones import find_zone
+
+Slots = tuple[str, tzinfo, list[str]]  # the schedule in words, the zone to show it in, and its times
+
+
+@command("next")
+@click.argument("schedule", metavar="EXPR|SLUG", type=Slug("next_run_at IS NOT NULL"))
+@click.option("--timezone", metavar="ZONE", help="The zone of EXPR (UTC if not given), or to show SLUG in.")
+@click.option("--after", metavar="ISO", help="Count from this time instead of now.")
+@click.option("-n", "--count", type=click.IntRange(1, 1000), default=5, metavar="COUNT", help="[default: 5]")
+def next_slots(session: Session, schedule: str, timezone: str | None, after: str | None, count: int) -> None:
+    """Show when a cron expression or a trigger fires next.
+
+    Quote an expression. For a slug the daemon is asked; without one, the config is read.
+
+    \b
+      triggerctl next "30 2 * * MON-FRI" --timezone Europe/Berlin
+    """
+    if re.fullmatch(SLUG_PATTERN, schedule):
+        try:
+            words, zone, slots = _from_daemon(session, schedule, timezone, after, count)
+        except (NoDaemon, ApiError) as error:
+            if isinstance(error, ApiError) and error.status != 404:
+                raise
+            words, zone, slots = _from_config(session, schedule, timezone, after, count, error)
+    else:
+        zone = find_zone(timezone or "UTC")
+        slots = _slots(cron_schedule((schedule,), zone.key), _start(after, zone), count)
+        words = describe_cron(schedule)
+    if session.as_json({"next": slots}):
+        return
+    session.out.say(Span(words, BOLD), Span(f"  ({zone})", DIM) if slots else ": no times ahead.")
+    differs = any(moment(slot).utcoffset() != moment(slot, zone).utcoffset() for slot in slots)
+    for slot in slots:
+        here = f"{moment(slot):%a %H:%M %Z} here, " if differs else ""
+        session.out.line(f"  {full_time(slot, zone)}  ", Span(here + relative(slot), DIM))
+
+
+def _from_daemon(session: Session, slug: str, timezone: str | None, after: str | None, count: int) -> Slots:
+    trigger = session.client.get_trigger(slug)
+    zone = find_zone(timezone or trigger["timezone"])
+    start = iso(_start(after, zone)) if after else ""
+    if trigger["status"] != "active":
+        session.err.say(f"{slug} is {trigger['status']}, so it does not fire for now.")
+    return trigger["when"], zone, session.client.next_slots(slug, after=start, count=count)
+
+
+def _from_config(
+    session: Session, slug: str, timezone: str | None, after: str | None, count: int, absence: Exception
+) -> Slots:
+    refusal = absence if isinstance(absence, ApiError) else None
+    unknown = f"{quoted(slug)} is not a cron expression (quote all of its fields), and no daemon is running"
+    try:
+        config = load_config(find_config(session.config))
+    except (NoConfig, ConfigError) as error:
+        raise refusal or InvalidValue(f"{unknown} to know it as a slug.\n{error}") from None
+    if slug not in config.triggers:
+        if problem := next((problem for problem in config.errors if problem.slug == slug), None):
+            raise InvalidValue(str(problem))
+        hint = did_you_mean(slug, config.triggers)
+        raise refusal or InvalidValue(f"{unknown}; nor is it a trigger in {config.path}.{hint}")
+    trigger = config.triggers[slug]
+    session.err.say(Span(f"From {config.path}; no running daemon has it.", DIM))
+    zone = find_zone(timezone or trigger.zone)
+    start = _start(after, zone)
+    return (
+        describe(trigger),
+        zone,
+        _slots(schedule_of(trigger, start), start, count) if trigger.is_schedule else [],
+    )
+
+
+def _start(after: str | None, zone: tzinfo) -> float:
+    try:
+        return parse_time(after, zone) if after else time.time()
+    except InvalidValue as error:
+        raise InvalidValue(f"--after: {error}") from None
+
+
+def _slots(schedule: Schedule, after: float, count: int) -> list[str]:
+    slots: list[str] = []
+    while len(slots) < count and (slot := schedule.next_after(after)) is not None:
+        slots.append(iso_slot(after := slot))
+    return slots

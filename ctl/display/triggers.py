@@ -1,0 +1,97 @@
+"""One trigger, in a sentence or in full."""
+
+from __future__ import annotations
+
+import shlex
+from typing import TYPE_CHECKING, Any
+
+from ctl.display.clock import dated, full_time, moment, zone_named
+from ctl.display.screen import Screen
+from ctl.display.spans import BOLD, DIM, Span, Text
+from ctl.display.table import show_fields
+from ctl.display.words import as_json, mark, outcome, state, total_cost
+
+if TYPE_CHECKING:
+    from triggerd.model.wire import TriggerJson
+
+_IN_THE_HEADING = ("slug", "name", "description")
+
+
+def announce(screen: Screen, verb: str, trigger: TriggerJson) -> None:
+    """Say what was done, and what the trigger will do next."""
+    when = "" if trigger["type"] == "once" else f": {trigger['when']}"
+    screen.say(f"{verb} ", Span(trigger["slug"], BOLD), f"{when}.")
+    if trigger["status"] != "active":
+        screen.say("It is ", _state(trigger), ".")
+    elif at := trigger["next_run_at"]:
+        zone = zone_named(trigger["timezone"])
+        screen.say("It fires on " if trigger["type"] == "once" else "It fires next on ", dated(at, zone), ".")
+        if moment(at).utcoffset() != moment(at, zone).utcoffset():
+            screen.say(Span(f"That is {full_time(at)} here.", DIM))
+    elif trigger["url"]:
+        screen.hint("URL", trigger["url"])
+
+
+def show_trigger(screen: Screen, trigger: TriggerJson) -> None:
+    zone = zone_named(trigger["timezone"])
+    last, recent = trigger["last_status"], trigger["recent"]
+    screen.say(Span(trigger["slug"], BOLD), f"  {trigger['name']}" * (trigger["name"] != trigger["slug"]))
+    screen.paragraphs(trigger["description"] or "", indent=2)
+    screen.line()
+    show_fields(
+        screen,
+        [
+            ("Status", _state(trigger)),
+            ("When", trigger["when"]),
+            ("URL", trigger["url"]),
+            ("Next run", dated(trigger["next_run_at"], zone)),
+            ("Last run", [dated(trigger["last_run_at"], zone), "  ", outcome(last)] if last else "never"),
+            ("Recent", [*map(mark, recent), Span("  oldest first", DIM)] if len(recent) > 1 else None),
+            ("Runs", _counts(trigger)),
+            ("Cost", total_cost(trigger["cost_usd"], trigger["cost_today_usd"])),
+            (
+                "Defined in",
+                "the daemon, through the API" if trigger["defined_in"] == "api" else trigger["defined_in"],
+            ),
+            ("Deleted", dated(trigger["deleted_at"], zone)),
+        ],
+    )
+    screen.line()
+    screen.line(Span("Keys", BOLD))
+    show_fields(screen, [(key, _value(key, value)) for key, value in _keys(trigger).items()])
+
+
+def _state(trigger: TriggerJson) -> Text:
+    reason = trigger["status_reason"]
+    return [state(trigger["status"]), f" ({reason})" if reason else ""]
+
+
+def _counts(trigger: TriggerJson) -> str:
+    unfinished = [(trigger["running"], "running"), (trigger["queued"], "queued")]
+    return ", ".join([f"{trigger['run_count']:,}", *(f"{n:,} {word}" for n, word in unfinished if n)])
+
+
+def _keys(trigger: TriggerJson) -> dict[str, Any]:
+    """The config keys, less those that are at their defaults."""
+    from triggerd.config.fields import fields_of  # these bring in msgspec
+    from triggerd.config.writing import written
+    from triggerd.model.trigger import TriggerKeys
+
+    values: dict[str, Any] = dict(trigger)
+    return {
+        name: values[name]
+        for name, field in fields_of(TriggerKeys).items()
+        if name not in _IN_THE_HEADING
+        and values.get(name) not in (None, [])
+        and (name == "type" or field.default is None or values[name] != written(field.default, field))
+    }
+
+
+def _value(key: str, value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if key == "input" or not isinstance(value, list):
+        return as_json(value)
+    if key in ("command", "gate"):
+        return shlex.join(value)
+    return ("\n" if key == "cron" else ", ").join(value)
