@@ -16,6 +16,13 @@ _MAX_VALUES = 200_000  # a few YAML aliases can stand for billions
 _GETENV = re.compile(r"""\{\{-?\s*getenv\s+\\?["`](\w+)\\?["`]\s*(?:\|\s*js\s*)?-?\}\}""")
 FROM_ENVIRONMENT = "\ue000"
 
+_HINTS = {
+    "^```": "remove the Markdown fence around it",
+    r"^\s*/[/*]": "JSON has no comments; remove them",
+    r"\{\{": "of Go's templates, only getenv is understood",
+    r"^ *\t[^\"{}\[\]]*$": "YAML is indented with spaces, not tabs",
+}
+
 
 class Parameter(Struct, frozen=True):
     source: str = ""
@@ -102,12 +109,14 @@ def _parse(text: str) -> Any:
         return yaml.load(text, _Loader)
     except (yaml.YAMLError, ValueError, LookupError) as error:
         mark = getattr(error, "problem_mark", None)
-    if isinstance(as_json, json.JSONDecodeError) and text.lstrip().startswith("["):
+    if isinstance(as_json, json.JSONDecodeError) and text.lstrip().startswith(("[", "/")):
         line, problem = as_json.lineno, f"column {as_json.colno} is not valid JSON: {as_json.msg}"
     elif mark:
-        line, problem = mark.line + 1, f"column {mark.column + 1} is not valid YAML; check quotes and indents"
+        line, problem = mark.line + 1, f"column {mark.column + 1} is not valid YAML"
     else:
         raise BadText("is neither JSON nor YAML; check it for control characters and tags")
-    written = "".join(text.split("\n")[line - 1 : line])
-    hint = "of Go's templates, only getenv is understood" if "{{" in written else typing_hint(written)
+    # A parser often stumbles only on the line after the mistake.
+    nearby = "\n".join(text.split("\n")[max(line - 2, 0) : line])
+    hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, nearby, re.MULTILINE)]
+    hint = typing_hint(nearby).replace("this line", "it or the line above") or "".join(hints[:1])
     raise BadText(f"line {line}, {problem}{hint and f'; {hint}'}", line)
