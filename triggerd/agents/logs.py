@@ -90,7 +90,7 @@ class Logs:
             position, marker = _locate(file, offset)
         if end and marker:
             yield marker
-        while ended or position < end:
+        while ended is not None or position < end:
             chunk, position = self._chunk(run_id, position)
             if chunk:
                 yield chunk

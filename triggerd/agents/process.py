@@ -21,7 +21,7 @@ from triggerd.agents.accounts import Account
 from triggerd.agents.endings import NO_LIMIT, CannotRun, Ending, Exited, Limit, Stopped, reason_to_stop
 from triggerd.agents.job import Stop
 from triggerd.agents.ledger import Ledger
-from triggerd.agents.tree import Tree, stat
+from triggerd.agents.tree import Identity, Tree, current_tick, identify
 from triggerd.model.agent import DEFAULT_KILL_GRACE
 from triggerd.model.text import quoted
 from triggerd.model.units import format_duration
@@ -70,16 +70,17 @@ class Processes:
         launch.env[self._variable] = mark.encode()
         line = self._ledger.add(mark)
         try:
+            tick = current_tick()
             with _Child(launch) as child:
-                leader = found.identity if (found := stat(child.pid)) else None
-                if leader:
+                # Most starts fall within one tick, which spares a look into /proc.
+                if leader := Identity(child.pid, tick) if current_tick() == tick else identify(child.pid):
                     self._ledger.identify(line, mark, leader)
                 ending = None
                 try:
                     ending = await child.wait(stop)
                 finally:
                     if not isinstance(ending, Exited):
-                        await child.end(Tree(self._marker(mark), leader))
+                        await child.end(Tree(self._marker(mark), identify(child.pid)))
                 return ending
         finally:
             self._ledger.remove(line)

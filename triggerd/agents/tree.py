@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import time
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import trio
 
 log = logging.getLogger(__name__)
 
+_TICK = 10**9 // os.sysconf("SC_CLK_TCK")  # in nanoseconds
 _PATIENCE = 10.0  # with a process that outlives SIGKILL, as one does in a hung disk read
 
 
@@ -39,6 +41,15 @@ def stat(pid: int) -> Stat | None:
         return Stat(Identity(pid, int(fields[19])), int(fields[1]), int(fields[3]), alive)
     except (OSError, IndexError):
         return None
+
+
+def identify(pid: int) -> Identity | None:
+    return found.identity if (found := stat(pid)) else None
+
+
+def current_tick() -> int:
+    """The `started` of a process that starts now."""
+    return time.clock_gettime_ns(time.CLOCK_BOOTTIME) // _TICK
 
 
 class Tree:

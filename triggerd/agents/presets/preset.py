@@ -1,13 +1,13 @@
 """`preset`: a coding agent's CLI, run headless. Each has a reader for what it prints."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 from triggerd.agents.command import run_program
 from triggerd.agents.endings import Exited
 from triggerd.agents.invocation import argv_of, defused, prompt_of
 from triggerd.agents.presets.documents import Documents
 from triggerd.agents.presets.readers import Claude, Codex, Gemini, OpenCode, Reader
-from triggerd.agents.reports import fits, outcome_of
+from triggerd.agents.reports import Report, fits, outcome_of
 from triggerd.agents.streams import Printed
 from triggerd.agents.task import Task
 from triggerd.model.run import Outcome
@@ -33,15 +33,7 @@ async def run_preset(task: Task) -> Outcome:
     output.close()
     errors.close()
 
-    report = reader.report
-    if report.output is None:
-        report.output = report.summary
-    if not fits(report.output):
-        report.output = None
-    if written.output is not None:  # the agent was told to write $TRIGGERD_RESULT
-        report.output = written.output
-    report.summary = written.summary or report.summary
-    report.failure = report.failure or written.failure
+    report = _merged(reader.report, written)
     if isinstance(ending, Exited) and not report.failure:
         said = f": {printed}" if str(printed) else ""
         if ending.code:
@@ -49,6 +41,13 @@ async def run_preset(task: Task) -> Outcome:
         elif not reader.has_result:
             report.failure = f"{name} printed no result that could be read (see the log){said}"
     return outcome_of(ending, report, str(printed))
+
+
+def _merged(printed: Report, written: Report) -> Report:
+    """The agent, or a wrapper around it, may also have written the result file. That has the last word."""
+    answer = printed.summary if printed.output is None else printed.output
+    printed.output = answer if fits(answer) else None
+    return replace(printed, **{name: value for name, value in asdict(written).items() if value is not None})
 
 
 def _for_gemini(task: Task) -> str:

@@ -138,8 +138,9 @@ async def _close(file: RecordFile, worktree: Worktree | None) -> _Closing:
 
 
 async def _push(task: Task, worktree: Worktree, closing: _Closing) -> None:
+    stop = task.attempt.job.stop
     try:
-        await worktree.push()
+        await worktree.push(Stop() if stop.requested.is_set() else stop)  # a cancelled run's work goes too
     except (CannotRun, OSError) as error:
         if isinstance(error, GitFailed):
             task.attempt.log.write(error.errors)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import trio
 
 from triggerd.agents.endings import CannotRun
+from triggerd.agents.job import Stop
 from triggerd.agents.workspaces.git import Git, GitFailed
 from triggerd.agents.workspaces.records import RecordFile
 from triggerd.model.text import quoted
@@ -121,8 +122,8 @@ class Worktree:
             await self._git.run("update-ref", "-d", self._ref, tip)
         return None
 
-    async def push(self) -> None:
+    async def push(self, stop: Stop) -> None:
         """With hooks, as Git LFS uploads from one."""
-        git = replace(self._git, options=(), timeout=PUSH_TIMEOUT)
+        git = replace(self._git, options=(), stop=stop, timeout=PUSH_TIMEOUT)
         remotes = (await git.run("remote")).split()
         await git.run("push", "--", remotes[0] if len(remotes) == 1 else "origin", f"{self._ref}:{self._ref}")
