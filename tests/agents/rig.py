@@ -36,6 +36,7 @@ class Rig:
         self.runner = Runner(folder / "state", str(folder / "control.sock"))
         self.agents, self.secrets, self.steps, self.prompts = {}, {}, [], []
         self.max_log = Settings().max_log
+        self.gate_outputs = []
         self.invoke = None
         self._ids = itertools.count(1)
 
@@ -56,6 +57,7 @@ class Rig:
             hidden=frozenset(self.secrets),
             stop=Stop(),
             record_prompt=self.prompts.append,
+            record_gate=self.gate_outputs.append,
             record_step=lambda name, data: self.steps.append((name, data)),
             invoke=self.invoke,
         )

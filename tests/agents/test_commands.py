@@ -215,6 +215,7 @@ async def test_only_root_can_run_a_job_as_another_user(rig, monkeypatch):
 async def test_a_gate_that_passes_lends_its_output_to_the_prompt_and_not_to_the_log(rig):
     await rig.run("cat", gate="echo 3 new; echo chatter >&2", prompt="Found {{ gate.output }}.")
     assert await rig.log() == b"Found 3 new."
+    assert rig.gate_outputs == ["3 new"]
 
 
 @pytest.mark.parametrize(

@@ -58,6 +58,14 @@ async def test_a_gigabyte_without_a_newline_takes_flat_memory_and_disk(rig):
     assert b"--- 998,951,428 bytes cut (max_log) ---" in await rig.log()
 
 
+def test_the_highest_run_id_is_that_of_any_log(folder):
+    logs = Logs(folder)
+    assert logs.highest_run_id() == 0
+    for name in ["9.log", "10.log", "notes.txt"]:
+        (folder / name).touch()
+    assert logs.highest_run_id() == 10
+
+
 async def test_a_log_goes_on_across_attempts(rig):
     for attempt in (1, 2):
         await rig.run("printf try$TRIGGERD_ATTEMPT", run={"attempt": attempt})

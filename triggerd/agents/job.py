@@ -55,6 +55,7 @@ class Job:
     hidden: frozenset[str]  # names of every configured secret, to keep out of the environment
     stop: Stop
     record_prompt: Callable[[str], None]
+    record_gate: Callable[[str], None]  # what a gate that passed printed, so that a retry need not ask again
     record_step: Callable[[str, dict[str, Any]], None]
     # Fires a child and returns it once it has ended. Raises TriggerdError if it is refused.
     invoke: Callable[[str, Any], Awaitable[Run]]

@@ -106,6 +106,11 @@ class Logs:
                 os.unlink(f"{self._stem(run_id)}.log")
                 os.unlink(f"{self._stem(run_id)}.tail")
 
+    def highest_run_id(self) -> int:
+        with os.scandir(self._folder) as entries:
+            stems = (entry.name.partition(".")[0] for entry in entries)
+            return max((int(stem) for stem in stems if stem.isdecimal()), default=0)
+
     def _stem(self, run_id: int) -> str:
         return f"{self._folder}/{run_id}"
 

@@ -69,6 +69,7 @@ class Runner:
             verdict = await pass_gate(task, job.gate)
             if isinstance(verdict, Outcome):
                 return verdict
+            job.record_gate(verdict)
             task.variables["gate"] = {"output": verdict}
         task.variables.pop("prompt", None)
         task.prompt = task.variables["prompt"] = prompt_of(job.prompt, task.variables)
