@@ -3,15 +3,20 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint soak bench clean
+PREFIX ?= /usr/local
+SYSCONFDIR ?= /etc
+DIST ?= dist/triggerd
+SOURCES := $(shell find triggerd ctl -type f -not -path '*/__pycache__/*')
+
+.PHONY: demo test lint soak bench dist install clean
 
 demo: $(VENV)/.with-run
 	@sh config/demo.sh $(BIN)
 
-test: $(VENV)/.with-test
+test: $(VENV)/.with-test $(VENV)/.with-dist
 	$(BIN)/pytest -q --numprocesses=3 --dist=worksteal $(ARGS)
 
-lint: $(VENV)/.with-lint
+lint: $(VENV)/.with-lint $(VENV)/.with-dist
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -22,6 +27,26 @@ soak: $(VENV)/.with-test
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m tests.bench $(ARGS)
+
+dist: $(DIST)
+
+$(DIST): $(SOURCES) pyproject.toml constraints.txt | $(VENV)/.with-dist
+	$(BIN)/python -m triggerd.bundle.build $@
+
+# install(1) replaces the file rather than writing into it, so a running daemon is not disturbed.
+install: $(DIST)
+	install -D -m 755 "$(DIST)" "$(DESTDIR)$(PREFIX)/bin/triggerd"
+	ln -sf triggerd "$(DESTDIR)$(PREFIX)/bin/triggerctl"
+	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/system" systemd/*.service systemd/*.socket
+	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/user" systemd/user/*
+	sed -i -e 's|/usr/local/bin/|$(PREFIX)/bin/|' -e 's|/etc/triggerd/|$(SYSCONFDIR)/triggerd/|' \
+		"$(DESTDIR)$(PREFIX)/lib/systemd/system/triggerd.service" \
+		"$(DESTDIR)$(PREFIX)/lib/systemd/user/triggerd.service"
+	install -D -m 644 systemd/triggerd.sysusers "$(DESTDIR)$(PREFIX)/lib/sysusers.d/triggerd.conf"
+	@config="$(DESTDIR)$(SYSCONFDIR)/triggerd/triggerd.toml"; \
+	if [ -e "$$config" ] || [ -L "$$config" ]; then echo "Kept $$config"; else \
+		install -D -m 644 triggerd/config/starter.toml "$$config" && \
+		(umask 022; mkdir -p "$${config%/*}/conf.d") && echo "Wrote $$config"; fi
 
 clean:
 	rm -rf $(VENV) .demo build dist *.egg-info

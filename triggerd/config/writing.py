@@ -77,7 +77,8 @@ def export_toml(triggers: Iterable[Trigger], config: Config, triggers_only: bool
     if not triggers_only:
         used = {trigger.agent_name for trigger in triggers}
         agents = {str(agent.name): agent for name in used for agent in config.agents_within(name)}
-        tables += [("agents", name, _agent_keys(agents[name])) for name in sorted(agents)]
+        placed = {step.name for name in agents if agents[name].cwd for step in config.agents_within(name)}
+        tables += [("agents", name, _agent_keys(agents[name], name in placed)) for name in sorted(agents)]
         for name in sorted({trigger.listens_to or "" for trigger in triggers} & config.connections.keys()):
             tables.append(("connections", name, written_keys(config.connections[name], ConnectionKeys)))
     tables += [("triggers", trigger.slug, _standalone_keys(trigger, config)) for trigger in triggers]
@@ -105,9 +106,9 @@ def _standalone_keys(trigger: Trigger, config: Config) -> dict[str, Any]:
     return keys
 
 
-def _agent_keys(agent: Agent) -> dict[str, Any]:
+def _agent_keys(agent: Agent, inherits_cwd: bool) -> dict[str, Any]:
     keys = written_keys(agent, AgentKeys)
-    if agent.kind not in ("url", "steps") and not agent.workspace:
+    if agent.kind not in ("url", "steps") and not agent.workspace and not inherits_cwd:
         keys.setdefault("cwd", agent.folder)
     if agent.preset and isinstance(agent.command, str) and "/" in agent.command:
         keys["command"] = absolute(agent.command, agent.folder)

@@ -11,8 +11,7 @@ AgentKind = Literal["command", "preset", "handler", "url", "steps"]
 
 DEFAULT_KILL_GRACE = 5.0
 _DEFAULT_TIMEOUTS: dict[AgentKind, float] = {"preset": 3600.0, "url": 60.0}
-_PROCESSES = ("command", "preset", "handler")
-_LOCAL = (*_PROCESSES, "steps")
+_LOCAL = ("command", "preset", "handler", "steps")  # a workflow hands such keys on to its steps
 
 
 class AgentKeys(Struct, frozen=True, kw_only=True):
@@ -28,17 +27,17 @@ class AgentKeys(Struct, frozen=True, kw_only=True):
     secret_env: Annotated[str | None, Key("Name of the secret that signs the POST.", only=("url",))] = None
     steps: Annotated[tuple[str, ...], Key("Agents to run in turn, each on the last one's output.")] = ()
 
-    cwd: Annotated[FilePath | None, Key("Where it runs.", only=_PROCESSES)] = None
+    cwd: Annotated[FilePath | None, Key("Where it runs.", only=_LOCAL)] = None
     env: Annotated[
-        dict[str, str], Key("Variables to set; values are templates.", only=_PROCESSES, verbatim=True)
+        dict[str, str], Key("Variables to set; values are templates.", only=_LOCAL, verbatim=True)
     ] = {}
-    secrets: Annotated[tuple[str, ...], Key("Names of the secrets that it may see.", only=_PROCESSES)] = ()
-    user: Annotated[str | None, Key("The user to run as, if the daemon is root.", only=_PROCESSES)] = None
+    secrets: Annotated[tuple[str, ...], Key("Names of the secrets that it may see.", only=_LOCAL)] = ()
+    user: Annotated[str | None, Key("The user to run as, if the daemon is root.", only=_LOCAL)] = None
     timeout: Annotated[Duration | None, Key("Longest time for one attempt.", least=0.001)] = None
     idle_timeout: Annotated[
         Duration | None, Key("Longest time with no output.", least=0.001, only=_LOCAL)
     ] = None
-    kill_grace: Annotated[Duration, Key("Time from TERM to KILL.", only=_PROCESSES)] = DEFAULT_KILL_GRACE
+    kill_grace: Annotated[Duration, Key("Time from TERM to KILL.", only=_LOCAL)] = DEFAULT_KILL_GRACE
     concurrency_limit: Annotated[int | None, Key("Runs at once, over all its triggers.", least=1)] = None
 
     workspace: Annotated[Literal["temp", "git"] | None, Key("A fresh folder per run.", only=_LOCAL)] = None

@@ -1,0 +1,84 @@
+# Example Prometheus rules. They assume a scrape job called "triggerd". Tune the thresholds to your jobs.
+groups:
+  - name: triggerd
+    rules:
+      - alert: TriggerdDown
+        expr: up{job="triggerd"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "triggerd does not answer. See `systemctl status triggerd`."
+
+      - alert: TriggerdCannotStore
+        expr: triggerd_store_failing > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Deliveries are refused because the database cannot be written. Check the disk."
+
+      - alert: TriggerdQueueFull
+        expr: increase(triggerd_skips_total{reason="queue_full"}[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.trigger }} refuses fires because its queue is full."
+
+      - alert: TriggerdConfigErrors
+        expr: triggerd_config_errors > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Some config entries did not load. `triggerctl status` lists them."
+
+      - alert: TriggerdRunsFailing
+        expr: |
+          sum without (status) (increase(triggerd_runs_total{status=~"failed|timed_out|interrupted"}[1h])) >= 3
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.trigger }} keeps failing. See `triggerctl logs {{ $labels.trigger }}`."
+
+      # Copy this for each job that must not stop, with a little more than its period.
+      - alert: TriggerdNoRecentSuccess
+        expr: time() - triggerd_last_success_timestamp_seconds{trigger="backup"} > 26 * 3600
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.trigger }} has not completed for over a day."
+
+      - alert: TriggerdPaused
+        expr: triggerd_paused > 0
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.trigger }} is still paused. `triggerctl show {{ $labels.trigger }}` says why."
+
+      - alert: TriggerdBacklog
+        expr: triggerd_queued_runs > 100
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Runs of {{ $labels.trigger }} pile up. Raise `workers` or its concurrency_limit."
+
+      - alert: TriggerdSchedulesLate
+        expr: histogram_quantile(0.9, rate(triggerd_schedule_lateness_seconds_bucket[30m])) > 10
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.trigger }} starts late. Are all workers busy?"
+
+      - alert: TriggerdRejectingDeliveries
+        expr: increase(triggerd_rejections_total{trigger!=""}[15m]) > 10
+        labels: {severity: warning}
+        annotations:
+          summary: "Deliveries to {{ $labels.trigger }} are rejected: {{ $labels.reason }}."
+
+      - alert: TriggerdConnectionDegraded
+        expr: triggerd_connection_degraded > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The connection {{ $labels.connection }} has trouble. See `triggerctl doctor`."
+
+      - alert: TriggerdSpending
+        expr: sum(increase(triggerd_cost_usd_total[1d])) > 50
+        labels: {severity: warning}
+        annotations:
+          summary: "Agents cost more than 50 USD in the last day."

@@ -1,0 +1,1 @@
+"""The single executable file: what builds it, and what runs first inside it."""
