@@ -132,7 +132,7 @@ class Body:
             yield chunk
 
     async def load(self, *, gzipped: bool) -> bytes:
-        """The whole content. A large one waits for its turn, and keeps it for the rest of the `with` block."""
+        """The whole content. A large one waits for its turn, and keeps it until the `with` block ends."""
         if self.size <= SMALL:
             data = self._inflate(min(SMALL, self._limit)) if gzipped else self._read()
             if data is not None:

@@ -66,7 +66,7 @@ def read_deploy(body: Any, headers: Headers) -> Deploy | None:
         return None
     if missing := [name for name, value in zip(_REQUIRED, fields, strict=True) if not value]:
         raise InvalidRequest(
-            f"the deploy has no {', '.join(missing)}; send a JSON object with the strings {', '.join(_REQUIRED)}"
+            f"the deploy has no {', '.join(missing)}; send JSON with the strings {', '.join(_REQUIRED)}"
         )
     return Deploy(*fields, ref or None)
 

@@ -68,7 +68,7 @@ async def _post(address: str, path: str, query: dict[str, str], headers: Headers
     host, _, port = address.rpartition(":")
     url = f"http://localhost{path}" if socket else f"http://{_ANY_ADDRESS.get(host, host)}:{port}{path}"
     transport = httpx.AsyncHTTPTransport(uds=socket, verify=False)  # plain HTTP: spare loading the CA bundle
-    encoded = {name: value.encode() for name, value in headers.items()}
+    encoded = {name.encode(): value.encode() for name, value in headers.items()}
     try:
         async with httpx.AsyncClient(transport=transport, trust_env=False, timeout=2 * RESULT_WAIT) as client:
             answer = await client.post(url, params=query, headers=encoded, content=data)

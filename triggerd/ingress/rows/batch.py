@@ -23,7 +23,7 @@ _WORK, _REST = 0.004, 0.001
 class Pace:
     """Cuts long work into slices. A thread would be no help, because the work holds the GIL.
 
-    The rest is a real sleep: a bare checkpoint lets other tasks take one step each, and starting a run takes many.
+    The rest is a real sleep: a checkpoint gives other tasks one step each, and starting a run takes many.
     """
 
     def __init__(self) -> None:

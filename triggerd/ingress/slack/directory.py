@@ -1,4 +1,4 @@
-"""The daemon's own cached pairing of Slack's ids with names. What an event claims about names is never used."""
+"""The daemon's own cached pairing of Slack's ids with names. Names in an event are never believed."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,7 +7,7 @@ import trio
 
 from triggerd.ingress.content import text_at
 from triggerd.ingress.slack.messages import Facts, Message
-from triggerd.ingress.slack.web_api import Refused, SlackError, WebApi
+from triggerd.ingress.slack.web_api import Refused, Unreachable, WebApi
 from triggerd.model.text import quoted
 
 FRESH_FOR = 600.0  # how long a renamed channel or group goes unnoticed
@@ -82,7 +82,7 @@ class Directory:
 
     async def permalink(self, message: Message) -> str | None:
         """A link is not worth holding an event back for, so failing that, it is put together here."""
-        with suppress(SlackError):
+        with suppress(Refused, Unreachable):
             answer = await self.api.get(
                 "chat.getPermalink", channel=message.channel_id, message_ts=message.ts
             )

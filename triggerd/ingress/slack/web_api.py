@@ -1,5 +1,6 @@
 """A small client for Slack's Web API. Slack's own needs asyncio or threads."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,8 @@ RATE_LIMITED_TRIES = 5
 MAX_PAGES = 500
 
 _BAD_TOKEN = {
-    "invalid_auth", "not_authed", "account_inactive", "token_revoked", "token_expired", "not_allowed_token_type",
+    "invalid_auth", "not_authed", "account_inactive", "token_revoked", "token_expired",
+    "not_allowed_token_type",
 }  # fmt: skip
 _PASSING = {"ratelimited", "internal_error", "fatal_error", "service_unavailable", "request_timeout"}
 
@@ -43,9 +45,10 @@ class Unreachable(SlackError):
 
 
 class WebApi:
-    def __init__(self, url: str, token: str | None) -> None:
+    def __init__(self, url: str, token: str | None, on_success: Callable[[], None]) -> None:
         self._url = url.rstrip("/")
         self._token = (token or "").strip()
+        self._on_success = on_success
         self._quiet_until: dict[str, float] = {}  # Slack limits each method separately
 
     async def get(self, method: str, **arguments: str) -> dict[str, Any]:
@@ -78,7 +81,9 @@ class WebApi:
             asked = response.headers.get("retry-after", "")
             pause = min(int(asked[:9]), MAX_RETRY_AFTER) if asked.isdecimal() else 1
             self._quiet_until[method] = trio.current_time() + pause
-        return _read(method, response)
+        answer = _read(method, response)
+        self._on_success()
+        return answer
 
     async def _send(self, verb: str, method: str, content: dict[str, Any]) -> "Response":
         tls = await trio.to_thread.run_sync(_tls)

@@ -6,8 +6,8 @@ from contextlib import suppress
 import msgspec
 import trio
 
+from triggerd.engine.connections import Errand
 from triggerd.engine.engine import Engine
-from triggerd.engine.errands import Errand
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.refusals import check_room
 from triggerd.ingress.slack.directory import Directory
@@ -36,7 +36,9 @@ class Workspace:
         self._listeners = listeners
         self._name = connection.name
         self._health = engine.connections[connection.name]
-        self._directory = Directory(WebApi(connection.api_url, token), self._health.failed)
+        self._directory = Directory(
+            WebApi(connection.api_url, token, self._health.recovered), self._health.failed
+        )
 
     async def take(self, message: Message) -> bool:
         """Whether the event was stored. Never calls Slack, which allows three seconds for the answer."""
@@ -79,7 +81,8 @@ class Workspace:
     async def _admit_stored(self, errand: Errand) -> None:
         for pause in LOOK_UP_PAUSES:
             with suppress(Unreachable):
-                return await self._look_up_and_admit(errand)
+                await self._look_up_and_admit(errand)
+                return
             await trio.sleep(pause)
         # If Slack is down this raises, and all wait. If not, the trouble is with this one event.
         await self._directory.identify()
@@ -109,7 +112,8 @@ class Workspace:
         pairs = [(trigger, fire) for trigger in self._concerned(message, facts)]
         receipts = await self._engine.fire_all(pairs, errand=errand) if pairs or errand else []
         self._health.matched += any(receipt.status != "duplicate" for receipt in receipts)
-        check_room(receipts)
+        if errand is None:  # Slack is still waiting for the answer, and will send it again
+            check_room(receipts)
         return bool(pairs)
 
     async def _reply(self, errand: Errand) -> None:
@@ -151,7 +155,6 @@ class Workspace:
                 self._health.recovered()
             return
         await self._directory.identify()
-        self._health.recovered()
         try:
             unknown = [f"#{name}" for name in channels and channels - await self._directory.list_channels()]
             unknown += [f"@{name}" for name in handles and handles - await self._directory.list_handles()]

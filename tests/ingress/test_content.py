@@ -1,0 +1,102 @@
+from urllib.parse import quote_plus
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from triggerd.ingress.content import FORM, form_payload, parse_body
+from triggerd.ingress.headers import client_address, read_headers, visible_headers
+from triggerd.ingress.rates import RateLimits
+from triggerd.model.errors import InvalidValue, RateLimited
+
+JSON = "application/json"
+DEEP = "[" * 5000 + "]" * 5000
+
+
+@pytest.mark.parametrize(
+    ("kind", "data", "value"),
+    [
+        (JSON, b'{"a": 1}', {"a": 1}),
+        ("Application/CloudEvents+JSON; charset=utf-8", b"[1]", [1]),
+        (JSON, '{"a": "é"}'.encode("utf-8-sig"), {"a": "é"}),
+        (JSON, '{"a": "é"}'.encode("utf-16"), {"a": "é"}),
+        (f"{JSON}; charset=ISO-8859-1", '{"a": "é"}'.encode("latin-1"), {"a": "é"}),
+        (JSON, b'{"a": ', {"raw": '{"a": '}),
+        pytest.param(JSON, DEEP.encode(), {"raw": DEEP}, id="too-deep"),
+        (JSON, b"", {}),
+        (FORM, b' {"a": "x=1&y"}', {"a": "x=1&y"}),
+        (FORM, '{"a": 1}'.encode("utf-16"), {"a": 1}),
+        ("", b'{"a": 1}', {"a": 1}),
+        (FORM, b"text=a+b%26%C3%A9&n=1&n=2&empty=", {"text": "a b&é", "n": ["1", "2"], "empty": ""}),
+        (FORM, b"payload=%7B%22a%22%3A+1%7D", {"a": 1}),
+        (FORM, b"payload=plain", {"payload": "plain"}),
+        (FORM, b"the disk is full", {"raw": "the disk is full"}),
+        ("text/plain", b'{"a": 1}', {"raw": '{"a": 1}'}),
+        ("application/octet-stream", b"a\xffb", {"raw": "a\ufffdb"}),
+    ],
+)
+def test_a_body_is_json_a_form_or_raw_text(kind, data, value):
+    assert parse_body(data, {"content-type": kind}) == value
+
+
+@given(st.binary(), st.sampled_from([JSON, FORM, ""]))
+def test_no_body_is_refused_for_its_content(data, kind):
+    parse_body(data, {"content-type": kind})
+    assert parse_body(b"x" + data, {"content-type": JSON}).keys() == {"raw"}
+
+
+@given(st.text(), st.integers(1, 7))
+def test_a_forms_payload_decodes_the_same_wherever_it_is_cut(text, size):
+    encoded = quote_plus(text).encode()
+    chunks = [b"payload=", *(encoded[start : start + size] for start in range(0, len(encoded), size))]
+    assert b"".join(form_payload(chunks)) == text.encode()
+
+
+def test_a_signed_payload_cannot_carry_unsigned_fields_in():
+    with pytest.raises(InvalidValue):
+        list(form_payload([b"payload=a", b"&payload=b"]))
+
+
+def test_templates_see_no_credential_and_no_forged_twin_of_a_header():
+    hidden = [
+        "Authorization",
+        "Proxy-Authorization",
+        "Cookie",
+        "X-Hub-Signature",
+        "X-Gitlab-Token",
+        "X-Api-Key",
+    ]
+    pairs = [(name.encode(), b"hidden") for name in [*hidden, "X-Shopify-Hmac-Sha256"]]
+    pairs += [(b"X-Real-IP", b"proxy"), (b"X_Real_IP", b"forged"), (b"Forwarded-For", b"forged")]
+    pairs += [(b"Via", b"a"), (b"Via", "é".encode())]
+    visible = visible_headers(read_headers(pairs), "192.0.2.1")
+    assert visible == {"x_real_ip": "proxy", "via": "a, é", "forwarded_for": "192.0.2.1"}
+
+
+@pytest.mark.parametrize(
+    ("peer", "forwarded", "client"),
+    [
+        ("192.0.2.1", "198.51.100.9", "192.0.2.1"),
+        ("127.0.0.1", "", "127.0.0.1"),
+        ("127.0.0.1", "198.51.100.9, 192.0.2.1", "192.0.2.1"),
+        ("127.0.0.1", "198.51.100.9, 192.0.2.1:4711, 10.1.2.3", "192.0.2.1"),
+        ("::ffff:127.0.0.1", "[2001:db8::1]:443", "2001:db8::1"),
+        ("127.0.0.1", "192.0.2.1, not an address", "127.0.0.1"),
+        (None, "192.0.2.1", "192.0.2.1"),
+        (None, "", None),
+    ],
+)
+def test_the_client_is_the_nearest_hop_that_is_not_trusted(peer, forwarded, client):
+    assert client_address(peer, {"x-forwarded-for": forwarded}, ("127.0.0.0/8", "10.0.0.0/8")) == client
+
+
+@pytest.mark.parametrize(("rate", "count", "wait"), [("3/m", 3, 20), ("7/10s", 7, 2), ("1000/s", 1000, 1)])
+def test_a_rate_limit_lets_its_count_through_and_says_when_there_is_room_again(rate, count, wait):
+    limits, now = RateLimits(), 123456.789
+    for _ in range(count):
+        limits.spend("a", rate, now)
+    with pytest.raises(RateLimited) as refusal:
+        limits.spend("a", rate, now)
+    assert refusal.value.retry_after == wait
+    limits.spend("b", rate, now)
+    limits.spend("a", rate, now + wait)

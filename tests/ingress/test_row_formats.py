@@ -1,0 +1,152 @@
+import base64
+import json
+
+import pytest
+from google.protobuf import json_format
+from hypothesis import given
+from hypothesis import strategies as st
+from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
+
+from tests.harness import sample
+from triggerd.ingress.content import as_text
+from triggerd.ingress.rows.json_rows import read_json_rows
+from triggerd.ingress.rows.otlp import read_otlp_json
+from triggerd.ingress.rows.otlp_protobuf import read_otlp_protobuf
+from triggerd.model.errors import InvalidValue
+
+ROWS = [{"a": "é\u2028]"}, {"b": [{"c": None}]}]
+LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        LINES.encode(),
+        LINES.strip().encode("utf-8-sig"),
+        LINES.replace("\n", "\r\n\r\n").encode("utf-16"),
+        LINES.encode("utf-16-be"),
+        b"".join(line.encode("utf-8-sig") + b"\n" for line in LINES.split("\n")),
+        json.dumps(ROWS).encode(),
+        json.dumps(ROWS, indent=2).encode(),
+        "\n".join(json.dumps(row, indent=2) for row in ROWS).encode(),
+        f"[ ]\n{json.dumps(ROWS[:1])}\n{json.dumps(ROWS[1:])}".encode(),
+    ],
+)
+def test_rows_read_the_same_however_they_are_laid_out(data):
+    assert list(read_json_rows(as_text(data, {}))) == ROWS
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{}\n\n{"a": 1\n{}', "line 3: not valid JSON"),
+        ("{}\r\nplain words", "line 2: expected a row"),
+        ("[\n{},\n7]", "line 3: expected a row"),
+        ("[{}\n{}]", "line 2: not valid JSON: expected ',' or ']'"),
+        ("[{},", "line 1: expected a row"),
+        pytest.param("{}\n" + '{"a":' * 65 + "1" + "}" * 65, "line 2: nested more than 64", id="deep"),
+        pytest.param("{}\n" + '{"a":' * 100_000, "line 2: nested more than 64", id="very-deep"),
+    ],
+)
+def test_a_bad_row_is_named_by_its_line(text, message):
+    with pytest.raises(InvalidValue, match=message):
+        list(read_json_rows(text))
+
+
+@given(st.text('{}[],:"a1 \n\\'))
+def test_any_text_gives_rows_or_a_line_number(text):
+    try:
+        assert all(isinstance(row, dict) for row in read_json_rows(text))
+    except InvalidValue as error:
+        assert str(error).startswith("line ")
+
+
+def request_of(**record):
+    resource = {"attributes": [{"key": "service.name", "value": {"stringValue": "shop"}}]}
+    return {"resourceLogs": [{"scopeLogs": [{"logRecords": [record]}], "resource": resource, "new": 1}]}
+
+
+def as_json(**record):
+    return list(read_otlp_json(json.dumps(request_of(**record)).encode()))
+
+
+def as_protobuf(**record):
+    for key in record.keys() & {"traceId", "spanId"}:
+        record[key] = base64.b64encode(bytes.fromhex(record[key])).decode()
+    request = json_format.ParseDict(
+        request_of(**record), ExportLogsServiceRequest(), ignore_unknown_fields=True
+    )
+    return list(read_otlp_protobuf(request.SerializeToString()))
+
+
+@pytest.mark.parametrize("read", [as_json, as_protobuf])
+def test_a_log_record_becomes_the_same_row_in_either_encoding(read):
+    values = {
+        "count": {"intValue": "9007199254740993"},
+        "zero": {"intValue": 0},
+        "no": {"boolValue": False},
+        "nan": {"doubleValue": "NaN"},
+        "bytes": {"bytesValue": "AAE="},
+        "list": {"arrayValue": {"values": [{"doubleValue": 1.5}, {}]}},
+        "map": {"kvlistValue": {"values": [{"key": "k", "value": {"stringValue": ""}}]}},
+    }
+    [(table, row)] = read(
+        observedTimeUnixNano="1700000000123999999",
+        severityNumber=18,
+        severityText="whatever",
+        body={"stringValue": "declined"},
+        attributes=[{"key": key, "value": value} for key, value in values.items()],
+        traceId="AB" * 16,
+        spanId="01" * 8,
+    )
+    assert table == "opentelemetry/logs/shop"
+    assert row == {
+        "time": "2023-11-14T22:13:20.123Z",
+        "severity": "ERROR",
+        "severity_number": 18,
+        "body": "declined",
+        "attributes": {"count": 2**53 + 1, "zero": 0, "no": False, "nan": None, "bytes": "AAE="}
+        | {"list": [1.5, None], "map": {"k": ""}},
+        "resource": {"service.name": "shop"},
+        "trace_id": "ab" * 16,
+        "span_id": "01" * 8,
+    }
+
+
+@pytest.mark.parametrize("read", [as_json, as_protobuf])
+@pytest.mark.parametrize(
+    ("number", "name"),
+    [
+        (0, "NOTICE"),
+        (1, "TRACE"),
+        (8, "DEBUG"),
+        (9, "INFO"),
+        (24, "FATAL"),
+        ("SEVERITY_NUMBER_WARN4", "WARN"),
+    ],
+)
+def test_the_severity_comes_from_the_number_and_else_from_the_text(read, number, name):
+    [(_, row)] = read(severityNumber=number, severityText="Notice")
+    assert row["severity"] == name
+
+
+def test_opentelemetrys_own_example_is_read():
+    [(table, row)] = read_otlp_json(sample("otlp-logs.json"))
+    assert table == "opentelemetry/logs/my.service"
+    assert (row["severity"], row["trace_id"]) == ("INFO", "5b8efff798038103d269b633813fc60c")
+    assert row["attributes"]["map.attribute"] == {"some.map.key": "some value"}
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b'{\n"resourceLogs": [,', "line 2"),
+        (b"[]", "not OTLP logs"),
+        (json.dumps(request_of(body="bare")).encode(), r"logRecords\[0\].*body"),
+        (json.dumps(request_of(timeUnixNano="9" * 30)).encode(), "timeUnixNano"),
+        pytest.param(b'{"x":' * 100_000, "nested", id="deep"),
+    ],
+)
+def test_undecodable_otlp_is_named_by_its_place(data, message):
+    with pytest.raises(InvalidValue, match=message):
+        list(read_otlp_json(data))
