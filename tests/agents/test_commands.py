@@ -153,7 +153,7 @@ async def test_a_relative_program_is_found_beside_the_config_whatever_the_cwd(ri
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 async def test_the_result_file_gives_summary_output_and_cost(rig, encoding):
-    result = {"summary": "é" * 50_000, "output": {"n": 1}, "cost_usd": 0.25, "tokens": 12}
+    result = {"summary": "é" * 50_000, "output": {"n": 1}, "cost_usd": 0.25, "tokens": "12"}
     (rig.folder / "result").write_text(json.dumps(result, indent=1) + "\r\n", encoding=encoding)
     outcome = await rig.run('cp result "$TRIGGERD_RESULT"; echo printed')
     assert (outcome.status, outcome.output, outcome.cost_usd, outcome.tokens) == (

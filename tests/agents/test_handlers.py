@@ -4,7 +4,6 @@ import pytest
 import trio
 
 from tests.agents.rig import a_run, needs_root
-from triggerd.agents.task import MAX_STEPS
 from triggerd.model.errors import NotFound
 
 
@@ -86,13 +85,9 @@ async def test_a_handler_that_waits_for_a_child_can_be_cancelled(rig):
     assert (await rig.cancel_when_ready(handler="job.py:run")).status == "cancelled"
 
 
-async def test_steps_are_bounded_in_size_and_number(rig):
-    await call(
-        rig,
-        "def run(input, ctx):\n ctx.step('big', text='x' * 10**6)\n for n in range(1100): ctx.step('small')",
-    )
-    assert len(str(rig.steps[0])) < 2000
-    assert rig.steps[MAX_STEPS:] == [("further steps are not recorded", {"limit": MAX_STEPS})]
+async def test_a_large_step_is_cut_short(rig):
+    await call(rig, "def run(input, ctx): ctx.step('big', text='x' * 10**6)")
+    assert rig.steps == [("big", {"truncated": '{"text":"' + "x" * 991 + "…"})]
 
 
 async def test_a_file_in_the_working_folder_does_not_replace_the_standard_library(rig):

@@ -1,5 +1,6 @@
 """What a job says about itself, checked and bounded so that it can be stored."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +35,8 @@ class Report:
 
 
 def amount(value: object) -> float | None:
+    if isinstance(value, str) and re.fullmatch(r"\s*[0-9]{1,16}(\.[0-9]+)?\s*", value):
+        value = float(value)  # as `jq --arg` writes a number
     if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= MAX_AMOUNT:
         return float(value)
     return None

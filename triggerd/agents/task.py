@@ -17,7 +17,6 @@ from triggerd.model.agent import Agent
 from triggerd.model.run import Outcome
 from triggerd.model.text import printable, shorten
 
-MAX_STEPS = 1000
 MAX_STEP_DATA = 2**14  # bytes of JSON
 
 
@@ -36,16 +35,11 @@ class Attempt:
     host: Host
     log: LogWriter
     branch: str | None = None  # that holds the run's commits so far
-    steps: int = 0
 
     def step(self, name: str, data: dict[str, Any]) -> None:
-        self.steps += 1
-        if self.steps <= MAX_STEPS:
-            if len(encoded := msgspec.json.encode(data)) > MAX_STEP_DATA:
-                data = {"truncated": encoded[:1000].decode(errors="ignore") + "…"}
-            self.job.record_step(shorten(printable(name[:200]), 200), data)
-        elif self.steps == MAX_STEPS + 1:
-            self.job.record_step("further steps are not recorded", {"limit": MAX_STEPS})
+        if len(encoded := msgspec.json.encode(data)) > MAX_STEP_DATA:
+            data = {"truncated": encoded[:1000].decode(errors="ignore") + "…"}
+        self.job.record_step(shorten(printable(name[:200]), 200), data)
 
 
 @dataclass(slots=True, kw_only=True)
