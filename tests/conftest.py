@@ -1,5 +1,6 @@
 import shutil
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -11,19 +12,38 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@contextmanager
+def short_folder():
+    path = Path(tempfile.mkdtemp(prefix="td-"))
+    path.chmod(0o755)
+    try:
+        yield path
+    finally:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def daemon_in(folder):
+    daemon = Daemon(folder)
+    yield daemon
+    daemon.close()
+    assert "Traceback" not in daemon.log, daemon.log
+
+
 @pytest.fixture
 def folder():
     """Like `tmp_path`, but short enough for a socket's path and open to jobs of another user."""
-    path = Path(tempfile.mkdtemp(prefix="td-"))
-    path.chmod(0o755)
-    yield path
-    shutil.rmtree(path, ignore_errors=True)
+    with short_folder() as path:
+        yield path
 
 
 @pytest.fixture
 def daemon(folder):
     """A daemon that is yet to be started: `daemon.start(toml)`."""
-    daemon = Daemon(folder)
-    yield daemon
-    daemon.close()
-    assert "Traceback" not in daemon.log, daemon.log
+    yield from daemon_in(folder)
+
+
+@pytest.fixture(scope="module")
+def shared_daemon():
+    """The same, for the tests of one module that do not disturb each other."""
+    with short_folder() as path:
+        yield from daemon_in(path)

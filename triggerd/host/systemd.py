@@ -4,6 +4,8 @@ import logging
 import os
 import socket
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from triggerd.model.errors import StartupError
 
@@ -23,8 +25,13 @@ def notify(*lines: str) -> None:
         log.warning("cannot notify systemd at %s: %s", address, error)
 
 
-def notify_reloading() -> None:
+@contextmanager
+def reloading() -> Iterator[None]:
     notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+    try:
+        yield
+    finally:
+        notify("READY=1")  # also after a refused reload: the last good config is still in force
 
 
 def watchdog_period() -> float | None:

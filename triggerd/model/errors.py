@@ -50,6 +50,14 @@ class SecretUnset(TriggerdError):
     code, status = "SECRET_UNSET", 409
 
 
+class Conflict(TriggerdError):
+    code, status = "CONFLICT", 409
+
+
+class RunEnded(TriggerdError):
+    code, status = "RUN_ENDED", 409
+
+
 class BodyTooLarge(TriggerdError):
     code, status = "PAYLOAD_TOO_LARGE", 413
 

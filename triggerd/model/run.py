@@ -77,3 +77,11 @@ class Run(Struct, frozen=True):
             "finished_at": None if self.finished_at is None else iso(self.finished_at),
             "not_before": None if self.not_before is None else iso(self.not_before),
         }
+
+
+def pruned_run(run_id: int, slug: str, status: Status, created_at: float) -> Run:
+    """Stands in for a run of which only the dedupe key is left."""
+    known = {"id": run_id, "trigger": slug, "status": status, "created_at": created_at, "source": "manual"}
+    known |= {"attempt": 1, "depth": 0, "awaited": 0, "summary": "its record has been pruned"}
+    fields: dict[str, Any] = dict.fromkeys(Run.__struct_fields__) | known
+    return Run(**fields)

@@ -5,18 +5,22 @@ from zoneinfo import ZoneInfo
 
 from msgspec import Struct
 
-from triggerd.model.vocabulary import Status
+from triggerd.model.times import parse_time
+from triggerd.model.trigger import Trigger
+from triggerd.model.vocabulary import Status, TriggerStatus
 
 
 class TriggerState(Struct, frozen=True):
     slug: str
     present: int = 1
+    purging: int = 0
     timing: bytes = b""
     created_at: float = 0
     updated_at: float = 0
     paused: str | None = None  # why
     anchor: float = 0
     cursor: float = 0
+    last_slot: float | None = None  # the newest that was admitted
     turn: int = 0
     day: str | None = None
     day_runs: int = 0
@@ -57,3 +61,16 @@ _LETTERS: dict[str, Status] = {
 
 def day_of(instant: float, zone: str) -> str:
     return datetime.fromtimestamp(instant, ZoneInfo(zone)).date().isoformat()
+
+
+def one_shot_time(trigger: Trigger) -> float | None:
+    return round(parse_time(trigger.at, ZoneInfo(trigger.zone)), 3) if trigger.at else None
+
+
+def status_of(trigger: Trigger, state: TriggerState) -> TriggerStatus:
+    if not trigger.enabled:
+        return "disabled"
+    at = one_shot_time(trigger)
+    if state.has_used_up(trigger.run_limit) or (at is not None and state.cursor >= at):
+        return "finished"
+    return "paused" if state.paused else "active"

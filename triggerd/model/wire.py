@@ -239,6 +239,7 @@ class StatusAnswer(HealthAnswer):
     public_url: str
     api_url: str | None
     workers: int
+    timezone: str
     cost_usd: float
     cost_today_usd: float
     store_error: str | None  # while writes fail

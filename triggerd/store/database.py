@@ -7,8 +7,9 @@ import logging
 import queue
 import sqlite3
 import threading
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, closing
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -41,7 +42,7 @@ class Database:
         self.path = path
         self.error: str | None = None  # while writes fail
         self.before_commit: Callable[[Transaction], None] = lambda tx: None
-        self._clock = clock
+        self.clock = clock
         self._db = open_writer(path)
         self._writes: queue.SimpleQueue[_Write | None] = queue.SimpleQueue()
         self._token = trio.lowlevel.current_trio_token()
@@ -62,6 +63,11 @@ class Database:
         if write.error:
             raise write.error
         return cast(T, write.result)
+
+    async def barrier(self) -> None:
+        """Returns once every earlier write is dealt with, whether it could be stored or not."""
+        with suppress(Unavailable):
+            await self.write(lambda tx: None)
 
     def write_soon(self, work: Callable[[Transaction], object]) -> None:
         """For what nobody is promised. It still commits before any later write."""
@@ -120,7 +126,7 @@ class Database:
         changes = self._db.total_changes
         try:
             self._db.execute("BEGIN IMMEDIATE")
-            tx = Transaction(self._db, self._clock())
+            tx = Transaction(self._db, self.clock())
             for write in group:
                 write.result = write.work(tx)
             self.before_commit(tx)
@@ -163,10 +169,5 @@ def _deliver(group: list[_Write], effects: list[Callable[[], object]]) -> None:
             log.error("a background write failed", exc_info=write.error)
 
 
-@asynccontextmanager
-async def open_database(state_dir: Path, clock: Callable[[], float]) -> AsyncIterator[Database]:
-    database = Database(state_dir / FILE_NAME, clock)
-    try:
-        yield database
-    finally:
-        database.close()
+def open_database(state_dir: Path, clock: Callable[[], float] = time.time) -> closing[Database]:
+    return closing(Database(state_dir / FILE_NAME, clock))

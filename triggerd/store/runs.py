@@ -127,6 +127,10 @@ class Runs(Table):
         why: str | None = self.db.execute("SELECT cancelling FROM runs WHERE id = ?", (run_id,)).fetchone()[0]
         return why
 
+    def await_again(self, run_id: int, parent_id: int) -> None:
+        query = "UPDATE runs SET awaited = 1 WHERE id = ? AND parent_id = ? AND finished_at IS NULL"
+        self.db.execute(query, (run_id, parent_id))
+
     def stop_awaiting(self, run_id: int) -> None:
         self.db.execute("UPDATE runs SET awaited = 0 WHERE id = ? AND awaited", (run_id,))
 
@@ -142,7 +146,11 @@ class Runs(Table):
             raise LookupError("the run is not in the state that this transition starts from")
 
 
-_COLUMNS = ["trigger", "agent", "source", "status", "reason", "summary", "parent_id", "actor", "scheduled_at", "created_at", "finished_at", "not_before", "due_at", "depth", "awaited", "output", "counted", "catch_up", "size", "dedupe_key", "debounce_key", "debounce_since"]
+_COLUMNS = (
+    "trigger", "agent", "source", "status", "reason", "summary", "parent_id", "actor", "scheduled_at",
+    "created_at", "finished_at", "not_before", "due_at", "depth", "awaited", "output", "counted", "catch_up",
+    "size", "dedupe_key", "debounce_key", "debounce_since",
+)  # fmt: skip
 _INSERT = f"""INSERT INTO runs ({", ".join(_COLUMNS)}, place)
               VALUES (:{", :".join(_COLUMNS)}, iif(:due_at IS NULL, NULL, {_NEXT_PLACE}))"""
 

@@ -38,8 +38,14 @@ class Triggers(Table):
         query = f"{_SELECT} WHERE slug IN (SELECT value FROM json_each(CAST(? AS TEXT)))"
         return {row[0]: TriggerState(*row) for row in self.db.execute(query, (encode(list(slugs)),))}
 
-    def fingerprints(self) -> dict[str, bytes]:
-        return dict(self.db.execute("SELECT slug, fingerprint FROM triggers WHERE present"))
+    def present(self) -> list[str]:
+        return [slug for (slug,) in self.db.execute("SELECT slug FROM triggers WHERE present")]
+
+    def with_history(self) -> list[str]:
+        return [
+            slug
+            for (slug,) in self.db.execute("SELECT slug FROM triggers WHERE kept OR kept_skipped OR purging")
+        ]
 
     def put(self, versions: Iterable[Version], now: float) -> None:
         """A schedule that is new, edited, back again or no longer used up counts from now."""
@@ -49,7 +55,8 @@ class Triggers(Table):
                ON CONFLICT (slug) DO UPDATE SET
                    anchor = iif(present AND timing = ?3, anchor, ?5),
                    cursor = iif(present AND timing = ?3 AND (counted_runs >= run_limit) IS NOT 1, cursor, ?5),
-                   present = 1, fingerprint = ?2, timing = ?3, run_limit = ?4, updated_at = ?5""",
+                   present = 1, purging = 0, fingerprint = ?2, timing = ?3, run_limit = ?4, updated_at = ?5
+               WHERE NOT present OR fingerprint <> ?2""",
             ((*version, now) for version in versions),
         )
 
@@ -67,13 +74,18 @@ class Triggers(Table):
     def reset_count(self, slug: str) -> None:
         self.db.execute("UPDATE triggers SET counted_runs = 0 WHERE slug = ?", (slug,))
 
+    def mark_purging(self, slug: str) -> None:
+        self.db.execute("UPDATE triggers SET purging = 1 WHERE slug = ?", (slug,))
+
     def purge(self, slug: str) -> None:
         self.db.execute("DELETE FROM triggers WHERE slug = ?", (slug,))
         self.db.execute("DELETE FROM totals WHERE trigger = ?", (slug,))
         self.db.execute("DELETE FROM last_completed WHERE trigger = ?", (slug,))
 
-    def move_cursor(self, slug: str, cursor: float) -> None:
-        self.db.execute("UPDATE triggers SET cursor = ? WHERE slug = ?", (cursor, slug))
+    def move_cursor(self, slug: str, cursor: float, last_slot: float | None) -> None:
+        self.db.execute(
+            "UPDATE triggers SET cursor = ?, last_slot = ? WHERE slug = ?", (cursor, last_slot, slug)
+        )
 
     def pause(self, slug: str, why: str) -> bool:
         query = "UPDATE triggers SET paused = ? WHERE slug = ? AND paused IS NULL"

@@ -4,13 +4,15 @@
 CREATE TABLE triggers (
     slug            TEXT PRIMARY KEY,
     present         INTEGER NOT NULL DEFAULT 1,  -- 0 once it is removed or deleted
+    purging         INTEGER NOT NULL DEFAULT 0,  -- it goes for good once its last run has
     fingerprint     BLOB NOT NULL,               -- of the whole definition
-    timing          BLOB NOT NULL,               -- of the keys that decide its slots
+    timing          BLOB NOT NULL,               -- of the keys that decide its slots, or its one commit
     created_at      REAL NOT NULL,
     updated_at      REAL NOT NULL,
     paused          TEXT,                        -- why; NULL while it is not
     anchor          REAL NOT NULL,               -- when this timing was first seen
     cursor          REAL NOT NULL,               -- every slot up to here is dealt with
+    last_slot       REAL,                        -- the newest that was admitted
     run_limit       INTEGER,
     turn            INTEGER NOT NULL DEFAULT 0,  -- the lowest is served first
     day             TEXT,

@@ -1,0 +1,176 @@
+"""Looks for trouble from inside the daemon, with its user, its PATH and its secrets."""
+
+import os
+import shutil
+import stat
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Literal
+
+from triggerd.agents.checks import missing_programs
+from triggerd.api.context import Context
+from triggerd.api.routing import Routes
+from triggerd.engine.engine import Engine
+from triggerd.model.keys import Authenticated
+from triggerd.model.state import status_of
+from triggerd.model.text import plural
+from triggerd.model.times import iso
+from triggerd.model.trigger import API
+from triggerd.model.units import format_size
+from triggerd.model.wire import DoctorAnswer, FindingJson
+from triggerd.store.tables import Tables
+
+routes = Routes()
+
+LOW_DISK = 2**30
+STREAK = 3
+_SET_IT = "Set it in env_file or as a systemd credential, then run `triggerctl reload`."
+_SKIP_REMEDIES = {
+    "previous_run_active": "Runs outlast the time between fires. Set a timeout, fire less often, or change overlap.",
+    "missed": "Keep the daemon and its host up, or change catch_up and catch_up_window.",
+    "budget": "Raise max_runs_per_day or max_cost_per_day, or wait for the next day.",
+    "queue_full": "Find what holds the queue up, or raise max_queued and max_queued_bytes.",
+    "depth": "Its chain or its children go round in a circle; break it.",
+    "max_runs": "Raise max_runs, or remove the hook at the sender.",
+    "filtered": "Nothing has matched yet. Try the filter on a real body with `triggerctl send --dry-run`.",
+}
+
+Findings = Iterator[FindingJson]
+
+
+def _finding(level: Literal["error", "warning"], subject: str, message: str, remedy: str) -> FindingJson:
+    return {"level": level, "subject": subject, "message": message, "remedy": remedy}
+
+
+_error, _warning = partial(_finding, "error"), partial(_finding, "warning")
+
+
+def _config(engine: Engine, tables: Tables) -> Findings:
+    for problem in engine.catalog.errors:
+        remedy = (
+            "Update or delete the trigger."
+            if problem.file == API
+            else "Mend it, then run `triggerctl reload`."
+        )
+        yield _error(problem.slug or "config", str(problem), remedy)
+    for problem in engine.config.warnings:
+        yield _warning(problem.slug or "config", str(problem), "Mend it, then run `triggerctl reload`.")
+    if not engine.config.daemon.enabled:
+        yield _warning(
+            "daemon", "Nothing fires.", "Set enabled = true in [daemon], then run `triggerctl reload`."
+        )
+
+
+def _secrets(engine: Engine, tables: Tables) -> Findings:
+    config = engine.config
+    for slug, trigger in engine.triggers.items():
+        if trigger.type == "webhook" and trigger.enabled and (problem := engine.keyring.problem(trigger)):
+            mint = f"Run `triggerctl secret {slug}`, and give the secret to the sender."
+            yield _error(slug, f"Deliveries are refused. {problem}", mint if trigger.pending else _SET_IT)
+    wanted = [(slug, trigger.secrets) for slug, trigger in engine.triggers.items()]
+    wanted += [(name, (*agent.secrets, agent.secret_env or "")) for name, agent in config.agents.items()]
+    wanted += [(name, (connection.bot_token_env or "",)) for name, connection in config.connections.items()]
+    for subject, names in wanted:
+        for name in filter(None, names):
+            if not engine.secrets.get(name):
+                yield _error(subject, f"The secret {name} is unset or empty.", _SET_IT)
+
+
+def _programs(engine: Engine, tables: Tables) -> Findings:
+    config, subjects = engine.config, dict[str, list[str]]()
+    for name, agent in config.agents.items():
+        for problem in missing_programs(agent, None):
+            subjects.setdefault(problem, []).append(name)
+    of_agents = set(subjects)
+    for slug, trigger in engine.triggers.items():
+        if trigger.enabled and (trigger.agent_name is None or trigger.gate):
+            for problem in set(missing_programs(config.agent_of(trigger), trigger.gate)):
+                if trigger.agent_name is None or problem not in of_agents:
+                    subjects.setdefault(problem, []).append(slug)
+    for problem, names in subjects.items():
+        subject = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+        remedy = "Install or create it, write its full path, or set PATH in the service's unit."
+        yield _error(subject, f"{problem[0].upper()}{problem[1:]}.", remedy)
+
+
+def _modes(engine: Engine, tables: Tables) -> Findings:
+    config = engine.config
+    owners: list[Authenticated] = [*engine.triggers.values(), *config.connections.values()]
+    private = {config.daemon.env_file, config.daemon.state_dir, config.daemon.socket}
+    private |= {owner.secret_file for owner in owners}
+    sources: set[str | None] = {config.path}
+    sources |= {trigger.defined_in for trigger in config.triggers.values()}
+    for paths, bits, danger, change in [
+        (private, stat.S_IROTH | stat.S_IWOTH, "can reach the secrets or the control that it gives", "o-rwx"),
+        (sources, stat.S_IWOTH, "can change it, and so run anything as the daemon", "o-w"),
+    ]:
+        for path in sorted(path for path in paths if path and os.path.exists(path)):
+            if (mode := stat.S_IMODE(os.stat(path).st_mode)) & bits:
+                yield _warning(
+                    path, f"Its mode is {mode:04o}: every user {danger}.", f"Run `chmod {change} {path}`."
+                )
+
+
+def _disk(engine: Engine, tables: Tables) -> Findings:
+    folder = engine.config.daemon.state_dir
+    remedy = "Free some space, or lower keep and max_log. No restart is needed."
+    if engine.db.error:
+        yield _error(
+            folder, f"The database cannot be written ({engine.db.error}), so fires are refused.", remedy
+        )
+    if (free := shutil.disk_usage(folder).free) < LOW_DISK:
+        yield _warning(folder, f"Only {format_size(free)} is free on its disk.", remedy)
+
+
+def _connections(engine: Engine, tables: Tables) -> Findings:
+    for name in engine.config.connections:
+        if fault := engine.connection_fault(name):
+            remedy = "Check its secret, its token and the token's scopes, then run `triggerctl reload`."
+            yield _error(name, f"The connection is degraded: {fault}", remedy)
+
+
+def _triggers(engine: Engine, tables: Tables) -> Findings:
+    triggers = engine.triggers
+    for slug, state in tables.triggers.some(triggers).items():
+        status = status_of(triggers[slug], state)
+        if state.failures_in_row >= STREAK or (status == "paused" and state.paused != "paused"):
+            message = f"Its last {plural(state.failures_in_row, 'run')} failed"
+            remedy = f"`triggerctl logs {slug}` shows why"
+            if status == "paused":
+                message, remedy = (
+                    f"{message}, and it is paused",
+                    f"{remedy}; then run `triggerctl resume {slug}`",
+                )
+            yield _error(slug, f"{message}.", f"{remedy}.")
+        if state.skips_in_row >= STREAK and status != "paused":
+            for run in tables.history.page(size=1, slug=slug, statuses=["skipped"])[0]:
+                # A filter that turns most events away is doing its job, as long as some get through.
+                if run.reason in _SKIP_REMEDIES and not (run.reason == "filtered" and state.run_count):
+                    message = f"Its last {state.skips_in_row:,} fires were skipped: {run.summary}."
+                    yield _warning(slug, message, _SKIP_REMEDIES[run.reason or ""])
+        if triggers[slug].is_schedule and status == "active" and state.cursor > engine.now() + 60:
+            message = f"The clock was set back: its slots up to {iso(state.cursor)} are already dealt with."
+            yield _warning(
+                slug, message, "Wait, or disable and enable the trigger to have it count from now."
+            )
+
+
+CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
+    "config": _config,
+    "secrets": _secrets,
+    "programs": _programs,
+    "file modes": _modes,
+    "disk": _disk,
+    "connections": _connections,
+    "triggers": _triggers,
+}
+
+
+@routes.add("GET", "/api/doctor", when_disabled=True)
+async def doctor(context: Context) -> DoctorAnswer:
+    """What is wrong or risky, each with its remedy."""
+    engine = context.engine
+    findings = await engine.db.read(
+        lambda tables: [each for check in CHECKS.values() for each in check(engine, tables)]
+    )
+    return {"checked": list(CHECKS), "findings": sorted(findings, key=lambda finding: finding["level"])}

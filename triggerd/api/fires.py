@@ -1,0 +1,131 @@
+"""Routes that make something happen: manual fires, test deliveries, deploys and rows."""
+
+from functools import partial
+
+from quart import request
+
+from triggerd.agents.preview import preview
+from triggerd.api.context import Context
+from triggerd.api.routing import Routes, actor
+from triggerd.api.views import run_detail, show_run, show_trigger
+from triggerd.engine.admission import dedupe_keys
+from triggerd.host.sockets import reachable
+from triggerd.host.web import until_disconnect
+from triggerd.model import requests, wire
+from triggerd.model.errors import InvalidRequest, NotFound
+from triggerd.model.fire import Fire, Payload, variables
+from triggerd.model.predicates import compile_predicate
+from triggerd.model.run import pruned_run
+from triggerd.model.trigger import Trigger
+from triggerd.store.tables import Tables
+
+routes = Routes()
+
+
+@routes.add("POST", "/api/triggers/<slug>/execute")
+async def execute(context: Context, slug: str, body: requests.Execute) -> wire.ExecuteAnswer:
+    """Fire a trigger by hand, or, with `parent_id`, from inside a run."""
+    engine, who = context.engine, actor()
+    through = "cli" if request.headers.get("User-Agent", "").startswith("triggerctl") else "api"
+    names = {"actor": who, "message": {"text": body.message, "source": through}}
+    fire = Fire(
+        source="manual",
+        payload=Payload(input=body.input, input_name="body", context=names),
+        delivery_id=body.idempotency_key,
+        actor=who,
+        parent_id=body.parent_id,
+        awaited=body.parent_id is not None and (body.wait or body.awaited),
+    )
+    trigger = await show_trigger(context, slug) if body.wait else None  # it may be purged before the run ends
+    receipt = await engine.fire_by_request(slug, fire)
+    run_id = receipt.run_id or 0
+    try:
+        if body.wait:
+            await _wait(context, run_id, fire)
+        run = await show_run(context, run_id)
+    except NotFound:
+        pruned = await engine.db.read(partial(_pruned, context, slug, fire))
+        if pruned is None:
+            raise
+        run = pruned
+    if trigger is None or slug in engine.catalog.known:
+        trigger = await show_trigger(context, slug)
+    ok = run["status"] == "completed" if body.wait else run["status"] != "skipped"
+    return {"ok": ok, "duplicate": receipt.status == "duplicate", "run": run, "trigger": trigger}
+
+
+async def _wait(context: Context, run_id: int, fire: Fire) -> None:
+    try:
+        async with until_disconnect():
+            await context.engine.ended(run_id)
+    except InvalidRequest:
+        if fire.awaited:  # the parent has stopped waiting, and needs its slots again
+            context.engine.db.write_soon(lambda tx: tx.runs.stop_awaiting(run_id))
+        raise
+
+
+def _pruned(context: Context, slug: str, fire: Fire, tables: Tables) -> wire.RunDetailJson | None:
+    """A key outlives its run's history, so a repeat is answered with what is still known."""
+    catalog, now = context.engine.catalog, context.engine.now()
+    for key in dedupe_keys(catalog.live(slug), fire, now):
+        if (seen := tables.dedupe.find(slug, key.digest, now)) and seen.pruned_status:
+            return run_detail(
+                tables, catalog, pruned_run(seen.run_id, slug, seen.pruned_status, seen.created_at)
+            )
+    return None
+
+
+def _webhook(context: Context, slug: str) -> Trigger:
+    trigger = context.engine.catalog.live(slug)
+    if trigger.type != "webhook":
+        raise InvalidRequest(
+            f"'{slug}' is a {trigger.type} trigger, not a webhook; try `triggerctl fire {slug}`."
+        )
+    return trigger
+
+
+@routes.add("POST", "/api/triggers/<slug>/send")
+async def send(context: Context, slug: str, body: requests.Delivery) -> wire.SendAnswer:
+    """Sign a test delivery and post it through the public listener."""
+    return await context.ingress.send_test(_webhook(context, slug), body, reachable(context.listen))
+
+
+@routes.add("POST", "/api/triggers/<slug>/preview")
+async def preview_delivery(context: Context, slug: str, body: requests.Delivery) -> wire.PreviewAnswer:
+    """What a delivery would do. Nothing is stored or run."""
+    engine, trigger = context.engine, _webhook(context, slug)
+    agent, fire = engine.config.agent_of(trigger), context.ingress.test_fire(trigger, body)
+    names = variables(trigger, fire.payload, fire.source, engine.now())
+    names["previous"] = await engine.db.read(lambda tables: tables.triggers.previous(slug))
+    predicate = compile_predicate(trigger.filter) if trigger.filter else None
+    prompt, command = preview(agent, trigger.prompt, names)
+    return {
+        "filter": trigger.filter,
+        "matched": predicate is None or predicate.matches(names),
+        "seen": predicate.seen(names) if predicate else {},
+        "prompt": prompt,
+        "command": command,
+        "agent": trigger.agent_name,
+    }
+
+
+@routes.add("POST", "/api/deploys")
+async def deployed(context: Context, body: requests.Deployed) -> wire.DeployAnswer:
+    """Announce a successful deploy."""
+    receipts = await context.ingress.deployed(body)
+    runs = await context.engine.db.read(
+        lambda tables: [tables.runs.get(each.run_id or 0) for each in receipts]
+    )
+    return {"matched": len(receipts), "runs": [run.as_json() for run in runs if run]}
+
+
+@routes.add("POST", "/api/rows", takes="application/x-ndjson")
+async def ingest(context: Context, query: requests.Ingest) -> wire.RowsAnswer:
+    """Offer rows, as JSON lines, to the row triggers."""
+    return await context.ingress.ingest(query)
+
+
+@routes.add("POST", "/api/connections/<name>/secret")
+async def mint_connection_secret(context: Context, name: str) -> wire.SecretAnswer:
+    """Mint the secret of a connection that has `pending = true`."""
+    return {"secret": await context.engine.manage.mint_connection_secret(name)}

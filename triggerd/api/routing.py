@@ -1,0 +1,120 @@
+"""A route is a function whose annotations say what it takes and gives.
+
+They are used both to check a request and to describe the API, so the two cannot drift apart.
+"""
+
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import msgspec
+import trio
+from quart import Response, request
+
+from triggerd.api.context import Context
+from triggerd.config.spellings import snake_case
+from triggerd.host.web import body_chunks, json_answer
+from triggerd.model.errors import BodyTooLarge, BodyTooSlow, InvalidRequest, InvalidValue, did_you_mean
+from triggerd.model.text import printable, quoted, shorten
+from triggerd.model.units import format_size
+from triggerd.model.values import parse_json
+
+BODY_SECONDS = 30
+JSON = "application/json"
+
+Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
+Keys = dict[str, Any]  # a trigger's keys, which the config's own rules check
+
+
+@dataclass(frozen=True)
+class Route:
+    method: str
+    path: str
+    handler: Callable[..., Awaitable[Any]]
+    status: int
+    media_type: str  # of the answer
+    takes: str | None  # the media type of a body that the handler reads itself
+    when_disabled: bool  # it still answers while [daemon] enabled is false
+
+    def annotation(self, name: str) -> Any:
+        return self.handler.__annotations__.get(name)
+
+    async def answer(self, context: Context, path_values: dict[str, Any]) -> Response:
+        if not self.when_disabled:
+            context.engine.check_enabled()
+        if "run_id" in path_values:
+            path_values["run_id"] = _run_id(path_values["run_id"])
+        if model := self.annotation("query"):
+            given = {name: ",".join(values) for name, values in request.args.lists() if any(values)}
+            path_values["query"] = _checked(given, model, "query")
+        if model := self.annotation("body"):
+            body = await _json_body(context.engine.config.daemon.max_body)
+            path_values["body"] = body if model == Keys else _checked(body, model, "body")
+        result = await self.handler(context, **path_values)
+        if self.media_type == JSON:
+            return json_answer(result, self.status)
+        headers = {"X-Accel-Buffering": "no"} if isinstance(result, AsyncIterator) else {}
+        return Response(result, self.status, headers, content_type=self.media_type)
+
+
+class Routes(list[Route]):
+    def add(
+        self,
+        method: str,
+        path: str,
+        *,
+        status: int = 200,
+        media_type: str = JSON,
+        takes: str | None = None,
+        when_disabled: bool = False,
+    ) -> Callable[[Handler], Handler]:
+        def register(handler: Handler) -> Handler:
+            self.append(Route(method, path, handler, status, media_type, takes, when_disabled))
+            return handler
+
+        return register
+
+
+def actor() -> str:
+    """Whom the caller says it is. Whoever can call the API controls the daemon, so this is no proof."""
+    return printable(shorten(request.headers.get("X-Triggerd-Actor", "").strip(), 128)) or "api"
+
+
+def _run_id(text: str) -> int:
+    if not re.fullmatch("[0-9]{1,18}", text):
+        raise InvalidRequest(f"run_id: {quoted(text)} is not a run's id, which is a number.")
+    return int(text)
+
+
+async def _json_body(limit: int) -> dict[str, Any]:
+    too_large = BodyTooLarge(f"body: it is larger than max_body, which is {format_size(limit)}.")
+    if (request.content_length or 0) > limit:
+        raise too_large
+    data = bytearray()
+    with trio.move_on_after(BODY_SECONDS) as deadline:
+        async for chunk in body_chunks():
+            data += chunk
+            if len(data) > limit:
+                raise too_large
+    if deadline.cancelled_caught:
+        raise BodyTooSlow(f"body: it did not arrive within {BODY_SECONDS} seconds.")
+    try:
+        body = parse_json(bytes(data)) if data.strip() else {}
+    except InvalidValue as error:
+        raise InvalidRequest(f"body: {error}.") from None
+    if not isinstance(body, dict):
+        raise InvalidRequest("body: it must be a JSON object.")
+    return body
+
+
+def _checked(given: dict[str, Any], model: type[msgspec.Struct], where: str) -> msgspec.Struct:
+    fields = model.__struct_fields__
+    values = {snake_case(name): value for name, value in given.items() if value is not None}
+    for name in values.keys() - fields:
+        raise InvalidRequest(f"{quoted(name)} is not known in this {where}.{did_you_mean(name, fields)}")
+    try:
+        return msgspec.convert(values, model, strict=where == "body")
+    except msgspec.ValidationError as error:
+        problem, _, field = str(error).partition(" - at `$.")
+        raise InvalidRequest(f"{field.rstrip('`') or where}: {printable(shorten(problem, 200))}.") from None

@@ -1,0 +1,132 @@
+"""Routes about runs."""
+
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from functools import partial
+from typing import get_args
+
+import msgspec
+import trio
+
+from triggerd.api.context import Context
+from triggerd.api.paging import MAX_PAGE_SIZE, make_token, read_token
+from triggerd.api.routing import Routes, actor
+from triggerd.api.views import show_run
+from triggerd.engine.engine import find_run
+from triggerd.host.web import until_disconnect
+from triggerd.model import requests, wire
+from triggerd.model.errors import InvalidRequest, InvalidValue, Unavailable, did_you_mean
+from triggerd.model.fire import Fire, Payload
+from triggerd.model.text import quoted
+from triggerd.model.times import parse_time
+from triggerd.model.units import parse_duration
+from triggerd.model.vocabulary import Status
+from triggerd.store.tables import Tables
+
+routes = Routes()
+
+CANCEL_PATIENCE = 10  # seconds that a cancel waits, so that its answer can show the run ended
+STATUSES: dict[str, Status] = {status: status for status in get_args(Status)}
+
+
+@routes.add("GET", "/api/runs", when_disabled=True)
+async def list_runs(context: Context, query: requests.ListRuns) -> wire.RunsAnswer:
+    """List runs, newest first."""
+    return await context.engine.db.read(partial(_page, context, query, None))
+
+
+@routes.add("GET", "/api/triggers/<slug>/runs", when_disabled=True)
+async def list_trigger_runs(context: Context, slug: str, query: requests.ListRuns) -> wire.RunsAnswer:
+    """List one trigger's runs, newest first. They outlast the trigger until it is purged."""
+    return await context.engine.db.read(partial(_page, context, query, slug))
+
+
+def _page(context: Context, query: requests.ListRuns, slug: str | None, tables: Tables) -> wire.RunsAnswer:
+    if slug is not None and ((state := tables.triggers.get(slug)) is None or state.purging):
+        raise context.engine.catalog.not_found(slug)
+    position = read_token(query.page_token, "runs", _Position)
+    runs, more = tables.history.page(
+        size=min(query.page_size, MAX_PAGE_SIZE),
+        before_id=position.id if position else None,
+        slug=slug,
+        statuses=_statuses(query.status),
+        source=query.source,
+        since=_since(query.since, context.engine.now()) if query.since else None,
+        parent_id=query.parent_id,
+    )
+    token = make_token("runs", _Position(runs[-1].id)) if more else None
+    return {"runs": [run.as_json() for run in runs], "next_page_token": token}
+
+
+class _Position(msgspec.Struct, array_like=True):
+    id: requests.RunId
+
+
+def _statuses(text: str) -> set[Status]:
+    words = {word.strip().lower() for word in text.split(",")} - {""}
+    for word in words - STATUSES.keys():
+        hint = did_you_mean(word, STATUSES) or f" Choose from {', '.join(STATUSES)}."
+        raise InvalidRequest(f"status: {quoted(word)} is not a run's status.{hint}")
+    return {STATUSES[word] for word in words}
+
+
+def _since(text: str, now: float) -> float:
+    with suppress(InvalidValue):
+        return parse_time(text)
+    with suppress(InvalidValue):
+        return parse_time(text.replace(" ", "+"))  # an offset whose plus sign was not escaped
+    with suppress(InvalidValue):
+        return now - parse_duration(text)
+    raise InvalidRequest(
+        f"since: {quoted(text)} is neither a time like 2027-03-01T09:30:00Z nor a duration like 2h."
+    )
+
+
+@routes.add("GET", "/api/runs/<run_id>", when_disabled=True)
+async def get_run(context: Context, run_id: int, query: requests.GetRun) -> wire.RunAnswer:
+    """Show a run with its prompt, input, steps, attempts and children."""
+    if query.wait:
+        async with until_disconnect():
+            await context.engine.ended(run_id)
+    return {"run": await show_run(context, run_id)}
+
+
+@routes.add("POST", "/api/runs/<run_id>/cancel", when_disabled=True)
+async def cancel_run(context: Context, run_id: int) -> wire.RunAnswer:
+    """Cancel a run that waits, or kill one that is running."""
+    await context.engine.cancel(run_id, f"cancelled by {actor()}")
+    with trio.move_on_after(CANCEL_PATIENCE), suppress(Unavailable):
+        await context.engine.ended(run_id)
+    return {"run": await show_run(context, run_id)}
+
+
+@routes.add("POST", "/api/runs/<run_id>/replay")
+async def replay_run(context: Context, run_id: int) -> wire.RunAnswer:
+    """Make a new run from a stored fire, with today's definition."""
+
+    def stored(tables: Tables) -> tuple[str, Payload]:
+        return find_run(tables, run_id).trigger, msgspec.json.decode(
+            tables.runs.payload(run_id), type=Payload
+        )
+
+    slug, payload = await context.engine.db.read(stored)
+    receipt = await context.engine.fire_by_request(
+        slug, Fire(source="replay", payload=payload, actor=actor())
+    )
+    return {"run": await show_run(context, receipt.run_id or 0)}
+
+
+@routes.add("GET", "/api/runs/<run_id>/log", media_type="application/octet-stream", when_disabled=True)
+async def read_log(context: Context, run_id: int, query: requests.ReadLog) -> AsyncIterator[bytes]:
+    """A run's standard output and error, as bytes. With `follow`, until the run ends."""
+    engine = context.engine
+    await engine.db.read(partial(find_run, run_id=run_id))  # while an error can still be answered
+
+    async def chunks() -> AsyncIterator[bytes]:
+        with engine.activity.watch(run_id) as watch:
+            run = await engine.db.read(lambda tables: tables.runs.get(run_id))
+            following = query.follow and run is not None and not run.ended
+            async for chunk in engine.logs.read(run_id, query.offset, watch.over if following else None):
+                yield chunk
+
+    return chunks()

@@ -1,0 +1,119 @@
+"""Tells the event loop's side what has been committed: waiters, running jobs, events, figures and the log."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import trio
+
+from triggerd.agents.job import Stop
+from triggerd.engine.alarm import Alarm, Clock
+from triggerd.engine.events import Events
+from triggerd.engine.tallies import Tallies
+from triggerd.model.run import Run
+from triggerd.model.text import shorten
+from triggerd.model.units import format_duration
+from triggerd.model.vocabulary import FAILURES
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class Watch:
+    over: trio.Event = field(default_factory=trio.Event)  # the run has ended, or the daemon is about to
+    run: Run | None = None
+    watchers: int = 0
+
+
+class Activity:
+    def __init__(self, clock: Clock) -> None:
+        self.events = Events(clock)
+        self.tallies = Tallies()
+        self.running: dict[int, Stop] = {}
+        self.runs_due = Alarm(clock)
+        self.history_grew: set[str] = set()
+        self._watches: dict[int, Watch] = {}
+        self._closed = False
+
+    @contextmanager
+    def watch(self, run_id: int) -> Iterator[Watch]:
+        """Enter this before reading the run, or its end could fall between the two."""
+        watch = self._watches.setdefault(run_id, Watch())
+        watch.watchers += 1
+        if self._closed:
+            watch.over.set()
+        try:
+            yield watch
+        finally:
+            watch.watchers -= 1
+            if not watch.watchers:
+                del self._watches[run_id]
+
+    def close(self) -> None:
+        self._closed = True
+        self.events.close()
+        for watch in self._watches.values():
+            watch.over.set()
+
+    def fired(self, run: Run, shown: dict[str, Any]) -> None:
+        self.events.publish("trigger.fired", **_about(run), **shown)
+        if run.not_before is not None:
+            self.runs_due.ring_by(run.not_before)
+
+    def started(self, run: Run) -> Stop:
+        stop = self.running[run.id] = Stop()
+        if run.started_at is not None and run.due_at is not None:
+            self.tallies.queue_wait[run.trigger].observe(run.started_at - run.due_at)
+        self.events.publish("run.started", **_about(run), attempt=run.attempt)
+        _log(logging.INFO, run, f"started ({run.source if run.attempt == 1 else f'attempt {run.attempt}'})")
+        return stop
+
+    def stop(self, run_id: int, why: str) -> None:
+        if stop := self.running.get(run_id):
+            stop.request("cancelled", why)
+
+    def retrying(self, run: Run, delay: float) -> None:
+        self.running.pop(run.id, None)
+        self.runs_due.ring_by(run.not_before or 0)
+        self.events.publish("run.retrying", **_about(run), **_result(run))
+        _log(logging.WARNING, run, f"will have attempt {run.attempt} in {format_duration(delay)}")
+
+    def ended(self, run: Run) -> None:
+        self.history_grew.add(run.trigger)
+        if watch := self._watches.get(run.id):
+            watch.run = run
+            watch.over.set()
+        what = f"skipped ({run.reason})" if run.reason else run.status
+        if self.running.pop(run.id, None) and run.started_at and run.finished_at and not run.reason:
+            self.tallies.duration[run.trigger].observe(run.finished_at - run.started_at)
+            what += f" after {format_duration(max(run.finished_at - run.started_at, 0))}"
+        self.events.publish("run.finished", **_about(run), **_result(run))
+        _log(logging.WARNING if run.status in FAILURES else logging.INFO, run, what)
+
+    def trigger_changed(self, slug: str, change: str) -> None:
+        self.events.publish("trigger.changed", trigger=slug, change=change)
+        log.info("%s: %s", slug, change, extra={"trigger": slug})
+
+    def rejected(self, reason: str, trigger: str | None, connection: str | None) -> None:
+        self.tallies.rejections[trigger or "", connection or "", reason] += 1
+        where = {"connection": connection} if connection else {"trigger": trigger} if trigger else {}
+        self.events.publish("trigger.rejected", **where, reason=reason)
+
+
+def _about(run: Run) -> dict[str, Any]:
+    return {"trigger": run.trigger, "run_id": run.id, "agent": run.agent, "source": run.source}
+
+
+def _result(run: Run) -> dict[str, Any]:
+    summary = run.summary and shorten(run.summary, 500)
+    return {"status": run.status, "reason": run.reason, "summary": summary, "attempt": run.attempt}
+
+
+def _log(level: int, run: Run, what: str) -> None:
+    """Without the summary: that is a job's or a sender's text, and may hold what a log should not."""
+    if run.exit_code:
+        what += f", exit code {run.exit_code}"
+    fields = {"trigger": run.trigger, "run_id": run.id, "status": run.status, "reason": run.reason}
+    log.log(level, "%s: run %d %s", run.trigger, run.id, what, extra=fields)

@@ -1,0 +1,199 @@
+"""The one decision about what becomes of a fire. It is pure: it sees only the values that it is handed."""
+
+from hashlib import blake2b
+from typing import Any
+
+from msgspec import Struct
+
+from triggerd.model.fire import MAX_DEPTH, Fire, variables
+from triggerd.model.predicates import compile_predicate
+from triggerd.model.settings import Settings
+from triggerd.model.state import TriggerState, day_of
+from triggerd.model.templates import render
+from triggerd.model.text import plural, shorten
+from triggerd.model.trigger import Trigger
+from triggerd.model.units import format_duration, format_size
+from triggerd.model.values import to_json
+from triggerd.model.vocabulary import BY_A_RUN, BY_HAND, SkipReason
+
+DEDUPE_WINDOW = 3 * 86400.0
+MANUAL_DEDUPE_WINDOW = 15 * 60.0
+
+
+class Situation(Struct, frozen=True, kw_only=True):
+    """What the store knows that bears on one fire."""
+
+    now: float
+    state: TriggerState
+    settings: Settings = Settings()
+    size: int = 0  # of the payload
+    duplicate_of: int | None = None
+    displaceable: int = 0  # due runs that a newer fire may take the place of
+    debounced_since: float | None = None  # when the burst began, if a fire with this key waits
+    previous: dict[str, Any] = {}
+    has_waited: bool = False  # its debounce or delay has just ended
+
+
+class Duplicate(Struct, frozen=True):
+    run_id: int
+
+
+class Skip(Struct, frozen=True):
+    reason: SkipReason
+    why: str
+
+
+class Wait(Struct, frozen=True):
+    until: float
+    reason: str
+
+
+class Enqueue(Struct, frozen=True, kw_only=True):
+    at_limit: bool = False
+    supersede_waiting: bool = False
+    cancel_running: bool = False
+
+
+Decision = Duplicate | Skip | Wait | Enqueue
+
+
+def is_automatic(source: str) -> bool:
+    """A schedule or an event, as against a person or another run."""
+    return source not in BY_HAND and source not in BY_A_RUN
+
+
+def admit(trigger: Trigger, fire: Fire, situation: Situation) -> Decision:
+    if situation.duplicate_of is not None:
+        return Duplicate(situation.duplicate_of)
+    state, automatic = situation.state, is_automatic(fire.source)
+    fresh, obeys = not situation.has_waited, fire.source not in BY_HAND
+
+    if fire.depth > MAX_DEPTH:
+        return Skip(
+            "depth", f"it would be {fire.depth} runs deep, and children and chains stop at {MAX_DEPTH}"
+        )
+    if obeys and not trigger.enabled:
+        return Skip("paused", "the trigger is disabled (enabled = false)")
+    # A fire that was waiting when the pause began is held in line, not skipped.
+    if obeys and fresh and state.paused:
+        return Skip("paused", f"the trigger is {state.paused}")
+    if automatic and fresh and (skip := _filtered(trigger, fire, situation)):
+        return skip
+    if automatic and state.has_used_up(trigger.run_limit):
+        return Skip(
+            "max_runs", f"the trigger is finished: it has had its {plural(state.counted_runs, 'run')}"
+        )
+    if automatic and fresh and (wait := _wait(trigger, situation)):
+        return _queue_full(situation, leaving=int(situation.debounced_since is not None)) or wait
+    if automatic and (skip := _cooling_down(trigger, situation)):
+        return skip
+
+    at_limit = trigger.slots is not None and state.running + state.in_line >= trigger.slots
+    policy = trigger.overlap_policy if at_limit and automatic and not fire.catch_up else "queue"
+    leaving = situation.displaceable if policy in ("latest", "replace") else 0
+    if obeys and (skip := over_budget(trigger, state, situation.now, promised=state.in_line - leaving)):
+        return skip
+    if policy == "skip":
+        busy = f"{state.running} running and {state.in_line} waiting"
+        return Skip("previous_run_active", f"an earlier run is still active: {busy}, limit {trigger.slots}")
+    if fresh and (skip := _queue_full(situation, leaving)):
+        return skip
+    return Enqueue(
+        at_limit=at_limit,
+        supersede_waiting=policy in ("latest", "replace"),
+        cancel_running=policy == "replace",
+    )
+
+
+def over_budget(trigger: Trigger, state: TriggerState, now: float, promised: int = 0) -> Skip | None:
+    """`promised` runs are already in line, and will count when they start."""
+    if trigger.max_runs_per_day is None and trigger.max_cost_per_day is None:
+        return None
+    day = day_of(now, trigger.zone)
+    runs, cost = state.spent_on(day)
+    if trigger.max_cost_per_day is not None and round(cost, 9) >= trigger.max_cost_per_day:
+        spent = f"${cost:,.2f} spent on {day} ({trigger.zone})"
+        return Skip("budget", f"{spent}; max_cost_per_day is ${trigger.max_cost_per_day:,.2f}")
+    if trigger.max_runs_per_day is not None and runs + promised >= trigger.max_runs_per_day:
+        used = f"{plural(runs + promised, 'run')} on {day} ({trigger.zone})"
+        return Skip("budget", f"{used}; max_runs_per_day is {trigger.max_runs_per_day}")
+    return None
+
+
+def _filtered(trigger: Trigger, fire: Fire, situation: Situation) -> Skip | None:
+    if trigger.filter is None:
+        return None
+    predicate = compile_predicate(trigger.filter)
+    names = variables(trigger, fire.payload, fire.source, situation.now) | {"previous": situation.previous}
+    if predicate.matches(names):
+        return None
+    seen = ", ".join(
+        f"{path} = {shorten(to_json(value), 120)}" for path, value in predicate.seen(names).items()
+    )
+    return Skip("filtered", f"the filter did not match; it saw {shorten(seen, 2000) or 'no values'}")
+
+
+def _wait(trigger: Trigger, situation: Situation) -> Wait | None:
+    delay = trigger.delay or 0
+    if not trigger.debounce:
+        return Wait(situation.now + delay, "delay") if delay else None
+    since = situation.now if situation.debounced_since is None else situation.debounced_since
+    latest = since + (trigger.debounce_max or 10 * trigger.debounce)
+    return Wait(min(situation.now + trigger.debounce, latest) + delay, "debounce")
+
+
+def _cooling_down(trigger: Trigger, situation: Situation) -> Skip | None:
+    if situation.state.admitted_at is None:
+        return None
+    # Negative after the clock was set back, which must not stretch a cooldown by hours.
+    elapsed = situation.now - situation.state.admitted_at
+    if not 0 <= elapsed < trigger.cooldown_period:
+        return None
+    ago, period = format_duration(round(elapsed, 1)), format_duration(trigger.cooldown_period)
+    return Skip("cooldown", f"the last run was admitted {ago} ago, and the cooldown is {period}")
+
+
+def _queue_full(situation: Situation, leaving: int) -> Skip | None:
+    state, settings = situation.state, situation.settings
+    if state.waiting - leaving >= settings.max_queued:
+        return Skip(
+            "queue_full", f"{plural(state.waiting, 'run')} waiting; max_queued is {settings.max_queued}"
+        )
+    if not leaving and state.waiting_bytes + situation.size > settings.max_queued_bytes:
+        held = f"{format_size(state.waiting_bytes)} of input waiting and {format_size(situation.size)} more"
+        return Skip("queue_full", f"{held}; max_queued_bytes is {format_size(settings.max_queued_bytes)}")
+    return None
+
+
+class DedupeKey(Struct, frozen=True):
+    digest: bytes
+    window: float
+    # A repeat of a delivery is the same event, even if it was skipped. A key of the user's own can come
+    # again on another event, which must not be lost to a first one that never ran.
+    covers_skips: bool
+
+
+def dedupe_keys(trigger: Trigger, fire: Fire, now: float) -> list[DedupeKey]:
+    automatic = is_automatic(fire.source)
+    window = trigger.dedupe_window
+    if window is None:
+        window = DEDUPE_WINDOW if automatic else MANUAL_DEDUPE_WINDOW
+    # Trying an event's trigger by hand must not use up a real event's key.
+    keyed_by_hand = trigger.type == "manual" and fire.source != "replay" and not fire.delivery_id
+    if trigger.dedupe_key is None or not (automatic or keyed_by_hand):
+        keys = {fire.delivery_id: automatic}
+    else:
+        keys = {render(trigger.dedupe_key, variables(trigger, fire.payload, fire.source, now)): False}
+        if fire.source == "slack":  # one message arrives in several forms, whatever the user's key is
+            keys[fire.delivery_id] = True
+    return [DedupeKey(_digest(key), window, covers) for key, covers in keys.items() if key and key.strip()]
+
+
+def debounce_key(trigger: Trigger, fire: Fire, now: float) -> bytes | None:
+    if not trigger.debounce or not is_automatic(fire.source):
+        return None
+    return _digest(render(trigger.debounce_key or "", variables(trigger, fire.payload, fire.source, now)))
+
+
+def _digest(key: str) -> bytes:
+    return blake2b(key.encode(errors="replace"), digest_size=16).digest()

@@ -1,0 +1,47 @@
+"""From a request's body to a trigger's keys. Pure."""
+
+from collections.abc import Collection
+from typing import Any
+
+from triggerd.config.spellings import canonical_key, canonical_keys
+from triggerd.config.writing import shown_keys, trigger_keys
+from triggerd.model.errors import InvalidRequest, did_you_mean
+from triggerd.model.text import quoted
+from triggerd.model.trigger import Trigger, TriggerKeys
+from triggerd.model.wire import TriggerJson
+
+KEYS = frozenset(TriggerKeys.__struct_fields__)
+# What an answer adds to a trigger's keys. It is ignored on the way in, so an answer can be sent back.
+READ_ONLY = frozenset(TriggerJson.__annotations__) - KEYS
+_TIMES = {"cron", "interval", "at"}
+_WORK = {"agent", "command", "handler"}
+
+
+def written_keys(body: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in canonical_keys(body).items() if key not in READ_ONLY}
+
+
+def merged_keys(old: Trigger, given: dict[str, Any], mask: Collection[str]) -> dict[str, Any]:
+    """The keys after an update. A key that the mask names and the body lacks is reset."""
+    if mask:
+        names = [canonical_key(name) for name in mask]
+        for name in set(names) - KEYS:
+            raise InvalidRequest(
+                f"update_mask: {quoted(name)} is not a trigger's key.{did_you_mean(name, KEYS)}"
+            )
+        given = {name: given.get(name) for name in names}
+    if given.get("slug", old.slug) != old.slug:
+        raise InvalidRequest(
+            "slug: it cannot be changed; create a trigger with the new one and delete this one."
+        )
+    keys, shown = trigger_keys(old), shown_keys(old)
+    # Sent back from an answer: a default must stay a default, and `env` holds only the names.
+    echoed = given.keys() >= shown.keys()
+    given = {key: value for key, value in given.items() if not (echoed and shown.get(key, ...) == value)}
+    # One way of saying when, or what, replaces another.
+    for group in (_TIMES, _WORK):
+        if chosen := {key for key in group & given.keys() if given[key] is not None}:
+            keys = {key: value for key, value in keys.items() if key not in group - chosen}
+    if old.is_schedule and any(given.get(key) is not None for key in _TIMES):
+        del keys["type"]
+    return {key: value for key, value in (keys | given).items() if value is not None}

@@ -1,0 +1,216 @@
+"""The engine as the two apps see it: fires go in, and what became of them comes back."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import trio
+
+from triggerd.agents.runner import Runner
+from triggerd.config.loader import load_config
+from triggerd.config.secrets import Secrets
+from triggerd.engine.activity import Activity
+from triggerd.engine.catalog import Catalog, InForce, live_slugs
+from triggerd.engine.connections import Connections, Errands
+from triggerd.engine.dispatch import Dispatcher
+from triggerd.engine.intake import Intake
+from triggerd.engine.intake import Receipt as Receipt
+from triggerd.engine.keyring import Keyring
+from triggerd.engine.management import Management
+from triggerd.engine.outcomes import Outcomes
+from triggerd.engine.pool import Pool
+from triggerd.engine.registry import Registry
+from triggerd.engine.retention import Retention
+from triggerd.engine.scheduler import Scheduler
+from triggerd.model.config import Config
+from triggerd.model.errors import InvalidRequest, NotFound, RunEnded, TriggersDisabled, Unavailable
+from triggerd.model.fire import Fire, Payload
+from triggerd.model.run import Run
+from triggerd.model.trigger import Trigger
+from triggerd.store.database import Database
+from triggerd.store.secrets import Minted
+from triggerd.store.tables import Tables, Transaction
+
+
+def find_run(tables: Tables, run_id: int) -> Run:
+    if run := tables.runs.get(run_id):
+        return run
+    raise NotFound(f"There is no run {run_id}; if there was, `keep` has pruned it.")
+
+
+class Engine:
+    def __init__(self, db: Database, catalog: Catalog, minted: dict[str, Minted], turn: int) -> None:
+        clock = db.clock
+        self.db, self.now, self.started_at = db, clock, clock()
+        self._in_force = in_force = InForce(catalog)
+        self.activity = activity = Activity(clock)
+        self.connections = Connections(clock)
+        self.errands = Errands(db)
+        self.keyring = Keyring(in_force, minted)
+        runner = Runner(Path(catalog.config.daemon.state_dir), catalog.config.daemon.socket)
+        self.logs = runner.logs
+        self._intake = intake = Intake(in_force, activity)
+        outcomes = Outcomes(in_force, activity, intake, self.errands)
+        self.pool = Pool(db, activity, intake, outcomes, runner, self._invoke)
+        self._dispatcher = Dispatcher(in_force, activity, outcomes, self.pool.begin, turn)
+        self.scheduler = Scheduler(db, in_force, activity, intake, clock)
+        self.retention = Retention(db, in_force, activity, self.logs)
+        self.registry = Registry(db, in_force, activity, intake, self.scheduler)
+        self.manage = Management(
+            db, in_force, activity, self.registry, self.scheduler, self.retention, self.keyring, clock
+        )
+
+    async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        await self.registry.install(self.catalog)
+        await self.pool.recover()
+        async with trio.open_nursery() as nursery:
+            await nursery.start(self.pool.serve)
+            self.db.before_commit = self._dispatcher.start_due_runs
+            nursery.start_soon(self.retention.serve)
+            task_status.started()
+            await self.scheduler.serve()
+
+    async def drain(self, grace: trio.CancelScope) -> None:
+        """Start nothing more, and let running work end by itself until `grace` does. Fires are still stored."""
+        self.scheduler.stopped = True  # the next daemon catches up on these slots
+        self._dispatcher.draining = True
+        await self.db.barrier()  # a commit that is under way may still start a run
+        with grace:
+            await self.pool.idle()
+        self.db.before_commit = lambda tx: None
+        await self.db.barrier()
+        await self.pool.interrupt_all()
+        self.activity.close()
+
+    async def prove_alive(self) -> None:
+        """Returns only while the scheduler and the store make progress."""
+        await self.scheduler.make_a_pass()
+        await self.db.barrier()
+
+    @property
+    def catalog(self) -> Catalog:
+        return self._in_force.catalog
+
+    @property
+    def config(self) -> Config:
+        return self.catalog.config
+
+    @property
+    def secrets(self) -> Secrets:
+        return self.catalog.secrets
+
+    @property
+    def triggers(self) -> Mapping[str, Trigger]:
+        return self.catalog.triggers
+
+    @property
+    def changed(self) -> trio.Event:
+        return self.registry.changed
+
+    def check_enabled(self) -> None:
+        if not self.config.daemon.enabled:
+            raise TriggersDisabled("Triggers are switched off: set enabled = true in [daemon], and reload.")
+
+    def connection_fault(self, name: str) -> str | None:
+        """Why the connection cannot do its work now."""
+        connection, health = self.config.connections.get(name), self.connections[name]
+        unset = self.keyring.problem(connection) if connection else None
+        return unset or (health.last_error if health.degraded else None)
+
+    def reject(self, reason: str, *, trigger: str | None = None, connection: str | None = None) -> None:
+        if connection:
+            self.connections[connection].rejected += 1
+        self.activity.rejected(reason, trigger, connection)
+
+    async def fire(self, trigger: Trigger, fire: Fire) -> Receipt:
+        """Returns once the fire is on disk, or raises."""
+        return (await self.fire_all([(trigger, fire)]))[0]
+
+    async def fire_all(
+        self, pairs: Sequence[tuple[Trigger, Fire]], errand: int | None = None
+    ) -> list[Receipt]:
+        self.check_enabled()
+        payloads = [msgspec.json.encode(fire.payload) for _, fire in pairs]
+
+        def submit(tx: Transaction) -> list[Receipt]:
+            if errand is not None:
+                tx.errands.done(errand)
+            return [
+                self._intake.submit(tx, *pair, payload) for pair, payload in zip(pairs, payloads, strict=True)
+            ]
+
+        receipts = await self.db.write(submit)
+        return [self._as_it_stands(receipt) for receipt in receipts]
+
+    def _as_it_stands(self, receipt: Receipt) -> Receipt:
+        """The same commit may have started the run."""
+        if receipt.status != "queued":
+            return receipt
+        if receipt.run_id in self.activity.running:
+            return Receipt("fired", run_id=receipt.run_id)
+        if self._dispatcher.draining:
+            reason = "shutting_down"
+        elif len(self.activity.running) >= self.config.daemon.workers:
+            reason = "workers_busy"
+        else:
+            reason = "agent_busy"
+        return Receipt("queued", receipt.reason or reason, receipt.run_id)
+
+    async def fire_by_request(self, slug: str, fire: Fire) -> Receipt:
+        """A manual fire or a replay; or a child, if it names a parent. The receipt has a run."""
+        self.check_enabled()
+        trigger, payload = self.catalog.live(slug), msgspec.json.encode(fire.payload)
+
+        def submit(tx: Transaction) -> Receipt:
+            if fire.parent_id is None:
+                return self._intake.submit(tx, trigger, fire, payload)
+            if (parent := tx.runs.get(fire.parent_id)) is None:
+                raise InvalidRequest(f"parent_id: there is no run {fire.parent_id}.")
+            awaited = fire.awaited and parent.status == "running"
+            child = msgspec.structs.replace(fire, source="invoke", depth=parent.depth + 1, awaited=awaited)
+            receipt = self._intake.submit(tx, trigger, child, payload)
+            if awaited and receipt.status == "duplicate" and receipt.run_id:  # asked again by a later attempt
+                tx.runs.await_again(receipt.run_id, parent.id)
+                tx.may_start_runs = True
+            return receipt
+
+        receipt = await self.db.write(submit)
+        if receipt.run_id is None:
+            self.reject(receipt.reason or "refused", trigger=slug)
+            raise Unavailable(f"'{slug}' cannot take this fire: {receipt.why}.")
+        return receipt
+
+    async def _invoke(self, parent: Run, slug: str, input: Any) -> Run:
+        payload = Payload(input=input, input_name="body")
+        fire = Fire(source="invoke", payload=payload, parent_id=parent.id, awaited=True)
+        return await self.ended((await self.fire_by_request(slug, fire)).run_id or 0)
+
+    async def ended(self, run_id: int) -> Run:
+        with self.activity.watch(run_id) as watch:
+            run = await self.db.read(partial(find_run, run_id=run_id))
+            if run.ended:
+                return run
+            await watch.over.wait()
+        if watch.run is None:
+            raise Unavailable(f"The daemon is stopping. Run {run_id} is stored, and goes on after a restart.")
+        return watch.run
+
+    async def cancel(self, run_id: int, why: str) -> None:
+        def cancel(tx: Transaction) -> None:
+            run = find_run(tx, run_id)
+            if run.ended and run.status != "cancelled":
+                raise RunEnded(f"Run {run_id} has already ended: it is {run.status}.")
+            self._intake.cancel(tx, run, why)
+
+        await self.db.write(cancel)
+
+
+async def create_engine(db: Database, config: Config, secrets: Secrets) -> Engine:
+    definitions, minted, turn = await db.read(
+        lambda tables: (tables.definitions.all(), tables.secrets.all(), tables.triggers.last_turn())
+    )
+    if config.errors and (stored := live_slugs(definitions)):  # a chain may name one of these
+        config = load_config(config.path, other_slugs=stored)
+    return Engine(db, Catalog.build(config, secrets, definitions), minted, turn)

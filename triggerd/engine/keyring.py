@@ -1,0 +1,66 @@
+"""The secrets that a webhook or a connection accepts."""
+
+import secrets
+import string
+from hashlib import sha256
+from typing import NamedTuple
+
+from triggerd.engine.catalog import InForce
+from triggerd.model.connection import Connection
+from triggerd.model.errors import SecretUnset
+from triggerd.model.trigger import Trigger
+from triggerd.store.secrets import Minted
+from triggerd.store.tables import Transaction
+
+
+class Keys(NamedTuple):
+    secrets: tuple[str, ...]
+    hashes: tuple[str, ...]  # SHA-256 of bearer tokens, in hex
+
+
+def new_secret() -> str:
+    """Safe to paste anywhere, and also valid base64, as Standard Webhooks needs."""
+    return "whsec_" + "".join(secrets.choice(string.ascii_letters + string.digits) for _ in range(44))
+
+
+def _row(owner: Trigger | Connection) -> str:
+    return f"trigger:{owner.slug}" if isinstance(owner, Trigger) else f"connection:{owner.name}"
+
+
+class Keyring:
+    def __init__(self, in_force: InForce, minted: dict[str, Minted]) -> None:
+        self._in_force = in_force
+        self._minted = minted
+
+    def of(self, owner: Trigger | Connection) -> Keys:
+        plain = self._in_force.catalog.secrets.configured(owner)
+        hashes: tuple[str, ...] = (owner.secret_hash.lower(),) if owner.secret_hash else ()
+        if owner.pending and (minted := self._minted.get(_row(owner))):
+            if minted.secret:
+                plain += (minted.secret,)
+            elif owner.scheme == "token":
+                hashes += (minted.hash,)
+        if plain or hashes:
+            return Keys(plain, hashes)
+        name = owner.slug if isinstance(owner, Trigger) else owner.name
+        if owner.pending:
+            raise SecretUnset(f"'{name}' has no secret yet; mint one with `triggerctl secret {name}`.")
+        source = " or ".join(owner.secret_env) or "its secret_file"
+        raise SecretUnset(f"The secret of '{name}' is unset or empty; set {source}, then reload.")
+
+    def problem(self, owner: Trigger | Connection) -> str | None:
+        try:
+            self.of(owner)
+        except SecretUnset as error:
+            return error.message
+        return None
+
+    def keep(self, tx: Transaction, owner: Trigger | Connection, secret: str) -> None:
+        minted = Minted(None if owner.scheme == "token" else secret, sha256(secret.encode()).hexdigest())
+        tx.secrets.put(_row(owner), minted)
+        tx.after_commit(self._minted.__setitem__, _row(owner), minted)
+
+    def forget(self, tx: Transaction, slug: str) -> None:
+        row = _row(Trigger(slug=slug))
+        tx.secrets.purge(row)
+        tx.after_commit(self._minted.pop, row, None)

@@ -1,0 +1,260 @@
+"""Making and changing triggers at run time."""
+
+import secrets
+from collections.abc import Collection
+from typing import Any
+
+from triggerd.config.triggers import parse_trigger
+from triggerd.config.writing import trigger_keys
+from triggerd.engine.activity import Activity
+from triggerd.engine.alarm import Clock
+from triggerd.engine.catalog import InForce
+from triggerd.engine.edits import merged_keys, written_keys
+from triggerd.engine.keyring import Keyring, new_secret
+from triggerd.engine.registry import ONE_SHOT_GRACE, Registry
+from triggerd.engine.retention import Retention
+from triggerd.engine.scheduler import Scheduler
+from triggerd.model.errors import (
+    DefinedInFile,
+    InvalidRequest,
+    NotFound,
+    TriggerExists,
+    TriggerLimitReached,
+    did_you_mean,
+)
+from triggerd.model.state import one_shot_time, status_of
+from triggerd.model.text import quoted
+from triggerd.model.times import iso_slot
+from triggerd.model.trigger import API, Trigger
+from triggerd.model.vocabulary import TriggerStatus
+from triggerd.store.database import Database
+from triggerd.store.definitions import Definition
+from triggerd.store.tables import Transaction
+
+
+class Management:
+    def __init__(
+        self,
+        db: Database,
+        in_force: InForce,
+        activity: Activity,
+        registry: Registry,
+        scheduler: Scheduler,
+        retention: Retention,
+        keyring: Keyring,
+        clock: Clock,
+    ) -> None:
+        self._db = db
+        self._in_force = in_force
+        self._activity = activity
+        self._registry = registry
+        self._scheduler = scheduler
+        self._retention = retention
+        self._keyring = keyring
+        self._clock = clock
+
+    async def create(self, body: dict[str, Any]) -> tuple[str, str | None]:
+        """The slug, and the secret if one was minted."""
+        keys = written_keys(body)
+        unnamed = keys.get("slug") is None
+        async with self._registry.lock:
+            catalog = self._in_force.catalog
+            trigger = self._parse(keys | ({"slug": secrets.token_hex(12)} if unnamed else {}), None)
+            slug = trigger.slug
+            if slug in catalog.known or slug in catalog.config.broken:
+                deleted = " by a deleted trigger; restore or purge that" if catalog.deleted_at(slug) else ""
+                raise TriggerExists(f"slug: '{slug}' is taken{deleted}.")
+            if unnamed:
+                await self._check_unique(trigger)
+            await self._check_limit(trigger)
+            secret = new_secret() if trigger.pending else None
+            await self._put(trigger, "created", secret)
+        return slug, secret
+
+    async def update(self, slug: str, body: dict[str, Any], mask: Collection[str]) -> None:
+        async with self._registry.lock:
+            old = self._own(slug)
+            if self._in_force.catalog.deleted_at(slug):
+                raise self._in_force.catalog.not_found(slug)
+            trigger = self._parse(merged_keys(old, written_keys(body), mask), old)
+            revived = ("created_by", "enabled", "at", "type", "max_runs", "sha")
+            if any(getattr(old, key) != getattr(trigger, key) for key in revived):
+                await self._check_limit(trigger)
+            await self._put(trigger, "updated")
+
+    async def delete(self, slug: str, *, purge: bool) -> None:
+        async with self._registry.lock:
+            catalog = self._in_force.catalog
+            in_file = slug in catalog.config.triggers or slug in catalog.config.broken
+            shadowed = in_file and slug in catalog.faults  # the file's trigger stays as it is
+            state = await self._db.read(lambda tables: tables.triggers.get(slug))
+            left_over = purge and state and not in_file  # the history of a trigger that a file once had
+            if not shadowed and not left_over:
+                self._own(slug)
+            if not purge and catalog.deleted_at(slug):
+                return
+
+            def erase(tx: Transaction) -> None:
+                if purge and not shadowed:
+                    tx.triggers.mark_purging(slug)
+                    tx.dedupe.purge(slug)
+                    self._keyring.forget(tx, slug)
+
+            definition = None if purge else catalog.definitions[slug]._replace(deleted_at=self._clock())
+            change = "purged" if purge else "deleted"
+            await self._registry.change(catalog.having(slug, definition, None), slug, change, erase)
+            if purge:
+                await self._retention.prune(slug)
+
+    async def restore(self, slug: str) -> None:
+        async with self._registry.lock:
+            old = self._own(slug)
+            if self._in_force.catalog.deleted_at(slug):
+                trigger = self._parse(trigger_keys(old), old)
+                await self._check_limit(trigger)
+                await self._put(trigger, "restored")
+
+    async def pause(self, slug: str) -> None:
+        self._in_force.catalog.live(slug)
+
+        def pause(tx: Transaction) -> None:
+            if tx.triggers.pause(slug, "paused"):
+                tx.after_commit(self._activity.trigger_changed, slug, "paused")
+
+        await self._db.write(pause)
+
+    async def resume(self, slug: str) -> None:
+        self._in_force.catalog.live(slug)
+
+        def resume(tx: Transaction) -> None:
+            self._scheduler.fire_due(tx, slug)  # slots that passed during the pause are not caught up
+            if tx.triggers.resume(slug):
+                tx.may_start_runs = True
+                tx.after_commit(self._activity.trigger_changed, slug, "resumed")
+
+        await self._db.write(resume)
+
+    async def mint_secret(self, slug: str) -> str:
+        async with self._registry.lock:
+            trigger, secret = self._in_force.catalog.live(slug), new_secret()
+            if trigger.type != "webhook":
+                raise InvalidRequest(
+                    f"'{slug}' is a {trigger.type} trigger, and only a webhook has a secret."
+                )
+            if trigger.defined_in == API:
+                dropped = {"secret_hash": None, "secret_env": None, "secret_file": None}
+                keys = merged_keys(trigger, dropped | {"pending": True, "auth": trigger.scheme}, ())
+                await self._put(self._parse(keys, trigger), "secret minted", secret)
+            elif trigger.pending:
+                await self._db.write(lambda tx: self._keyring.keep(tx, trigger, secret))
+                self._activity.trigger_changed(slug, "secret minted")
+            else:
+                raise _has_its_own_secret(slug, trigger.defined_in)
+        return secret
+
+    async def mint_connection_secret(self, name: str) -> str:
+        config, secret = self._in_force.catalog.config, new_secret()
+        if (connection := config.connections.get(name)) is None:
+            raise NotFound(f"There is no connection {quoted(name)}.{did_you_mean(name, config.connections)}")
+        if not connection.pending:
+            raise _has_its_own_secret(name, config.path)
+        await self._db.write(lambda tx: self._keyring.keep(tx, connection, secret))
+        return secret
+
+    def _own(self, slug: str) -> Trigger:
+        """A trigger that was made through the API, in whatever state."""
+        catalog = self._in_force.catalog
+        if slug in catalog.config.triggers or slug in catalog.config.broken:
+            where = catalog.triggers[slug].defined_in if slug in catalog.triggers else "a config file"
+            raise DefinedInFile(f"'{slug}' is defined in {where}; edit that file and reload.")
+        if slug not in catalog.definitions:
+            raise catalog.not_found(slug)
+        return catalog.known[slug]
+
+    def _parse(self, keys: dict[str, Any], old: Trigger | None) -> Trigger:
+        catalog = self._in_force.catalog
+        chains_kept = old and (keys.get("on_failure"), keys.get("on_success")) == (
+            old.on_failure,
+            old.on_success,
+        )
+        known = None if chains_kept else {*catalog.triggers, str(keys.get("slug"))}
+        trigger = parse_trigger(keys, catalog.config, known)
+        at = one_shot_time(trigger)
+        if at is not None and at < self._clock() - ONE_SHOT_GRACE and not (old and one_shot_time(old) == at):
+            raise InvalidRequest(f"at: {iso_slot(at)} has already passed; give a time in the future.")
+        return trigger
+
+    async def _put(self, trigger: Trigger, change: str, secret: str | None = None) -> None:
+        def also(tx: Transaction) -> None:
+            if change == "created":  # a trigger that was removed from a file may have had the slug
+                tx.triggers.start_afresh(trigger.slug, tx.now)
+                self._keyring.forget(tx, trigger.slug)
+            if secret:
+                self._keyring.keep(tx, trigger, secret)
+
+        catalog = self._in_force.catalog.having(trigger.slug, Definition(trigger_keys(trigger)), trigger)
+        await self._registry.change(catalog, trigger.slug, change, also)
+
+    def _siblings(self, trigger: Trigger) -> list[Trigger]:
+        return [
+            other
+            for other in self._in_force.catalog.triggers.values()
+            if other.created_by == trigger.created_by and other.slug != trigger.slug
+        ]
+
+    async def _in_status(self, triggers: list[Trigger], *statuses: TriggerStatus) -> list[Trigger]:
+        states = (
+            await self._db.read(lambda tables: tables.triggers.some(t.slug for t in triggers))
+            if triggers
+            else {}
+        )
+        return [trigger for trigger in triggers if status_of(trigger, states[trigger.slug]) in statuses]
+
+    async def _check_unique(self, trigger: Trigger) -> None:
+        """A program that retries a request without a slug must not end up with two schedules."""
+        twins = [
+            other
+            for other in self._siblings(trigger)
+            if trigger.is_schedule and _gist(other) == _gist(trigger)
+        ]
+        for twin in await self._in_status(twins, "active"):
+            raise TriggerExists(
+                f"'{twin.slug}' already does the same at the same times; give a slug to have both."
+            )
+
+    async def _check_limit(self, trigger: Trigger) -> None:
+        limit = self._in_force.catalog.config.daemon.max_triggers_per_creator
+        own = [other for other in self._siblings(trigger) if other.defined_in == API]
+        # A paused one counts, or pausing would be a way round the limit.
+        if (
+            trigger.enabled
+            and len(own) >= limit
+            and len(await self._in_status(own, "active", "paused")) >= limit
+        ):
+            raise TriggerLimitReached(
+                f"created_by: {quoted(str(trigger.created_by))} already has {limit} active triggers; "
+                "delete one, or raise max_triggers_per_creator."
+            )
+
+
+def _gist(trigger: Trigger) -> tuple[object, ...]:
+    times = (
+        {" ".join(line.lower().split()) for line in trigger.cron},
+        trigger.interval,
+        one_shot_time(trigger),
+    )
+    return (
+        times,
+        trigger.zone,
+        trigger.agent_name,
+        trigger.command,
+        trigger.handler,
+        trigger.prompt,
+        trigger.input,
+    )
+
+
+def _has_its_own_secret(name: str, file: str) -> DefinedInFile:
+    return DefinedInFile(
+        f"{file} says where the secret of '{name}' comes from; change it there, or write pending = true in its place."
+    )

@@ -1,0 +1,99 @@
+"""The Prometheus view of the engine."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import accumulate
+
+from prometheus_client import CollectorRegistry, Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.registry import Collector
+
+from triggerd.engine.engine import Engine
+from triggerd.engine.tallies import BUCKETS, Histogram
+from triggerd.store.tables import Tables
+
+Samples = Iterable[tuple[Iterable[str], float | None]]
+
+
+def render_metrics(engine: Engine, tables: Tables) -> bytes:
+    class Snapshot(Collector):
+        def collect(self) -> Iterator[Metric]:
+            yield from _stored(engine, tables)
+            yield from _in_memory(engine)
+
+    registry = CollectorRegistry()
+    registry.register(Snapshot())
+    return generate_latest(registry)
+
+
+def _family(
+    kind: type[CounterMetricFamily | GaugeMetricFamily], name: str, about: str, labels: str, samples: Samples
+) -> Metric:
+    family = kind(f"triggerd_{name}", about, labels=labels.split())
+    for values, value in samples:
+        if value is not None:
+            family.add_metric(list(values), value)
+    return family
+
+
+def _stored(engine: Engine, tables: Tables) -> Iterator[Metric]:
+    states = list(tables.triggers.some(engine.triggers).values())
+    # A series that starts at zero lets an alert see the very first failure.
+    runs = Counter(
+        {
+            (s.slug, status): 0
+            for s in states
+            for status in ("completed", "failed", "timed_out", "interrupted")
+        }
+    )
+    skips: Counter[tuple[str, str]] = Counter()
+    for total in tables.triggers.totals():
+        runs[total.trigger, total.status] += total.runs
+        if total.reason:
+            skips[total.trigger, total.reason] += total.runs
+    yield _family(CounterMetricFamily, "runs", "Runs that have ended.", "trigger status", runs.items())
+    yield _family(CounterMetricFamily, "skips", "Fires that did not run.", "trigger reason", skips.items())
+    costs = [([state.slug], state.cost_usd or None) for state in states]
+    yield _family(CounterMetricFamily, "cost_usd", "Cost that runs have reported.", "trigger", costs)
+    for name, about, field in [
+        ("queued_runs", "Runs that wait, due or not.", "waiting"),
+        ("running_runs", "Runs under way.", "running"),
+        ("last_success_timestamp_seconds", "When a run last completed.", "last_success_at"),
+    ]:
+        yield _family(
+            GaugeMetricFamily, name, about, "trigger", [([s.slug], getattr(s, field)) for s in states]
+        )
+    paused = [([state.slug], bool(state.paused)) for state in states]
+    yield _family(GaugeMetricFamily, "paused", "1 while the trigger is paused.", "trigger", paused)
+
+
+def _in_memory(engine: Engine) -> Iterator[Metric]:
+    """The tallies are copied first, because the event loop goes on changing them."""
+    tallies = engine.activity.tallies
+    rejections = dict(tallies.rejections).items()
+    yield _family(
+        CounterMetricFamily,
+        "rejections",
+        "Requests that were refused.",
+        "trigger connection reason",
+        rejections,
+    )
+    yield _histogram("queue_wait_seconds", "From being due to starting.", dict(tallies.queue_wait))
+    yield _histogram("run_duration_seconds", "From starting to ending.", dict(tallies.duration))
+    yield _histogram("schedule_lateness_seconds", "From a slot to its being queued.", dict(tallies.lateness))
+    errors = [((), len(engine.catalog.errors))]
+    yield _family(GaugeMetricFamily, "config_errors", "Entries that did not load.", "", errors)
+    failing = [((), bool(engine.db.error))]
+    yield _family(GaugeMetricFamily, "store_failing", "1 while the database refuses writes.", "", failing)
+    degraded = [([name], bool(engine.connection_fault(name))) for name in engine.config.connections]
+    yield _family(
+        GaugeMetricFamily, "connection_degraded", "1 while it cannot do its work.", "connection", degraded
+    )
+
+
+def _histogram(name: str, about: str, by_trigger: dict[str, Histogram]) -> Metric:
+    family = HistogramMetricFamily(f"triggerd_{name}", about, labels=["trigger"])
+    for slug, histogram in by_trigger.items():
+        buckets = zip([*map(str, BUCKETS), "+Inf"], accumulate(histogram.counts), strict=True)
+        family.add_metric([slug], list(buckets), histogram.total)
+    return family

@@ -1,0 +1,178 @@
+"""Runs what the dispatcher starts, and wakes the runs whose wait is over."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any
+
+import msgspec
+import trio
+
+from triggerd.agents.job import Job, Stop
+from triggerd.agents.runner import Runner
+from triggerd.engine.activity import Activity
+from triggerd.engine.admission import is_automatic
+from triggerd.engine.dispatch import Claim
+from triggerd.engine.intake import Intake
+from triggerd.engine.outcomes import Outcomes
+from triggerd.model.errors import Unavailable
+from triggerd.model.fire import Payload, variables
+from triggerd.model.run import Outcome, Run
+from triggerd.store.database import Database
+from triggerd.store.notes import Kind
+from triggerd.store.tables import Transaction
+
+log = logging.getLogger(__name__)
+
+MAX_STEPS = 1000  # of one attempt
+WAKE_BATCH = 200
+STORE_RETRY_SECONDS = 1
+
+Invoke = Callable[[Run, str, Any], Awaitable[Run]]
+
+
+class Pool:
+    def __init__(
+        self,
+        db: Database,
+        activity: Activity,
+        intake: Intake,
+        outcomes: Outcomes,
+        runner: Runner,
+        invoke: Invoke,
+    ) -> None:
+        self._db = db
+        self._activity = activity
+        self._intake = intake
+        self._outcomes = outcomes
+        self._runner = runner
+        self._invoke = invoke
+        self._workers = 0
+        self._vacated = trio.Event()
+        self._giving_up = False
+
+    async def recover(self) -> None:
+        """Before anything starts: the last daemon's processes are killed, and their runs are interrupted."""
+        branches = await self._runner.recover()
+        highest_logged = await trio.to_thread.run_sync(self._runner.logs.highest_run_id)
+
+        def interrupt(tx: Transaction) -> None:
+            tx.runs.skip_ids_up_to(highest_logged)  # a restored backup is older than the logs beside it
+            for run in tx.line.running():
+                why = "the daemon died while this was running"
+                self._outcomes.settle(
+                    tx, run, Outcome(status="interrupted", summary=why, branch=branches.get(run.id))
+                )
+
+        await self._db.write(interrupt)
+
+    async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        async with trio.open_nursery() as self._nursery:
+            task_status.started()
+            while True:
+                await self._activity.runs_due.wait()
+                try:
+                    await self._db.write(self._wake_due_runs)
+                except Unavailable:
+                    await trio.sleep(STORE_RETRY_SECONDS)
+                    self._activity.runs_due.ring()
+
+    def _wake_due_runs(self, tx: Transaction) -> None:
+        tx.may_start_runs = True
+        for run in tx.line.come_due(tx.now, WAKE_BATCH):
+            self._intake.end_wait(tx, run)
+        if (next_due := tx.line.next_due()) is not None:
+            tx.after_commit(self._activity.runs_due.ring_by, next_due)
+
+    def begin(self, claim: Claim) -> None:
+        self._workers += 1
+        self._nursery.start_soon(self._work, claim, self._activity.started(claim.run))
+
+    async def idle(self) -> None:
+        while self._workers:
+            self._vacated = trio.Event()
+            await self._vacated.wait()
+
+    async def interrupt_all(self) -> None:
+        self._giving_up = True
+        for stop in self._activity.running.values():
+            stop.request("interrupted", "the daemon was stopped while this was running")
+        await self.idle()
+
+    async def _work(self, claim: Claim, stop: Stop) -> None:
+        run = claim.run
+        try:
+            if self._giving_up:
+                stop.request("interrupted", "the daemon was stopped as this was starting")
+            try:
+                job = self._job(claim, stop)
+                del claim  # its payload may be large, and the job may be long
+                outcome = await self._runner.run(job)
+            except Exception:
+                log.exception("%s: run %d hit a fault in triggerd", run.trigger, run.id)
+                outcome = Outcome(
+                    status="failed", summary="a fault in triggerd; the daemon's log has the details"
+                )
+            await self._keep(run, outcome)
+        except Exception:
+            log.exception("%s: the outcome of run %d could not be stored", run.trigger, run.id)
+        finally:
+            self._workers -= 1
+            self._vacated.set()
+
+    async def _keep(self, run: Run, outcome: Outcome) -> None:
+        """On a full disk the outcome waits here, and the run keeps its slot, until there is room."""
+        while True:
+            try:
+                return await self._db.write(lambda tx: self._outcomes.settle(tx, run, outcome))
+            except Unavailable:
+                if self._giving_up:
+                    log.error(
+                        "%s: run %d ended %s, which could not be stored", run.trigger, run.id, outcome.status
+                    )
+                    return None
+            await trio.sleep(STORE_RETRY_SECONDS)
+
+    def _job(self, claim: Claim, stop: Stop) -> Job:
+        run, trigger, catalog = claim.run, claim.trigger, claim.catalog
+        payload = msgspec.json.decode(claim.payload, type=Payload)
+        names = variables(trigger, payload, run.source, run.created_at)
+        names |= {"run": {"id": run.id, "attempt": run.attempt}, "previous": claim.previous}
+        if claim.gate_output is not None:
+            names["gate"] = {"output": claim.gate_output}
+        if trigger.input is not None:
+            self._note(run, "static_input", trigger.input)
+        return Job(
+            run=run,
+            agent=catalog.config.agent_of(trigger),
+            config=catalog.config,
+            prompt=trigger.prompt,
+            gate=trigger.gate if is_automatic(run.source) and claim.gate_output is None else None,
+            variables=names,
+            secret=catalog.secrets.get,
+            hidden=catalog.hidden,
+            stop=stop,
+            record_prompt=partial(self._note, run, "prompt"),
+            record_gate=partial(self._note, run, "gate"),
+            record_step=self._step_recorder(run),
+            invoke=partial(self._invoke, run),
+        )
+
+    def _note(self, run: Run, kind: Kind, value: Any) -> None:
+        self._db.write_soon(lambda tx: tx.notes.replace(run, kind, value, tx.now))
+
+    def _step_recorder(self, run: Run) -> Callable[[str, dict[str, Any]], None]:
+        count = 0
+
+        def record(name: str, data: dict[str, Any]) -> None:
+            nonlocal count
+            count += 1
+            if count == MAX_STEPS + 1:
+                name, data = f"steps after the first {MAX_STEPS} are not recorded", {}
+            if count <= MAX_STEPS + 1:
+                self._db.write_soon(
+                    lambda tx: tx.notes.add(run, "step", {"name": name, "data": data}, tx.now)
+                )
+                self._activity.events.publish("run.step", trigger=run.trigger, run_id=run.id)
+
+        return record

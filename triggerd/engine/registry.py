@@ -1,0 +1,187 @@
+"""Puts a new catalog in force, together with what that means for stored state."""
+
+import logging
+from collections.abc import Callable, Collection
+
+import trio
+from msgspec.structs import replace
+
+from triggerd.config.errors import ConfigError
+from triggerd.config.loader import load_config
+from triggerd.config.secrets import Secrets
+from triggerd.engine.activity import Activity
+from triggerd.engine.catalog import Catalog, InForce, live_slugs
+from triggerd.engine.intake import Intake
+from triggerd.engine.scheduler import Scheduler, next_due
+from triggerd.engine.versions import fingerprint_of, timing_of, version_of
+from triggerd.model.config import Config, Problem
+from triggerd.model.errors import InvalidRequest
+from triggerd.model.state import one_shot_time
+from triggerd.model.trigger import API, Trigger
+from triggerd.model.wire import ProblemJson, ReloadAnswer
+from triggerd.schedule.slots import Missed
+from triggerd.store.database import Database
+from triggerd.store.tables import Transaction
+
+log = logging.getLogger(__name__)
+
+ONE_SHOT_GRACE = 60.0  # a program that asks for "now" is always a little late
+_BOUND_AT_START = {
+    "daemon": ("listen", "socket", "socket_group", "state_dir", "log_format"),
+    "api": ("listen",),
+}
+
+
+def problems_json(problems: Collection[Problem]) -> list[ProblemJson]:
+    return [{"file": p.file, "line": p.line, "slug": p.slug, "message": p.message} for p in problems]
+
+
+class Registry:
+    def __init__(
+        self, db: Database, in_force: InForce, activity: Activity, intake: Intake, scheduler: Scheduler
+    ) -> None:
+        self.lock = trio.Lock()  # held from reading the catalog until its successor is in force
+        self.changed = trio.Event()
+        self._db = db
+        self._in_force = in_force
+        self._activity = activity
+        self._intake = intake
+        self._scheduler = scheduler
+        self._started_with = in_force.catalog.config
+
+    async def install(self, catalog: Catalog) -> None:
+        """A whole catalog, at start-up or on a reload."""
+        config = catalog.config
+        loaded_before = self._in_force.catalog.triggers
+        # An entry too broken to have a slug may be any trigger that has not loaded since start-up.
+        unsure = any(problem.slug is None for problem in config.errors)
+
+        def install(tx: Transaction) -> None:
+            for slug in set(tx.triggers.present()).difference(
+                catalog.triggers, config.broken, catalog.faults
+            ):
+                if slug in loaded_before or not unsure:
+                    self._retire(tx, slug, "removed from the config")
+            self._store(tx, list(catalog.triggers.values()))
+            tx.after_commit(self._swap, catalog)
+
+        await self._db.write(install)
+        for problem in catalog.errors:
+            log.error("%s", problem)
+        for problem in config.warnings:
+            log.warning("%s", problem)
+
+    async def change(
+        self, catalog: Catalog, slug: str, change: str, also: Callable[[Transaction], None]
+    ) -> None:
+        """One definition that was made through the API."""
+
+        def write(tx: Transaction) -> None:
+            if definition := catalog.definitions.get(slug):
+                tx.definitions.put(slug, definition)
+            else:
+                tx.definitions.purge(slug)
+            also(tx)
+            if trigger := catalog.triggers.get(slug):
+                self._store(tx, [trigger])
+            else:
+                self._retire(tx, slug, "deleted")
+            tx.after_commit(self._swap, catalog)
+            tx.after_commit(self._activity.trigger_changed, slug, change)
+
+        await self._db.write(write)
+
+    async def reload(self) -> ReloadAnswer:
+        async with self.lock:
+            old = self._in_force.catalog
+            try:
+                new, needs_restart = await trio.to_thread.run_sync(self._read_again, old)
+            except ConfigError as error:
+                log.error("not reloaded: %s", error.problem)
+                raise InvalidRequest(f"Nothing was reloaded. {error.problem}") from None
+            await self.install(new)
+        changes = {
+            "added": sorted(new.triggers.keys() - old.triggers.keys()),
+            "changed": sorted(
+                slug for slug in new.triggers.keys() & old.triggers.keys() if _differs(old, new, slug)
+            ),
+            "removed": sorted(old.triggers.keys() - new.triggers.keys()),
+        }
+        self._activity.events.publish("config.reloaded", **changes)
+        log.info("reloaded: %s", ", ".join(f"{len(slugs)} {how}" for how, slugs in changes.items()))
+        if needs_restart:
+            log.warning("a restart is needed for %s", ", ".join(needs_restart))
+        return {
+            "added": changes["added"],
+            "changed": changes["changed"],
+            "removed": changes["removed"],
+            "needs_restart": needs_restart,
+            "errors": problems_json(new.errors),
+            "warnings": problems_json(new.config.warnings),
+        }
+
+    def _read_again(self, old: Catalog) -> tuple[Catalog, list[str]]:
+        stored = live_slugs(old.definitions)
+        config, needs_restart = _as_bound(
+            load_config(old.config.path, old.config, stored), self._started_with
+        )
+        return Catalog.build(config, Secrets(config), old.definitions), needs_restart
+
+    def _store(self, tx: Transaction, triggers: list[Trigger]) -> None:
+        one_shots = [trigger for trigger in triggers if trigger.at or trigger.sha]
+        before = tx.triggers.some(trigger.slug for trigger in one_shots)
+        tx.triggers.put(map(version_of, triggers), tx.now)
+        for trigger in one_shots:
+            state = before.get(trigger.slug)
+            if state is None or not state.present or state.timing != timing_of(trigger):
+                self._arm(tx, trigger, again=state is not None and state.timing == timing_of(trigger))
+        states = tx.triggers.some(trigger.slug for trigger in triggers if trigger.is_schedule)
+        times = [(t.slug, next_due(t, states[t.slug]) if t.is_schedule else None) for t in triggers]
+        tx.after_commit(self._scheduler.plan, times)
+
+    def _arm(self, tx: Transaction, trigger: Trigger, *, again: bool) -> None:
+        """A one-shot that is new, edited, or back `again` as it was."""
+        if trigger.sha and not again:
+            tx.triggers.reset_count(trigger.slug)
+        at = one_shot_time(trigger)
+        if at is None or at > tx.now or not trigger.enabled:
+            return
+        if trigger.defined_in == API and not again and tx.now - at <= ONE_SHOT_GRACE:
+            tx.triggers.move_cursor(trigger.slug, at - 0.001, None)
+        else:
+            self._scheduler.record_missed(
+                tx, trigger, Missed(1, at, at), "that time had passed when it was set"
+            )
+
+    def _retire(self, tx: Transaction, slug: str, how: str) -> None:
+        tx.triggers.retire(slug, tx.now)
+        for run in tx.line.queued(slug):
+            self._intake.cancel(tx, run, f"its trigger was {how}")
+        tx.after_commit(self._scheduler.plan, [(slug, None)])
+
+    def _swap(self, catalog: Catalog) -> None:
+        self._in_force.catalog = catalog
+        self._activity.runs_due.ring()  # limits may have risen
+        changed, self.changed = self.changed, trio.Event()
+        changed.set()
+
+
+def _differs(old: Catalog, new: Catalog, slug: str) -> bool:
+    """In its own keys, or in the agent that it runs."""
+    before, after = old.triggers[slug], new.triggers[slug]
+    if fingerprint_of(before) != fingerprint_of(after):
+        return True
+    return list(old.config.agents_within(before.agent_name)) != list(
+        new.config.agents_within(after.agent_name)
+    )
+
+
+def _as_bound(config: Config, running: Config) -> tuple[Config, list[str]]:
+    """The config with the settings that only a restart can change put back, and their names."""
+    names = []
+    for table, keys in _BOUND_AT_START.items():
+        wanted, bound = getattr(config, table), getattr(running, table)
+        kept = {key: getattr(bound, key) for key in keys if getattr(bound, key) != getattr(wanted, key)}
+        names += [f"{table}.{key}" for key in kept]
+        config = replace(config, **{table: replace(wanted, **kept)})
+    return config, names

@@ -1,0 +1,25 @@
+"""Figures that are kept in memory, and start again with the daemon."""
+
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+BUCKETS = (0.01, 0.1, 1.0, 10.0, 60.0, 300.0, 1800.0, 3600.0, 21600.0)  # seconds
+
+
+@dataclass(slots=True)
+class Histogram:
+    counts: list[int] = field(default_factory=lambda: [0] * (len(BUCKETS) + 1))
+    total: float = 0
+
+    def observe(self, seconds: float) -> None:
+        self.counts[bisect_left(BUCKETS, seconds)] += 1
+        self.total += max(seconds, 0)
+
+
+class Tallies:
+    def __init__(self) -> None:
+        self.queue_wait: defaultdict[str, Histogram] = defaultdict(Histogram)
+        self.duration: defaultdict[str, Histogram] = defaultdict(Histogram)
+        self.lateness: defaultdict[str, Histogram] = defaultdict(Histogram)
+        self.rejections: Counter[tuple[str, str, str]] = Counter()  # trigger, connection, reason
