@@ -64,6 +64,7 @@ def verdict(text, document=EVENT):
         ('missing:"x"', None),
         # Letter case beyond ASCII.
         ("city LIKE 'izm_r \u03bf\u03b4\u03bf\u03c2'", True),
+        ("'0123456789' LIKE '%_________9' AND '012345678' NOT LIKE '%_________8'", True),
         ("upper('\u00e9') = '\u00c9'", True),
         ("'a\nb' LIKE 'a_b' AND '50%' LIKE '50!%' ESCAPE '!' AND 'b' GLOB '[!a]'", True),
     ],

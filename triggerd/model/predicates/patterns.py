@@ -72,8 +72,9 @@ def _bounded(pattern: str) -> str:
 
 
 def _compiled(piece: Piece) -> re.Pattern[str]:
-    # A counted run of wildcards is skipped in one step.
-    parts = (f".{{{len(list(run))}}}" if part == "." else "".join(run) for part, run in groupby(piece))
+    # A counted run of wildcards is skipped in one step, but that step costs as much as several.
+    runs = [(part, len(list(run))) for part, run in groupby(piece)]
+    parts = (f".{{{count}}}" if part == "." and count > 8 else part * count for part, count in runs)
     return re.compile("".join(parts), re.DOTALL)
 
 
