@@ -17,7 +17,11 @@ groups:
           summary: "Deliveries are refused because the database cannot be written. Check the disk."
 
       - alert: TriggerdQueueFull
-        expr: increase(triggerd_skips_total{reason="queue_full"}[15m]) > 0
+        # The series starts with the first refusal, and increase() alone would not see that one.
+        expr: |
+          increase(triggerd_skips_total{reason="queue_full"}[15m]) > 0
+          or (triggerd_skips_total{reason="queue_full"} unless triggerd_skips_total offset 15m)
+          and on (job, instance) up offset 15m == 1
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.trigger }} refuses fires because its queue is full."
@@ -57,18 +61,25 @@ groups:
         annotations:
           summary: "Runs of {{ $labels.trigger }} pile up. Raise `workers` or its concurrency_limit."
 
+      - alert: TriggerdRunsWaiting
+        expr: histogram_quantile(0.9, rate(triggerd_queue_wait_seconds_bucket[30m])) > 60
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Runs of {{ $labels.trigger }} wait long to start. Are all workers busy?"
+
       - alert: TriggerdSchedulesLate
         expr: histogram_quantile(0.9, rate(triggerd_schedule_lateness_seconds_bucket[30m])) > 10
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.trigger }} starts late. Are all workers busy?"
+          summary: "Slots of {{ $labels.trigger }} are queued late. Is the host or its disk overloaded?"
 
       - alert: TriggerdRejectingDeliveries
-        expr: increase(triggerd_rejections_total{trigger!=""}[15m]) > 10
+        expr: increase(triggerd_rejections_total[15m]) > 10
         labels: {severity: warning}
         annotations:
-          summary: "Deliveries to {{ $labels.trigger }} are rejected: {{ $labels.reason }}."
+          summary: "Deliveries to {{ $labels.trigger }}{{ $labels.connection }} are rejected: {{ $labels.reason }}."
 
       - alert: TriggerdConnectionDegraded
         expr: triggerd_connection_degraded > 0

@@ -206,3 +206,11 @@ def test_the_line_finder_sees_the_keys_that_the_parser_sees(document):
     lines = key_lines(text)
     assert set(lines) == places(tomllib.loads(text), ())
     assert lines["last",] == text.count("\n") + 1
+
+
+def test_a_glob_passes_over_a_pipe_and_reports_a_name_that_cannot_be_shown(load, tmp_path):
+    os.mkfifo(tmp_path / "pipe.inc")
+    assert load('include = ["*.inc"]').errors == ()
+    (tmp_path / os.fsdecode(b"caf\xe9.inc")).touch()
+    with pytest.raises(ConfigError, match="rename it"):
+        load('include = ["*.inc"]')

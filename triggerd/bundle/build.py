@@ -5,6 +5,7 @@ python -m triggerd.bundle.build dist/triggerd
 
 import hashlib
 import io
+import re
 import sys
 import sysconfig
 import tomllib
@@ -19,10 +20,13 @@ from triggerd.bundle import launcher
 
 ROOT = Path(__file__).parents[2]
 
+# Schedules are described in English only, and Babel's other languages would be half of the file.
+_UNUSED = re.compile(r"__pycache__|^babel/locale-data/(?!root\.|en\.|en_US\.).*\.dat$")
+
 
 def build(target: Path) -> None:
     # Python reads the index of the outer archive at every start, so that one stays short.
-    files = {name: path.read_bytes() for name, path in _files() if "__pycache__" not in name}
+    files = {name: path.read_bytes() for name, path in _files() if not _UNUSED.search(name)}
     packages = _zipped(files, zipfile.ZIP_DEFLATED)
     built_for = (sys.version_info[:2], sysconfig.get_config_var("EXT_SUFFIX"))
     source = Path(launcher.__file__).read_text()

@@ -22,6 +22,8 @@ _SETTLE_ROUNDS = 20
 
 class File:
     def __init__(self, path: str) -> None:
+        if printable(path) != path:
+            raise ConfigError(printable(path), "its name is not printable UTF-8; rename it")
         self.path = path
         self.folder = os.path.dirname(path)
         try:
@@ -63,7 +65,8 @@ class File:
         found = (
             absolute(path, self.folder) for path in glob.glob(pattern, root_dir=self.folder, recursive=True)
         )
-        return sorted(path for path in found if not os.path.isdir(path))
+        # A broken link stays in, to be reported. A folder or a pipe is no config.
+        return sorted(path for path in found if os.path.isfile(path) or not os.path.exists(path))
 
 
 def _is_path(value: Any) -> bool:

@@ -170,10 +170,8 @@ class _Loader:
 
     def _meant_slugs(self, entry: Entry, slug: str | None, known: Collection[str]) -> list[str]:
         """Where the slug itself is what turned bad (`slgu = "a"`, `slug = "A"`), the entry still names it."""
-        if slug:
-            words = [slug]
-        else:
-            words = [*entry.value, *entry.value.values()] if isinstance(entry.value, dict) else []
+        keys = entry.value if isinstance(entry.value, dict) else {}
+        words = [slug] if slug else [*keys, *keys.values()]
         meant = {word.strip().lower() for word in words if isinstance(word, str)}
         gone = [word for word in meant if word in self._previous.triggers and word not in known]
         return gone or ([slug] if slug else [])

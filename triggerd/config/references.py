@@ -11,7 +11,7 @@ from triggerd.model.errors import did_you_mean
 from triggerd.model.text import quoted
 from triggerd.model.trigger import CONNECTION_TYPES
 
-_CHANNEL_ID = re.compile("[CGD][A-Z0-9]{2,}")
+_CHANNEL_ID = re.compile("[CDG][A-Z0-9]+")
 _MOST_TO_SEARCH = 1000  # beyond it, a suggestion for each of many errors would take minutes
 
 
@@ -71,7 +71,7 @@ def _check_slack(values: dict[str, Any], connection: Connection) -> None:
 
 
 def _is_id(channel: str) -> bool:
-    return bool(_CHANNEL_ID.fullmatch(channel)) and not channel.isalpha()
+    return bool(_CHANNEL_ID.fullmatch(channel))
 
 
 def _folded(channel: str) -> str:
