@@ -36,6 +36,8 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, line_end):
         ("[triggers]\n[triggers]", 2, "[[triggers]]"),
         ("a = " + "[" * 5000, None, "nested too deeply"),
         ("a = " + "1" * 5000, None, "too many digits"),
+        ("[daemon]\nenabled = 0x" + "f" * 5000, None, "too many digits"),
+        ("[daemon]\nmax_log" + ".a" * 1500 + " = 1", None, "nested too deeply"),
         ("[daemon]\n\nworker = 2", 3, "Did you mean 'workers'?"),
         ("[daemon]\nworkers = 0", 2, "at least 1"),
         ('[daemon]\nlisten = "8420"', 2, "127.0.0.1:8420"),

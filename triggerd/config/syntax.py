@@ -7,6 +7,9 @@ from typing import Any
 from triggerd.config.text import BadText, typing_hint
 from triggerd.model.text import printable, shorten
 
+_MAX_DEPTH = 100
+_TOO_DEEP = "not valid TOML: arrays or tables are nested too deeply"
+_TOO_LONG = "not valid TOML: a number has too many digits for 64 bits; put it in quotes"
 _PLACE = re.compile(r" \(at (?:line (\d+), column (\d+)|end of document)\)$")
 _SINGLE_BRACKETS = re.compile(r"(?m)^[ \t]*\[[ \t]*triggers?[ \t]*\]")
 _ADVICE = {
@@ -20,13 +23,32 @@ _ADVICE = {
 
 def parse_toml(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise _explained(str(error), text) from None
     except RecursionError:
-        raise BadText("not valid TOML: arrays or tables are nested too deeply") from None
+        raise BadText(_TOO_DEEP) from None
     except ValueError:
-        raise BadText("not valid TOML: a number has too many digits") from None
+        raise BadText(_TOO_LONG) from None
+    _check_bounds(document)
+    return document
+
+
+def _check_bounds(document: dict[str, Any]) -> None:
+    """Dotted keys and hexadecimal get past tomllib's own limits, and Python cannot even print the result."""
+    level: list[Any] = [document]
+    for _ in range(_MAX_DEPTH):
+        values = [
+            value
+            for parent in level
+            for value in (parent.values() if type(parent) is dict else parent)
+            if type(value) is not str
+        ]
+        if any(type(value) is int and value.bit_length() > 64 for value in values):
+            raise BadText(_TOO_LONG)
+        if not (level := [value for value in values if type(value) in (dict, list)]):
+            return
+    raise BadText(_TOO_DEEP)
 
 
 def _explained(message: str, text: str) -> BadText:
