@@ -1,0 +1,1 @@
+"""Benchmarks beside other programs: `python -m tests.bench --help`."""
