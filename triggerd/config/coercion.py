@@ -75,7 +75,7 @@ def _text(value: Any, field: Field) -> str:
 
 def _word(value: Any, field: Field) -> str:
     """An argument or a variable's value, which people also write as a bare number or boolean."""
-    return str(value).lower() if isinstance(value, (int, float)) else _text(value, field)
+    return str(value).lower() if type(value) in (int, float, bool) else _text(value, field)
 
 
 def _texts(value: Any, field: Field) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from posixpath import basename
 
 from triggerd.config.errors import BadKey
@@ -64,7 +65,8 @@ def command_risk(command: Command | None) -> str | None:
     return None
 
 
-def _needs_a_look(argv: Sequence[str]) -> bool:
+@lru_cache(maxsize=64)  # asked for the errors, and again for the warnings
+def _needs_a_look(argv: tuple[str, ...]) -> bool:
     line = "\0" + "\0".join(argv) + "\0"
     return "{{" in line and _NOTABLE.search(line) is not None
 
