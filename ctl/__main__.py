@@ -1,5 +1,6 @@
 """The `triggerctl` command."""
 
+import gc
 import os
 import signal
 import sys
@@ -8,9 +9,15 @@ from typing import NoReturn
 
 def main() -> NoReturn:
     try:
+        # Most calls are little more than their imports, and those leave no garbage to look for.
+        gc.disable()
         from ctl.root import run  # in here, so that an early Ctrl-C is quiet too
 
-        sys.exit(run(sys.argv[1:]))
+        gc.freeze()
+        gc.enable()
+        code = run(sys.argv[1:])
+        gc.freeze()  # nor on the way out
+        sys.exit(code)
     except KeyboardInterrupt:
         _end_by(signal.SIGINT)
     except BrokenPipeError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
@@ -10,10 +11,12 @@ import click
 from ctl.display.output import show_output
 from ctl.display.runs import tell_of
 from ctl.session import DONE, REFUSED, Session
-from triggerd.client import ConnectionLost
+from triggerd.client import Client, ConnectionLost
 from triggerd.model.vocabulary import UNFINISHED
 
 if TYPE_CHECKING:
+    from concurrent.futures import Future
+
     from triggerd.model.wire import RunDetailJson, RunJson
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -27,16 +30,34 @@ def awaiting_options(function: F) -> F:
 
 def await_run(session: Session, run_id: int, *, follow: bool) -> RunDetailJson:
     try:
-        if follow:
-            with session.client.log(run_id, follow=True) as chunks:
-                show_output(session.err if session.json else session.out, chunks)
-        return session.client.get_run(run_id, wait=True)
+        if not follow:
+            return session.client.get_run(run_id, wait=True)
+        with session.client.log(run_id, follow=True) as chunks:
+            ending = _ending_of(session.client, run_id)
+            show_output(session.err if session.json else session.out, chunks)
+        return ending.result()
     except ConnectionLost as error:
         raise ConnectionLost(f"{error}\nThe run is stored. See: triggerctl inspect {run_id}") from None
     except KeyboardInterrupt:
         session.err.line()
         session.err.hint("The run goes on. To stop it", f"triggerctl cancel {run_id}")
         raise
+
+
+def _ending_of(client: Client, run_id: int) -> Future[RunDetailJson]:
+    """Asked for beside the log, since `keep` may prune the run before a slow reader has got through it."""
+    from concurrent.futures import Future
+
+    ending: Future[RunDetailJson] = Future()
+
+    def wait() -> None:
+        try:
+            ending.set_result(client.get_run(run_id, wait=True))
+        except Exception as error:
+            ending.set_exception(error)
+
+    threading.Thread(target=wait, daemon=True).start()
+    return ending
 
 
 def report_run(session: Session, run: RunJson, *, followed: bool) -> None:

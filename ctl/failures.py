@@ -10,6 +10,7 @@ from ctl.display.screen import Screen
 from ctl.display.spans import DIM, RED, Span
 from ctl.session import NO_DAEMON, REFUSED, Session
 from triggerd.client import AccessDenied, ApiError, ConnectionLost, NoDaemon
+from triggerd.model.errors import InvalidValue, StartupError
 
 
 def complain(screen: Screen, message: str) -> None:
@@ -56,8 +57,10 @@ def _explain(session: Session, error: Exception) -> None:
             complain(screen, f"{error}\n{_way_in(error.path)}")
         case OSError():
             complain(screen, f"{error.filename}: " * bool(error.filename) + (error.strerror or str(error)))
-        case _:
+        case ConnectionLost() | InvalidValue() | StartupError():
             complain(screen, str(error))
+        case _:
+            complain(screen, f"unexpected {error!r}\nAre triggerctl and the daemon of the same version?")
 
 
 def _explain_absence(session: Session, error: NoDaemon) -> None:

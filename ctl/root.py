@@ -9,8 +9,6 @@ import click
 from ctl.display.screen import prepare_streams
 from ctl.session import Session, shared_options
 from triggerd import __version__
-from triggerd.client import ClientError
-from triggerd.model.errors import InvalidValue, StartupError
 
 PROGRAM = "triggerctl"
 COMPLETION_VARIABLE = "_TRIGGERCTL_COMPLETE"
@@ -120,7 +118,7 @@ def run(arguments: list[str]) -> int:
         return ending.exit_code
     except BrokenPipeError:
         raise
-    except (click.ClickException, ClientError, InvalidValue, StartupError, OSError) as error:
+    except Exception as error:
         from ctl.failures import report
 
         return report(session, error)

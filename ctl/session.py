@@ -10,9 +10,11 @@ from typing import Any
 import click
 
 from ctl.display.screen import Screen
+from triggerd import __version__
 from triggerd.client import Client
 
 DONE, REFUSED, USAGE, NO_DAEMON = 0, 1, 2, 3
+_USER_AGENT = f"triggerctl/{__version__}"  # by which templates see message.source = "cli"
 
 
 class Session:
@@ -31,7 +33,11 @@ class Session:
         if self.config and not os.path.exists(os.path.expanduser(self.config)):
             # Going on to the default places could control another daemon than the one that was meant.
             raise click.BadParameter(f"cannot find {self.config}", param_hint="--config")
-        return Client(self.socket, config=self.config, actor=_user_name(), timeout=timeout)
+        if self.socket and "://" in self.socket:
+            raise click.BadParameter("it takes a Unix socket's path, not a URL", param_hint="--socket")
+        return Client(
+            self.socket, config=self.config, actor=_user_name(), user_agent=_USER_AGENT, timeout=timeout
+        )
 
     def as_json(self, answer: object) -> bool:
         """Print the answer if `--json` was given, and say whether it was."""

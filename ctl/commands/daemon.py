@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ctl.display.clock import dated, instant, relative, roughly
+from ctl.display.clock import full_time, instant, relative, roughly
 from ctl.display.screen import Screen
 from ctl.display.spans import BOLD, DIM, GREEN, RED, YELLOW, Span, Text
 from ctl.display.table import Column, show_fields, show_table
@@ -137,4 +137,5 @@ def dashboard(session: Session) -> None:
     answer = session.client.dashboard()
     if not session.as_json(answer):
         session.out.line(answer["url"])
-        session.err.say(Span(f"Whoever has it controls the daemon until {dated(answer['expires_at'])}.", DIM))
+        until = full_time(answer["expires_at"])
+        session.err.say(Span(f"Whoever has it controls the daemon, until {until}.", DIM))

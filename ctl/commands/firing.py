@@ -1,13 +1,16 @@
 """Commands that start or stop one run."""
 
 import os
+from contextlib import suppress
 
 import click
 
 from ctl.arguments import RunId, Slug, as_run_id
 from ctl.awaiting import await_run, awaiting_options, exit_code, report_run
 from ctl.display.runs import tell_of
-from ctl.session import Session, command
+from ctl.session import DONE, Session, command
+from triggerd.client import ApiError
+from triggerd.model.vocabulary import UNFINISHED
 
 
 @command()
@@ -48,14 +51,16 @@ def fire(
     )
     if answer["duplicate"] and not session.json:
         session.err.say("That key was used before, so nothing new was fired.")
-    if wait or follow:
+    if follow or (wait and answer["run"]["status"] in UNFINISHED):
         answer["run"] = await_run(session, answer["run"]["id"], follow=follow)
-        answer["ok"] = answer["run"]["status"] == "completed"
         if session.json:
-            answer["trigger"] = session.client.get_trigger(slug)
+            with suppress(ApiError):  # it was removed while its run went on
+                answer["trigger"] = session.client.get_trigger(slug)
+    code = exit_code(answer["run"], awaited=wait or follow)
+    answer["ok"] = code == DONE
     if not session.as_json(answer):
         report_run(session, answer["run"], followed=follow)
-    return exit_code(answer["run"], awaited=wait or follow)
+    return code
 
 
 def _enclosing_run(session: Session) -> int | None:

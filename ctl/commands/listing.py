@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ctl.display.clock import clock_time, relative, zone_named
+from ctl.display.clock import clock_time, moment, relative, zone_named
 from ctl.display.screen import Screen
 from ctl.display.spans import BOLD, CYAN, DIM, Span, Text
 from ctl.display.table import Column, show_table
@@ -49,19 +49,20 @@ def list_triggers(session: Session, filter: str, order_by: str, deleted: bool) -
 
 
 def _show(screen: Screen, triggers: list[TriggerJson]) -> None:
-    recent = 6 if screen.width < 100 else 10 if screen.width < 140 else 20
-    show_table(screen, _COLUMNS, (_row(trigger, recent) for trigger in triggers))
+    narrow = screen.width < 100
+    recent = 6 if narrow else 10 if screen.width < 140 else 20
+    show_table(screen, _COLUMNS, (_row(trigger, recent, narrow) for trigger in triggers))
     if seen := {status for trigger in triggers for status in trigger["recent"][-recent:]}:
         screen.line()
         screen.say(legend(seen))
 
 
-def _row(trigger: TriggerJson, recent: int) -> list[Text]:
+def _row(trigger: TriggerJson, recent: int, narrow: bool) -> list[Text]:
     last = trigger["last_run_at"]
     return [
         Span(trigger["slug"], BOLD),
-        trigger["when"],
-        _next(trigger),
+        _once(trigger) if narrow and trigger["type"] == "once" else trigger["when"],
+        _next(trigger, narrow),
         Span("running", CYAN) if trigger["running"] else relative(last) if last else Span("never", DIM),
         Span(clock_time(last, zone_named(trigger["timezone"])), DIM) if last else "",
         [mark(status) for status in trigger["recent"][-recent:]],
@@ -69,9 +70,16 @@ def _row(trigger: TriggerJson, recent: int) -> list[Text]:
     ]
 
 
-def _next(trigger: TriggerJson) -> Text:
+def _once(trigger: TriggerJson) -> str:
+    """Without the date, which the next columns give. These often have long, minted slugs."""
+    if at := trigger["next_run_at"]:
+        return f"once at {moment(at, zone_named(trigger['timezone'])):%H:%M}"
+    return "once" if trigger["last_run_at"] else trigger["when"]
+
+
+def _next(trigger: TriggerJson, narrow: bool) -> Text:
     if trigger["status"] != "active":
         return state(trigger["status"])
     if at := trigger["next_run_at"]:
-        return upcoming(at, trigger["timezone"])
+        return upcoming(at, trigger["timezone"], brief=narrow)
     return Span(f"{trigger['queued']:,} queued", CYAN) if trigger["queued"] else Span("-", DIM)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from itertools import islice
 from typing import TYPE_CHECKING, get_args
 
@@ -51,9 +52,9 @@ class Statuses(click.Choice[str]):
 @click.option(
     "-n",
     "--limit",
-    type=click.IntRange(0, 10**9),
+    type=click.IntRange(min=0),
     metavar="COUNT",
-    help=f"How many; 0 for all.  [default: {_SHOWN}, or all with --json]",
+    help=f"How many, or 0 for all. If not given: {_SHOWN}, but all with --json.",
 )
 def runs(
     session: Session,
@@ -64,7 +65,7 @@ def runs(
     limit: int | None,
 ) -> None:
     """List runs, newest first."""
-    count = (None if session.json else _SHOWN) if limit is None else limit or None
+    count = (None if session.json else _SHOWN) if limit is None else min(limit, sys.maxsize) or None
     page_size = min(count + 1, _MAX_PAGE) if count else _MAX_PAGE
     matching = session.client.list_runs(slug, status=status, source=source, since=since, page_size=page_size)
     found = list(islice(matching, count))

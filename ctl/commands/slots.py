@@ -24,11 +24,21 @@ from triggerd.schedule.zones import find_zone
 Slots = tuple[str, tzinfo, list[str]]  # the schedule in words, the zone to show it in, and its times
 
 
-@command("next")
-@click.argument("schedule", metavar="EXPR|SLUG", type=Slug("next_run_at IS NOT NULL"))
+# An expression that is empty, or starts with "-", is a wrong expression and not wrong usage.
+@command("next", context_settings={"ignore_unknown_options": True})
+@click.argument(
+    "schedule", metavar="EXPR|SLUG", shell_complete=Slug("next_run_at IS NOT NULL").shell_complete
+)
 @click.option("--timezone", metavar="ZONE", help="The zone of EXPR (UTC if not given), or to show SLUG in.")
 @click.option("--after", metavar="ISO", help="Count from this time instead of now.")
-@click.option("-n", "--count", type=click.IntRange(1, 1000), default=5, metavar="COUNT", help="[default: 5]")
+@click.option(
+    "-n",
+    "--count",
+    type=click.IntRange(1, 1000),
+    default=5,
+    metavar="COUNT",
+    help="How many; 5 if not given.",
+)
 def next_slots(session: Session, schedule: str, timezone: str | None, after: str | None, count: int) -> None:
     """Show when a cron expression or a trigger fires next.
 
@@ -37,7 +47,7 @@ def next_slots(session: Session, schedule: str, timezone: str | None, after: str
     \b
       triggerctl next "30 2 * * MON-FRI" --timezone Europe/Berlin
     """
-    if re.fullmatch(SLUG_PATTERN, schedule):
+    if re.fullmatch(SLUG_PATTERN, schedule := schedule.strip()):
         try:
             words, zone, slots = _from_daemon(session, schedule, timezone, after, count)
         except (NoDaemon, ApiError) as error:
@@ -61,9 +71,10 @@ def _from_daemon(session: Session, slug: str, timezone: str | None, after: str |
     trigger = session.client.get_trigger(slug)
     zone = find_zone(timezone or trigger["timezone"])
     start = iso(_start(after, zone)) if after else ""
+    slots = session.client.next_slots(slug, after=start, count=count)
     if trigger["status"] != "active":
         session.err.say(f"{slug} is {trigger['status']}, so it does not fire for now.")
-    return trigger["when"], zone, session.client.next_slots(slug, after=start, count=count)
+    return trigger["when"], zone, slots
 
 
 def _from_config(
@@ -83,12 +94,10 @@ def _from_config(
     trigger = config.triggers[slug]
     session.err.say(Span(f"From {config.path}; no running daemon has it.", DIM))
     zone = find_zone(timezone or trigger.zone)
+    if not trigger.is_schedule:
+        raise InvalidValue(f"{quoted(slug)} is a {trigger.type} trigger, so it has no schedule.")
     start = _start(after, zone)
-    return (
-        describe(trigger),
-        zone,
-        _slots(schedule_of(trigger, start), start, count) if trigger.is_schedule else [],
-    )
+    return describe(trigger), zone, _slots(schedule_of(trigger, start), start, count)
 
 
 def _start(after: str | None, zone: tzinfo) -> float:

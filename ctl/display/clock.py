@@ -36,18 +36,18 @@ def relative(iso: str, now: float | None = None) -> str:
 
 
 def roughly(seconds: float) -> str:
-    for unit, size, below in [("s", 1, 60), ("min", 60, 100), ("h", 3600, 48), ("days", _DAY, 730)]:
+    for unit, size, below in [("s", 1, 60), ("min", 60, 100), ("h", 3600, 48), ("d", _DAY, 730)]:
         if (amount := round(seconds / size)) < below:
             return "1 h" if (amount, unit) == (60, "min") else f"{amount} {unit}"
     return f"{round(seconds / _DAY / 365.25)} years"
 
 
-def clock_time(iso: str, zone: tzinfo | None = None) -> str:
-    """As much of the time as tells it apart from others nearby: "02:30 CET", or "Mar 1 CET"."""
+def clock_time(iso: str, zone: tzinfo | None = None, *, brief: bool = False) -> str:
+    """Such as "02:30 CET" within a day, else "Mar 1 02:30 CET", or in brief "Mar 1 CET"."""
     then = moment(iso, zone)
     if abs(then.timestamp() - time.time()) < _DAY:
         return f"{then:%H:%M %Z}"
-    return f"{then:%b} {then.day} {then:%Z}"
+    return f"{then:%b} {then.day} {then:%Z}" if brief else f"{then:%b} {then.day} {then:%H:%M %Z}"
 
 
 def full_time(iso: str, zone: tzinfo | None = None) -> str:

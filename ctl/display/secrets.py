@@ -8,6 +8,6 @@ def show_secret(screen: Screen, owner: str, secret: str, url: str | None) -> Non
     screen.say("The secret of ", Span(owner, BOLD), ", shown only this once:")
     screen.line()
     screen.line("  ", Span(secret, BOLD))
-    screen.line()
     if url:
+        screen.line()
         screen.hint("Enter it at the sender, with the URL", url)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from triggerd.model.text import printable
 
 PLAIN, BOLD, DIM, RED, GREEN, YELLOW, CYAN = "", "1", "2", "31", "32", "33", "36"
+_PIECE = r" +|(?:\{\{[ -z]{0,30}\}\}|[!-~])+|."  # a template's placeholder reads as one word
 
 
 class Span:
@@ -89,7 +90,7 @@ def _words(line: list[Span]) -> list[tuple[int, list[Span]]]:
     words: list[tuple[int, list[Span]]] = []
     gap, breakable = 0, True
     for span in line:
-        for piece in re.findall(" +|[!-~]+|.", span.text):
+        for piece in re.findall(_PIECE, span.text):
             if piece[0] == " ":
                 gap, breakable = gap + len(piece), True
                 continue

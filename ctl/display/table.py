@@ -8,7 +8,8 @@ from ctl.display.screen import Screen
 from ctl.display.spans import DIM, Span, Text, cut, spans, width, wrap
 
 GAP = 2
-_LEAST = 18  # what a column that wraps or is cut may shrink to
+_LEAST = 14  # what a column that wraps or is cut may shrink to
+_AMPLE = 36  # for a column that is cut: optional ones do not give way to make it wider
 _LEAST_WHOLE = 10
 
 Cell = list[Span]
@@ -48,8 +49,7 @@ def _sizes(columns: Sequence[Column], body: list[list[Cell]], limit: int) -> dic
 
     def excess(*, cut_short: bool = False) -> int:
         counted = (
-            min(size, 2 * _LEAST) if cut_short and columns[i].fit == "cut" else size
-            for i, size in sizes.items()
+            min(size, _AMPLE) if cut_short and columns[i].fit == "cut" else size for i, size in sizes.items()
         )
         return sum(counted) + GAP * (len(sizes) - 1) - limit
 

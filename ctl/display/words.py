@@ -46,8 +46,8 @@ def state(status: str) -> Span:
     return Span(status, _STATE_STYLES.get(status, DIM))
 
 
-def upcoming(at: str, zone: str) -> Text:
-    return [relative(at), Span(f", {clock_time(at, zone_named(zone))}", DIM)]
+def upcoming(at: str, zone: str, *, brief: bool = False) -> Text:
+    return [relative(at), Span(f", {clock_time(at, zone_named(zone), brief=brief)}", DIM)]
 
 
 def cost(usd: float | None) -> str:

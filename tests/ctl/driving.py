@@ -3,32 +3,16 @@
 import json
 import os
 import pty
-import shutil
 import subprocess
 import sys
-import tempfile
 import termios
 from contextlib import contextmanager, suppress
-
-from tests.harness import Daemon
-
-
-@contextmanager
-def started(toml, **settings):
-    """A daemon for a whole module's tests."""
-    folder = tempfile.mkdtemp(prefix="td-")
-    daemon = Daemon(folder)
-    try:
-        yield daemon.start(toml, **settings)
-        assert "Traceback" not in daemon.log, daemon.log
-    finally:
-        daemon.close()
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def ctl(daemon, *args, code=0, env=None, **options):
     result = daemon.ctl(*args, env={"COLUMNS": "80", "TZ": "UTC"} | (env or {}), **options)
-    assert "Traceback" not in result.stderr and result.returncode == code, result
+    assert result.returncode == code, result
+    assert "Traceback" not in result.stderr and "Error: unexpected" not in result.stderr, result
     return result
 
 

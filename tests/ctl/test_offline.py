@@ -25,7 +25,7 @@ command = "true"
 
 
 def test_help_names_every_command_within_80_columns(daemon):
-    text = ctl(daemon, "--help").stdout
+    text = ctl(daemon, "-h").stdout
     assert all(f"\n  {name} " in text for name in COMMANDS)
     assert max(map(len, text.splitlines())) <= 80
     assert "..." not in text.partition("Options")[2]
@@ -33,7 +33,7 @@ def test_help_names_every_command_within_80_columns(daemon):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_has_help_and_is_in_the_manual(name, capsys):
-    assert run([name, "-h"]) == 0
+    assert run([name, "--help"]) == 0
     assert capsys.readouterr().out.startswith(f"Usage: triggerctl {name}")
     manual = (ROOT / "docs/cli.md").read_text()
     assert f"`{name}" in manual or f"triggerctl {name} " in manual
@@ -52,6 +52,7 @@ def test_the_version_is_printed(daemon):
         (["show", ""], "it is empty"),
         (["list", "--socket", ""], "it is empty"),
         (["list", "--config", "absent.toml"], "cannot find absent.toml"),
+        (["list", "--socket", "unix:///a.sock"], "not a URL"),
         (["cancel", "seven"], "is not a run's number"),
         (["runs", "--status", "failed,broken"], "'broken' is not one of"),
         (["pause"], "or --all"),
@@ -92,18 +93,20 @@ def test_with_no_daemon_it_exits_3_with_the_path_and_how_to_start_one(daemon):
 @pytest.mark.skipif(
     os.getuid() == 0 and not shutil.which("setpriv"), reason="root needs setpriv to be refused"
 )
-def test_a_socket_that_may_not_be_opened_is_explained(daemon):
+@pytest.mark.parametrize(("mode", "way_in"), [(0o000, "socket_group"), (0o060, "usermod -aG")])
+def test_a_socket_that_may_not_be_opened_is_explained(daemon, mode, way_in):
     unprivileged = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"] * (os.getuid() == 0)
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(str(daemon.socket))
-        daemon.socket.chmod(0)
+        os.chown(daemon.socket, -1, os.getgid() or 1)
+        daemon.socket.chmod(mode)
         command = [*unprivileged, sys.executable, "-m", "ctl", "list"]
         result = subprocess.run(command, env=environment(daemon), capture_output=True, text=True)
     if result.stderr.startswith("setpriv"):
         pytest.skip("root cannot drop its capabilities here")
     assert result.returncode == 1
     assert f"no permission to open the control socket {daemon.socket}" in result.stderr
-    assert "socket_group" in result.stderr
+    assert way_in in result.stderr
 
 
 def test_a_full_disk_under_standard_output_is_one_line(daemon):
@@ -144,7 +147,7 @@ def test_next_reads_an_expression_in_a_zone(daemon):
     assert "Sun 2027-03-28 03:00:00 CEST  Sun 01:00 UTC here" in ctl(daemon, *arguments).stdout
 
 
-@pytest.mark.parametrize("arguments", [["61 * * * *"], ["@daily", "--timezone", "Mars"], ["backpu"]])
+@pytest.mark.parametrize("arguments", [[""], ["-5 * * * *"], ["@daily", "--timezone", "Mars"], ["backpu"]])
 def test_next_exits_1_on_what_it_cannot_read(daemon, arguments):
     daemon.configure(CONFIG)
     assert ctl(daemon, "next", *arguments, code=1).stderr.startswith("Error: ")

@@ -6,13 +6,12 @@ import json
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
-from urllib.parse import quote
 
+from triggerd import __version__
 from triggerd.client.endpoints import TcpEndpoint, UnixEndpoint
-from triggerd.client.errors import ApiError
+from triggerd.client.paths import connection_path, run_path, trigger_path
 from triggerd.client.stream import Stream, open_events
 from triggerd.client.transport import Transport
-from triggerd.config.locations import socket_candidates
 
 if TYPE_CHECKING:  # building these types would slow down every start of triggerctl
     from triggerd.model import wire
@@ -38,16 +37,19 @@ class Client:
         token: str | None = None,
         config: str | os.PathLike[str] | None = None,
         actor: str | None = None,
+        user_agent: str = f"triggerd-client/{__version__}",
         timeout: float | None = 60,
     ) -> None:
         if socket is not None and url is not None:
             raise ValueError("give either a socket or a url")
         if socket is not None and "://" in os.fspath(socket):
             raise ValueError("pass a URL as Client(url=..., token=...)")
-        headers = {"Authorization": f"Bearer {token.strip()}"} if token else {}
+        headers = {"User-Agent": user_agent}
+        if token:
+            headers["Authorization"] = f"Bearer {token.strip()}"
         if actor:
             headers["X-Triggerd-Actor"] = ascii(actor)[1:-1]
-        endpoint = TcpEndpoint(url) if url is not None else UnixEndpoint(_socket_paths(socket, config))
+        endpoint = TcpEndpoint(url) if url is not None else UnixEndpoint(socket, config)
         self._transport = Transport(endpoint, headers, timeout)
 
     @property
@@ -75,7 +77,7 @@ class Client:
         )
 
     def get_trigger(self, slug: str) -> wire.TriggerJson:
-        return self._trigger_from("GET", _trigger(slug))
+        return self._trigger_from("GET", trigger_path(slug))
 
     def create_trigger(self, keys: Mapping[str, Any]) -> wire.CreatedAnswer:
         """For a webhook that is given no secret, the answer holds a minted one, this once."""
@@ -85,26 +87,26 @@ class Client:
         self, slug: str, keys: Mapping[str, Any], *, update_mask: Sequence[str] = ()
     ) -> wire.TriggerJson:
         """Keys that are not given are kept, and None resets one."""
-        return self._trigger_from("PATCH", _trigger(slug), keys, update_mask=_joined(update_mask))
+        return self._trigger_from("PATCH", trigger_path(slug), keys, update_mask=_joined(update_mask))
 
     def delete_trigger(self, slug: str, *, purge: bool = False) -> None:
-        self._call("DELETE", _trigger(slug), purge=purge)
+        self._call("DELETE", trigger_path(slug), purge=purge)
 
     def restore(self, slug: str) -> wire.TriggerJson:
-        return self._trigger_from("POST", f"{_trigger(slug)}/restore")
+        return self._trigger_from("POST", f"{trigger_path(slug)}/restore")
 
     def pause(self, slug: str) -> wire.TriggerJson:
-        return self._trigger_from("POST", f"{_trigger(slug)}/pause")
+        return self._trigger_from("POST", f"{trigger_path(slug)}/pause")
 
     def resume(self, slug: str) -> wire.TriggerJson:
-        return self._trigger_from("POST", f"{_trigger(slug)}/resume")
+        return self._trigger_from("POST", f"{trigger_path(slug)}/resume")
 
     def mint_secret(self, slug: str) -> str:
         """A new secret for a webhook. It replaces the one minted before."""
-        return str(self._call("POST", f"{_trigger(slug)}/secret")["secret"])
+        return str(self._call("POST", f"{trigger_path(slug)}/secret")["secret"])
 
     def next_slots(self, slug: str, *, after: str = "", count: int = 5) -> list[str]:
-        return list(self._call("GET", f"{_trigger(slug)}/next", after=after, count=count)["next"])
+        return list(self._call("GET", f"{trigger_path(slug)}/next", after=after, count=count)["next"])
 
     def execute(
         self,
@@ -126,7 +128,7 @@ class Client:
             "wait": wait,
             "awaited": awaited,
         }
-        answer = self._call("POST", f"{_trigger(slug)}/execute", body, patience=None if wait else 0)
+        answer = self._call("POST", f"{trigger_path(slug)}/execute", body, patience=None if wait else 0)
         return cast("wire.ExecuteAnswer", answer)
 
     def send(
@@ -140,7 +142,7 @@ class Client:
     ) -> wire.SendAnswer:
         """Have the daemon sign a test delivery and post it to its own listener."""
         delivery = _delivery(body, content_type, headers, query)
-        answer = self._call("POST", f"{_trigger(slug)}/send", delivery, patience=_HELD_ANSWER)
+        answer = self._call("POST", f"{trigger_path(slug)}/send", delivery, patience=_HELD_ANSWER)
         return cast("wire.SendAnswer", answer)
 
     def preview(
@@ -154,7 +156,7 @@ class Client:
     ) -> wire.PreviewAnswer:
         """What that delivery would do. Nothing is stored or run."""
         delivery = _delivery(body, content_type, headers, query)
-        return cast("wire.PreviewAnswer", self._call("POST", f"{_trigger(slug)}/preview", delivery))
+        return cast("wire.PreviewAnswer", self._call("POST", f"{trigger_path(slug)}/preview", delivery))
 
     # Runs
 
@@ -169,7 +171,7 @@ class Client:
         page_size: int = 100,
     ) -> Iterator[wire.RunJson]:
         """Every matching run, newest first. `since` is an ISO 8601 time, or a duration such as "2h"."""
-        path = "/api/runs" if slug is None else f"{_trigger(slug)}/runs"
+        path = "/api/runs" if slug is None else f"{trigger_path(slug)}/runs"
         for page in self._pages(
             path, status=_joined(status), source=source, since=since, parent_id=parent_id, page_size=page_size
         ):
@@ -177,19 +179,21 @@ class Client:
 
     def get_run(self, run_id: int, *, wait: bool = False) -> wire.RunDetailJson:
         """With `wait`, returns once the run has ended."""
-        return self._run_from("GET", _run(run_id), wait=wait, patience=None if wait else 0)
+        return self._run_from("GET", run_path(run_id), wait=wait, patience=None if wait else 0)
 
     def cancel(self, run_id: int) -> wire.RunDetailJson:
-        return self._run_from("POST", f"{_run(run_id)}/cancel")
+        return self._run_from("POST", f"{run_path(run_id)}/cancel")
 
     def replay(self, run_id: int) -> wire.RunDetailJson:
         """A new run of the stored fire."""
-        return self._run_from("POST", f"{_run(run_id)}/replay")
+        return self._run_from("POST", f"{run_path(run_id)}/replay")
 
     def log(self, run_id: int, *, offset: int = 0, follow: bool = False) -> Stream[bytes]:
         """A run's output. With `follow` it goes on until the run has ended."""
         query = {"offset": offset, "follow": follow}
-        response = self._transport.open("GET", f"{_run(run_id)}/log", query, patience=None if follow else 0)
+        response = self._transport.open(
+            "GET", f"{run_path(run_id)}/log", query, patience=None if follow else 0
+        )
         return Stream(response, response.chunks())
 
     def events(self) -> Stream[wire.EventJson]:
@@ -203,7 +207,7 @@ class Client:
     # Connections
 
     def mint_connection_secret(self, name: str) -> str:
-        return str(self._call("POST", f"/api/connections/{_segment(name)}/secret")["secret"])
+        return str(self._call("POST", f"{connection_path(name)}/secret")["secret"])
 
     def deployed(
         self,
@@ -289,27 +293,6 @@ class Client:
             yield page
             if not token:
                 return
-
-
-def _socket_paths(socket: str | os.PathLike[str] | None, config: str | os.PathLike[str] | None) -> list[str]:
-    explicit, file = (None if path is None else os.fspath(path) for path in (socket, config))
-    return [os.fspath(path) for path in socket_candidates(explicit, file)]
-
-
-def _segment(name: str) -> str:
-    if not name:
-        raise ValueError("a slug or a name cannot be empty")
-    return quote(name, safe="")
-
-
-def _trigger(slug: str) -> str:
-    if slug == "health":  # its path would lead to another route
-        raise ApiError(404, "NOT_FOUND", "there is no trigger 'health': that slug is reserved")
-    return f"/api/triggers/{_segment(slug)}"
-
-
-def _run(run_id: int) -> str:
-    return f"/api/runs/{run_id:d}"
 
 
 def _joined(words: str | Sequence[str]) -> str:

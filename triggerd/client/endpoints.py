@@ -3,20 +3,21 @@
 import os
 import socket
 import struct
-from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 from triggerd.client.errors import AccessDenied, NoDaemon
+from triggerd.config.locations import socket_candidates
 
 
 class UnixEndpoint:
-    """The first of several paths at which a daemon answers."""
+    """The socket at `path`, else the first of the usual places at which a daemon answers."""
 
     host = "triggerd"
     prefix = ""
 
-    def __init__(self, paths: Sequence[str]) -> None:
-        self._paths = paths
+    def __init__(self, path: str | os.PathLike[str] | None, config: str | os.PathLike[str] | None) -> None:
+        named, file = (None if given is None else os.fspath(given) for given in (path, config))
+        self._paths = [os.fspath(candidate) for candidate in socket_candidates(named, file)]
 
     @property
     def address(self) -> str:
