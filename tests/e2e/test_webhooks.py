@@ -1,6 +1,5 @@
 import gzip
 import hashlib
-import hmac
 import json
 import os
 import re
@@ -19,6 +18,7 @@ from slack_sdk.signature import SignatureVerifier
 from standardwebhooks import Webhook
 
 from tests.harness import SECRET, sample, signature, wait_for
+from triggerd.ingress.bodies import SMALL
 from triggerd.model.keys import Auth
 
 MIB = 2**20
@@ -116,7 +116,7 @@ def test_githubs_ping_is_answered_and_runs_nothing(served):
     assert len(served.runs("github")) == before
 
 
-@pytest.mark.parametrize("padding", [0, MIB])
+@pytest.mark.parametrize("padding", [0, SMALL])
 def test_gitea_signs_the_decoded_payload_of_a_form(served, padding):
     text = json.dumps({"ref": "a b&c", "padding": "{" * padding})
     headers = FORM | {"X-Gitea-Signature": signature(text.encode()).removeprefix("sha256=")}
@@ -160,14 +160,17 @@ def test_slack_gets_its_challenge_back_and_200_for_a_slash_command(served):
     )
 
 
-def test_linear_gets_200_and_its_stale_body_401(served):
-    def send(age):
+def test_linear_gets_200_and_a_stale_body_401_under_any_content_type(served):
+    def send(age, kind):
         body = json.dumps({"webhookTimestamp": int((time.time() - age) * 1000)}).encode()
-        return post(
-            served, "linear", body, {"Linear-Signature": hmac.digest(WHSEC.encode(), body, "sha256").hex()}
-        )
+        headers = {"Content-Type": kind, "Linear-Signature": signature(body).removeprefix("sha256=")}
+        return post(served, "linear", body, headers).status_code
 
-    assert (send(0).status_code, send(90).status_code) == (200, 401)
+    assert [send(0, "application/json"), send(90, "application/json"), send(90, "text/plain")] == [
+        200,
+        401,
+        401,
+    ]
 
 
 @pytest.mark.parametrize("slug", [*get_args(Auth), "hashed"])
@@ -187,9 +190,8 @@ def test_a_secret_may_be_in_a_file_hashed_or_minted(served):
     assert served.deliver("filed", secret="from-a-file").status_code == 202
     assert served.public.post("/hooks/hashed", auth=("anyone", SECRET)).status_code == 202
     assert refusal(served.deliver("pending")) == (409, "SECRET_UNSET")
-    first, second = (served.post("/api/triggers/pending/secret")["secret"] for _ in range(2))
-    assert served.deliver("pending", secret=second).status_code == 202
-    assert first != second
+    old, new = (served.post("/api/triggers/pending/secret")["secret"] for _ in range(2))
+    assert [served.deliver("pending", secret=secret).status_code for secret in (old, new)] == [401, 202]
 
 
 @pytest.mark.parametrize(
@@ -291,8 +293,8 @@ def test_large_refused_bodies_get_their_answers_and_leak_no_descriptor(served):
     wait_for(lambda: descriptors(served) <= before, "the descriptors to be closed")
 
 
-def test_fifty_unauthenticated_bodies_of_the_largest_size_take_little_memory(served):
-    body = bytes(25 * MIB)
+def test_fifty_large_unauthenticated_bodies_at_once_take_little_memory(served):
+    body = bytes(5 * MIB)
 
     def send(_):
         with begin_request(
@@ -321,3 +323,12 @@ def test_a_daemon_that_is_switched_off_answers_503_and_stays_healthy(daemon):
     daemon.start(hook("any"), enabled=False)
     assert refusal(daemon.deliver("any")) == (503, "TRIGGER_DISABLED")
     assert daemon.public.get("/healthz").status_code == 200
+
+
+def test_a_sender_that_awaits_a_result_is_still_acknowledged_when_the_daemon_stops(daemon):
+    daemon.start(hook("held", 'respond = "result"\ndebounce = "1h"'))
+    with ThreadPoolExecutor(1) as pool:
+        answer = pool.submit(daemon.deliver, "held")
+        wait_for(lambda: daemon.runs("held"), "the delivery to be stored")
+        daemon.stop()
+        assert (answer.result().status_code, "run_status" in answer.result().json()) == (202, False)

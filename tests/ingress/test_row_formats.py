@@ -150,3 +150,28 @@ def test_opentelemetrys_own_example_is_read():
 def test_undecodable_otlp_is_named_by_its_place(data, message):
     with pytest.raises(InvalidValue, match=message):
         list(read_otlp_json(data))
+
+
+def test_protobuf_is_split_as_the_library_would_split_it():
+    request = ExportLogsServiceRequest()
+    for service in ("a", "b"):
+        logs = request.resource_logs.add(schema_url="passed over")
+        logs.resource.attributes.add(key="service.name").value.string_value = service
+        for size in (1, 200, 20_000):
+            logs.scope_logs.add(schema_url="passed over").log_records.add().body.string_value = "x" * size
+    unknown_fields = b"\x78\x96\x01" + b"\x79" + bytes(8) + b"\x7d" + bytes(4)
+    data = unknown_fields + request.SerializeToString()
+    found = [(table[-1], len(row["body"])) for table, row in read_otlp_protobuf(data)]
+    assert found == [(service, size) for service in "ab" for size in (1, 200, 20_000)]
+    for broken in (data[:-1], data + b"\x0a", data + b"\x00\x00", b"\xff" * 20, b'{"resourceLogs": []}'):
+        with pytest.raises(InvalidValue, match="not OTLP logs"):
+            list(read_otlp_protobuf(broken))
+
+
+def test_protobuf_that_nests_deeper_than_json_may_is_refused():
+    request = ExportLogsServiceRequest()
+    value = request.resource_logs.add().scope_logs.add().log_records.add().body
+    for _ in range(65):
+        value = value.array_value.values.add()
+    with pytest.raises(InvalidValue, match="nested too deeply"):
+        list(read_otlp_protobuf(request.SerializeToString()))

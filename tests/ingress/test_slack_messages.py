@@ -1,7 +1,8 @@
 import pytest
 
 from triggerd.ingress.slack.messages import Facts, concerned, read_message, slack_fire
-from triggerd.ingress.slack.replies import MAX_TEXT, reply_text
+from triggerd.ingress.slack.replies import MAX_TEXT, post_reply, reply_text
+from triggerd.ingress.slack.web_api import Unreachable
 from triggerd.model.trigger import Trigger
 
 FACTS = Facts(channel_name="ops", app_user_id="UAPP", handles={"S1": "oncall", "S2": "design"})
@@ -50,6 +51,12 @@ def test_nothing_fires_outside_the_allowed_channels_or_where_the_name_is_unknown
     assert len(concerned(mention, FACTS, TRIGGERS, ("#ops",))) == 3
 
 
+def test_a_name_may_be_in_capitals_but_a_channel_named_like_an_id_gains_nothing():
+    mention = message(type="app_mention", channel="C9")
+    assert concerned(mention, Facts(channel_name="general"), TRIGGERS, ("GENERAL",))
+    assert not concerned(mention, Facts(channel_name="c1"), TRIGGERS, ("C1",))
+
+
 @pytest.mark.parametrize(
     "fields",
     [
@@ -84,3 +91,19 @@ def test_the_text_loses_the_apps_and_groups_mentions_and_slacks_escapes():
 )
 def test_a_reply_is_escaped_cut_and_never_empty(status, summary, text):
     assert reply_text({"id": 7, "status": status, "summary": summary}) == text
+
+
+async def test_a_reply_is_given_up_after_six_tries(autojump_clock):
+    class Down:
+        tries = 0
+
+        async def post(self, method, **arguments):
+            self.tries += 1
+            raise Unreachable
+
+    api = Down()
+    with pytest.raises(Unreachable):
+        await post_reply(
+            api, {"status": "completed", "summary": "s"}, {"channel_id": "C1", "thread_ts": "1.0"}
+        )
+    assert api.tries == 6

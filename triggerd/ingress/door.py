@@ -10,7 +10,7 @@ from quart import request
 from triggerd.engine.engine import Engine
 from triggerd.host.web import body_chunks
 from triggerd.ingress.bodies import SMALL, Body, Intake, too_large
-from triggerd.ingress.content import FORM, form_payload, parse_body
+from triggerd.ingress.content import FORM, form_payload
 from triggerd.ingress.headers import Headers, media_type, read_headers
 from triggerd.ingress.rates import RateLimits
 from triggerd.ingress.refusals import SwitchedOff, reason_for
@@ -94,11 +94,12 @@ class Door:
             yield await body.load(gzipped=gzipped or (sniff and body.looks_gzipped()))
 
     async def parse(self, owner: Owner, data: bytes, headers: Headers) -> Any:
+        scheme = SCHEMES[owner.scheme]
         if len(data) <= SMALL:
-            value = parse_body(data, headers)
+            value = scheme.read_body(data, headers)
         else:
-            value = await trio.to_thread.run_sync(parse_body, data, headers)
-        check_body_time(SCHEMES[owner.scheme], value, self._engine.now())
+            value = await trio.to_thread.run_sync(scheme.read_body, data, headers)
+        check_body_time(scheme, value, self._engine.now())
         return value
 
     def _check_headers(self, owner: Owner, headers: Headers) -> Claim | None:

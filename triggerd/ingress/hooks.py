@@ -13,7 +13,7 @@ from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.headers import Headers, client_address, visible_headers
 from triggerd.ingress.refusals import check_room
 from triggerd.ingress.schemes import SCHEMES
-from triggerd.model.errors import InvalidRequest, NotFound
+from triggerd.model.errors import InvalidRequest, NotFound, Unavailable
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.text import quoted
 from triggerd.model.trigger import SLUG_PATTERN, Trigger
@@ -91,7 +91,7 @@ class Hooks:
             with trio.move_on_after(RESULT_WAIT):
                 try:
                     run = await self._engine.ended(run_id)
-                except NotFound:  # a duplicate's first run can be pruned by now
+                except (NotFound, Unavailable):  # it has been pruned, or the daemon is stopping
                     return {}
                 return {"run_status": run.status, "summary": run.summary, "output": run.output}
         return {}

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from triggerd.ingress.content import FORM, parse_body
 from triggerd.ingress.headers import Headers, first_of
 from triggerd.model.keys import Auth
 from triggerd.model.values import lookup
@@ -27,6 +28,11 @@ class Scheme:
     id_headers: tuple[str, ...] = ()
     id_field: str | None = None
     stored_status: int = 202
+
+    def read_body(self, data: bytes, headers: Headers) -> Any:
+        # No sender signs the content type, so a replay could change it to hide the body's id or time.
+        # Under a form's type, both JSON and forms are read.
+        return parse_body(data, {"content-type": FORM} if self.id_field or self.timestamp_field else headers)
 
     def delivery_id(self, headers: Headers, body: Any) -> str | None:
         if self.id_field is None:

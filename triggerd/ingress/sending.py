@@ -7,7 +7,6 @@ from contextlib import suppress
 from typing import cast
 
 from triggerd.engine.engine import Engine
-from triggerd.ingress.content import parse_body
 from triggerd.ingress.door import Door
 from triggerd.ingress.headers import Headers, first_of
 from triggerd.ingress.hooks import RESULT_WAIT, webhook_fire
@@ -28,7 +27,8 @@ _ANY_ADDRESS = {"0.0.0.0": "127.0.0.1", "[::]": "[::1]"}
 
 def preview_fire(trigger: Trigger, delivery: Delivery, now: float) -> Fire:
     headers, data = _compose(trigger, delivery, now)
-    return webhook_fire(trigger, parse_body(data, headers), headers, dict(delivery.query), "127.0.0.1")
+    body = SCHEMES[trigger.scheme].read_body(data, headers)
+    return webhook_fire(trigger, body, headers, dict(delivery.query), "127.0.0.1")
 
 
 async def send(engine: Engine, door: Door, trigger: Trigger, delivery: Delivery, address: str) -> SendAnswer:

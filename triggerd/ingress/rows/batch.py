@@ -17,7 +17,7 @@ from triggerd.model.trigger import Trigger
 Reader = Callable[[], Iterator[tuple[str, Row]]]  # each row with its table; raises InvalidValue at a bad one
 
 FIRES_PER_COMMIT = 100
-_WORK, _REST = 0.004, 0.001
+_WORK, _REST = 0.008, 0.001
 
 
 class Pace:

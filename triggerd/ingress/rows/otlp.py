@@ -5,6 +5,7 @@ Protobuf's own JSON parser is no use here: it would read the hex ids as base64.
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -44,7 +45,7 @@ def log_row(
     span: str,
 ) -> Row:
     return {
-        "time": iso(nanoseconds // 10**6 / 1000) if nanoseconds else None,
+        "time": f"{_second(nanoseconds // 10**9)}.{nanoseconds // 10**6 % 1000:03}Z" if nanoseconds else None,
         "severity": _SEVERITIES[(number - 1) // 4] if 1 <= number <= 24 else text.upper() or None,
         "severity_number": number,
         "body": body,
@@ -53,6 +54,12 @@ def log_row(
         "trace_id": trace.lower() or None,
         "span_id": span.lower() or None,
     }
+
+
+@lru_cache(maxsize=64)
+def _second(seconds: int) -> str:
+    """Cached, because neighbouring records share it and formatting is a third of a record's cost."""
+    return iso(seconds).partition(".")[0]
 
 
 def finite(number: float) -> float | None:

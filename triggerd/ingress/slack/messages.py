@@ -13,8 +13,8 @@ from triggerd.model.trigger import Trigger
 from triggerd.model.values import lookup
 
 _NEW_MESSAGE_SUBTYPES = (None, "thread_broadcast", "file_share")
-_CHANNEL_ID = re.compile("[CDG][A-Z0-9]+")  # names are always in lower case
-_GROUP_ID = re.compile("S[A-Z0-9]*[0-9][A-Z0-9]*")
+_CHANNEL_ID = re.compile("[CDG][A-Z]*[0-9][A-Z0-9]*")  # without a digit it is a name in capitals
+_GROUP_ID = re.compile("S[A-Z]*[0-9][A-Z0-9]*")
 _MENTION = re.compile(r"<(?:@|!subteam\^)(\w+)(?:\|[^<>]*)?>[ \t]?")
 
 
