@@ -75,7 +75,9 @@ def _completions(
     except (ClientError, click.UsageError, OSError):  # a complaint would land in the line being typed
         return []
     return [
-        CompletionItem(word, help=printable(about)) for word, about in found if word.startswith(incomplete)
+        CompletionItem(word, help=printable(about).replace(",", ""))  # fish's script cuts at a comma
+        for word, about in found
+        if word.startswith(incomplete)
     ]
 
 
