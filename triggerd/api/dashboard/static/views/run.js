@@ -1,0 +1,143 @@
+import { get } from "../core/api.js";
+import { h, memo } from "../core/dom.js";
+import { count, dollars, duration, exactTime, relative, sentence, shorten, took } from "../core/format.js";
+import { href, runHref, triggerHref } from "../core/route.js";
+import { hasEnded, SKIP_REASONS, SOURCES } from "../core/words.js";
+import { cancel, replay } from "../parts/actions.js";
+import { button, code, crumbs, facts, heading, link, notice, panel, time } from "../parts/layout.js";
+import { Log } from "../parts/log.js";
+import { runTable } from "../parts/run-list.js";
+import { badge, status } from "../parts/status.js";
+import { asText, textBlock, textPanel } from "../parts/text.js";
+
+const MOST_CHILDREN = 100; // as many as the API sends
+
+export function run(page, id) {
+  let log = null;
+  const texts = memo(textPanels);
+  const stepList = memo(steps);
+  return {
+    title: `Run #${id}`,
+    section: "Runs",
+    load: async (signal) => (await get(`runs/${id}`, {}, signal)).run,
+    changedBy(event, run) {
+      const isRelative = [run, ...run.children].some((each) => each.id === event.run_id);
+      // An event does not name a new child's parent.
+      return isRelative || (event.type === "trigger.fired" && ["invoke", "chain"].includes(event.source));
+    },
+    render(run) {
+      // Not before it starts, so that a run that waits for hours holds no connection.
+      if (run.attempts.length) log ??= new Log(run, page);
+      const main = [log?.render(run), stepList(run), children(run), texts(run)];
+      const side = [details(run), attempts(run)];
+      return [
+        head(run, page.refresh),
+        outcome(run),
+        h("div", { class: "split" }, h("div", { class: "stack" }, main), h("div", { class: "stack" }, side)),
+      ];
+    },
+  };
+}
+
+function head(run, refresh) {
+  return h(
+    "header",
+    { class: "head" },
+    h(
+      "div",
+      null,
+      crumbs(link(href("/runs"), "Runs"), link(triggerHref(run.trigger), run.trigger)),
+      h("div", { class: "titled" }, heading(`Run #${run.id}`), h("span", { role: "status" }, badge(run.status))),
+    ),
+    h(
+      "div",
+      { class: "tools" },
+      hasEnded(run)
+        ? button("Replay", "replay", () => replay(run))
+        : button("Cancel", "cancelled", () => cancel(run, refresh)),
+    ),
+  );
+}
+
+function outcome(run) {
+  const summary = run.summary && shorten(run.summary, 5000);
+  if (run.status === "skipped") {
+    const [why, advice] = SKIP_REASONS[run.reason] ?? [run.reason];
+    const hint = advice && h("span", { class: "muted" }, advice);
+    return notice("skipped", `Skipped because ${why}`, summary && sentence(summary), hint);
+  }
+  if (run.status === "queued" && run.not_before) {
+    const what = run.attempt > 1 ? `Attempt ${run.attempt}` : "It";
+    const cause = run.attempt > 1 ? summary : "A debounce or a delay holds it until then.";
+    return notice("queued", `${what} is due ${relative(run.not_before)}, at ${exactTime(run.not_before)}`, cause);
+  }
+  if (run.status === "queued") {
+    const causes = "It waits for a free worker, for room under a concurrency limit, or for a pause to end.";
+    return notice("queued", "Waiting its turn", causes);
+  }
+  return hasEnded(run) && summary && notice(run.status, h("span", { class: "summary-text" }, summary));
+}
+
+function details(run) {
+  const at = (instant) => instant && time(instant, exactTime);
+  const pairs = [
+    ["Trigger", link(triggerHref(run.trigger), run.trigger)],
+    ["Source", SOURCES[run.source]],
+    ["Fired by", run.actor],
+    ["Parent", run.parent_id && link(runHref(run.parent_id), `#${run.parent_id}`)],
+    ["Agent", run.agent],
+    ["Reason", run.reason && code(run.reason)],
+    ["Slot", at(run.scheduled_at)],
+    ["Fired", at(run.created_at)],
+    ["Started", at(run.started_at)],
+    ["Ended", run.started_at && at(run.finished_at)],
+    ["Took", took(run)],
+    ["Exit code", run.exit_code],
+    ["Cost", run.cost_usd != null && dollars(run.cost_usd)],
+    ["Tokens", run.tokens != null && count(run.tokens)],
+    ["Branch", run.branch && code(run.branch)],
+  ];
+  return panel("Details", null, facts(pairs));
+}
+
+function attempts(run) {
+  if (run.attempt < 2 && run.attempts.length < 2) return null;
+  const item = (attempt) =>
+    h(
+      "li",
+      null,
+      h("div", null, h("b", null, attempt.attempt), status(attempt.status), h("span", { class: "muted" }, took(attempt))),
+      attempt.summary && h("p", null, shorten(attempt.summary, 300)),
+    );
+  return panel("Attempts", null, h("ol", { class: "attempts" }, run.attempts.map(item)));
+}
+
+function steps(run) {
+  if (!run.steps.length) return null;
+  const began = new Map(run.attempts.map((attempt) => [attempt.attempt, Date.parse(attempt.started_at)]));
+  const brief = (value) => (typeof value === "string" ? value : JSON.stringify(value));
+  const item = ({ name, attempt, at, data }) => {
+    const gist = Object.entries(data).map(([key, value]) => `${key}: ${shorten(brief(value), 120)}`);
+    const offset = began.has(attempt) ? `+${duration((Date.parse(at) - began.get(attempt)) / 1000)}` : exactTime(at);
+    const summary = h(
+      "summary",
+      null,
+      h("b", null, name),
+      h("span", { class: "gist" }, shorten(gist.join(" · "), 300)),
+      h("span", { class: "muted" }, run.attempt > 1 && `attempt ${attempt} · `, offset),
+    );
+    return h("li", null, h("details", null, summary, textBlock(asText(data))));
+  };
+  return panel("Steps", h("span", { class: "muted" }, count(run.steps.length)), h("ol", { class: "steps" }, run.steps.map(item)));
+}
+
+function children(run) {
+  if (!run.children.length) return null;
+  const note = run.children.length >= MOST_CHILDREN && h("span", { class: "muted" }, `the first ${MOST_CHILDREN}`);
+  return panel("Children", note, runTable(run.children, { withTrigger: true }));
+}
+
+function textPanels({ id, prompt, input, output }) {
+  const stem = `run-${id}`;
+  return [textPanel("Prompt", prompt, stem), textPanel("Input", input, stem), textPanel("Output", output, stem)];
+}

@@ -1,0 +1,83 @@
+import { get, triggerPath } from "../core/api.js";
+import { h, memo } from "../core/dom.js";
+import { count, dayAndTime, dollars, sentence } from "../core/format.js";
+import { href } from "../core/route.js";
+import { FAILURES } from "../core/words.js";
+import { triggerButtons } from "../parts/actions.js";
+import { definition } from "../parts/definition.js";
+import { code, crumbs, figures, heading, link, nothing, notice, time } from "../parts/layout.js";
+import { costPlot, durationPlot, PLOTTED_RUNS } from "../parts/plot.js";
+import { findRuns, runHistory } from "../parts/run-list.js";
+import { badge, status, strip, triggerBadges } from "../parts/status.js";
+import { copyButton } from "../parts/text.js";
+
+const PLOTTED = { status: ["completed", "cancelled", ...FAILURES].join(), page_size: PLOTTED_RUNS };
+
+// Its history can still be read after it has left the config, and while triggers are switched off.
+function withoutDefinition(error) {
+  if (error.code !== "NOT_FOUND" && error.code !== "TRIGGER_DISABLED") throw error;
+  return { trigger: null, removed: error.code === "NOT_FOUND" };
+}
+
+export function trigger(page, slug) {
+  const path = triggerPath(slug);
+  const plots = memo((runs) => h("div", { class: "pair" }, durationPlot(runs), costPlot(runs)));
+  const keys = memo(definition);
+  return {
+    title: slug,
+    section: "Overview",
+    async load(signal) {
+      // In turn, the history first: it refuses a name that is another route's, and one connection is enough.
+      const history = await findRuns(`${path}/runs`, page.query, signal);
+      const { runs: plotted } = await get(`${path}/runs`, PLOTTED, signal);
+      return { history, plotted, ...(await get(path, {}, signal).catch(withoutDefinition)) };
+    },
+    changedBy: (event) => event.trigger === slug && event.type !== "run.step",
+    render: ({ trigger, removed, history, plotted }) => [
+      head(slug, trigger, page.refresh),
+      removed && notice("deleted", "This trigger is no longer defined", "Its history is kept."),
+      trigger?.status_reason && notice("warning", sentence(trigger.status_reason)),
+      trigger?.url && address(trigger.url),
+      trigger && standing(trigger),
+      plots(plotted),
+      trigger && keys(trigger),
+      runHistory(history, page.query, { withTrigger: false }),
+    ],
+  };
+}
+
+function head(slug, trigger, refresh) {
+  const label = (text) => h("a", { class: "label", href: href("/", { q: text }) }, text);
+  const badges = trigger && [trigger.status === "active" && badge("active"), triggerBadges(trigger)];
+  return h(
+    "header",
+    { class: "head" },
+    h(
+      "div",
+      null,
+      crumbs(link(href("/"), "Triggers"), h("span", null, slug)),
+      h("div", { class: "titled" }, heading(trigger?.name ?? slug), badges),
+      trigger?.description && h("p", null, trigger.description),
+      trigger?.labels.length > 0 && h("p", { class: "labels" }, trigger.labels.map(label)),
+    ),
+    trigger && h("div", { class: "tools" }, triggerButtons(trigger, refresh, "primary")),
+  );
+}
+
+function address(url) {
+  return h("div", { class: "copyable" }, h("b", null, "POST"), code(url), copyButton("URL", url));
+}
+
+function standing(trigger) {
+  const { next_run_at: next, last_status: last, max_cost_per_day: budget, cost_usd: total } = trigger;
+  return figures(
+    next ? ["Next fire", time(next), `${dayAndTime(next)} · ${trigger.when}`] : ["Fires", h("small", null, trigger.when)],
+    ["Last run", last ? status(last) : nothing, trigger.last_run_at && time(trigger.last_run_at)],
+    ["Runs in all", count(trigger.run_count), strip(trigger.recent)],
+    [
+      "Cost today",
+      dollars(trigger.cost_today_usd),
+      [budget != null && `of ${dollars(budget)} a day · `, `${dollars(total)} in all`],
+    ],
+  );
+}
