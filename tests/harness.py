@@ -64,6 +64,7 @@ class Daemon:
         self.env = {name: value for name, value in os.environ.items() if not name.startswith(AMBIENT)}
         self.env["PATH"] = f"{Path(sys.executable).parent}:{self.env['PATH']}"
         self.env["HOOK_SECRET"] = SECRET
+        self.env.pop("PYTHONDONTWRITEBYTECODE", None)  # or every start would compile the whole project
         self.process = None
         transport = httpx.HTTPTransport(uds=str(self.socket), verify=False)
         self.api = httpx.Client(transport=transport, base_url="http://triggerd", timeout=60, trust_env=False)

@@ -6,7 +6,7 @@ from quart import request
 
 from triggerd.agents.preview import preview
 from triggerd.api.context import Context
-from triggerd.api.routing import Routes, actor
+from triggerd.api.routing import JSON, Routes, actor
 from triggerd.api.views import run_detail, show_run, show_trigger
 from triggerd.engine.admission import dedupe_keys
 from triggerd.host.sockets import reachable
@@ -119,9 +119,12 @@ async def deployed(context: Context, body: requests.Deployed) -> wire.DeployAnsw
     return {"matched": len(receipts), "runs": [run.as_json() for run in runs if run]}
 
 
-@routes.add("POST", "/api/rows", takes="application/x-ndjson")
+_ROWS = {"application/x-ndjson": {"type": "string"}, JSON: {"type": "array", "items": {"type": "object"}}}
+
+
+@routes.add("POST", "/api/rows", takes=_ROWS)
 async def ingest(context: Context, query: requests.Ingest) -> wire.RowsAnswer:
-    """Offer rows, as JSON lines, to the row triggers."""
+    """Offer rows, as JSON lines or an array, to the row triggers."""
     return await context.ingress.ingest(query)
 
 

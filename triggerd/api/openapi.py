@@ -66,7 +66,9 @@ def _operation(route: Route, schemas: dict[Any, Schema]) -> Schema:
         body = {"$ref": _REF.format(name="TriggerKeys")} if model == Keys else schemas[model]
         operation["requestBody"] = {"content": {JSON: {"schema": body}}}
     elif route.takes:
-        operation["requestBody"] = {"content": {route.takes: {"schema": {"type": "string"}}}}
+        operation["requestBody"] = {
+            "content": {kind: {"schema": schema} for kind, schema in route.takes.items()}
+        }
     return operation
 
 

@@ -34,7 +34,7 @@ class Route:
     handler: Callable[..., Awaitable[Any]]
     status: int
     media_type: str  # of the answer
-    takes: str | None  # the media type of a body that the handler reads itself
+    takes: dict[str, Any] | None  # schemas by media type, of a body that the handler reads itself
     when_disabled: bool  # it still answers while [daemon] enabled is false
 
     def annotation(self, name: str) -> Any:
@@ -66,7 +66,7 @@ class Routes(list[Route]):
         *,
         status: int = 200,
         media_type: str = JSON,
-        takes: str | None = None,
+        takes: dict[str, Any] | None = None,
         when_disabled: bool = False,
     ) -> Callable[[Handler], Handler]:
         def register(handler: Handler) -> Handler:

@@ -29,6 +29,7 @@ class Situation(Struct, frozen=True, kw_only=True):
     size: int = 0  # of the payload
     duplicate_of: int | None = None
     displaceable: int = 0  # due runs that a newer fire may take the place of
+    displaceable_bytes: int = 0  # of those, or of the run that waits with this debounce key
     debounced_since: float | None = None  # when the burst began, if a fire with this key waits
     previous: dict[str, Any] = {}
     has_waited: bool = False  # its debounce or delay has just ended
@@ -159,7 +160,8 @@ def _queue_full(situation: Situation, leaving: int) -> Skip | None:
         return Skip(
             "queue_full", f"{plural(state.waiting, 'run')} waiting; max_queued is {settings.max_queued}"
         )
-    if not leaving and state.waiting_bytes + situation.size > settings.max_queued_bytes:
+    freed = situation.displaceable_bytes if leaving else 0
+    if state.waiting_bytes - freed + situation.size > settings.max_queued_bytes:
         held = f"{format_size(state.waiting_bytes)} of input waiting and {format_size(situation.size)} more"
         return Skip("queue_full", f"{held}; max_queued_bytes is {format_size(settings.max_queued_bytes)}")
     return None

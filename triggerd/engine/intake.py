@@ -67,6 +67,7 @@ class Intake:
             size=len(payload),
             duplicate_of=seen.run_id if seen else None,
             displaceable=len(displaceable),
+            displaceable_bytes=sum(tx.runs.size(run.id) for run in ([earlier] if earlier else displaceable)),
             debounced_since=since,
             previous=tx.triggers.previous(trigger.slug) if trigger.filter else {},
         )

@@ -72,10 +72,13 @@ class Pool:
             while True:
                 await self._activity.runs_due.wait()
                 try:
-                    await self._db.write(self._wake_due_runs)
+                    await self.wake_due_runs_once()
                 except Unavailable:
                     await trio.sleep(STORE_RETRY_SECONDS)
                     self._activity.runs_due.ring()
+
+    async def wake_due_runs_once(self) -> None:
+        await self._db.write(self._wake_due_runs)
 
     def _wake_due_runs(self, tx: Transaction) -> None:
         tx.may_start_runs = True

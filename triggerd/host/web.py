@@ -82,7 +82,7 @@ class _Exchange(TrioASGIHTTPConnection):
         body = scope["triggerd.body"] = _Body(receive)
         try:
             incoming = self._create_request_from_scope(send)
-        except ValueError:
+        except (ValueError, IndexError):
             response = error_answer(
                 InvalidRequest.code, "The request's target or headers are malformed.", 400
             )

@@ -1,5 +1,6 @@
 """Durations, sizes and rates, as people write them."""
 
+import math
 import re
 
 from triggerd.model.errors import InvalidValue
@@ -32,7 +33,7 @@ _BYTES = {"": 1, "b": 1} | {
 
 def parse_duration(value: object) -> float:
     """Seconds, to the millisecond, from "1h30m" or from a number."""
-    seconds = _seconds(value)
+    seconds = _seconds(value := _citable(value))
     if seconds is None:
         raise InvalidValue(
             f'{quoted(str(value))} is not a duration; write it like "500ms", "90s", "1h30m" or "3d"'
@@ -40,6 +41,11 @@ def parse_duration(value: object) -> float:
     if not 0 <= seconds <= MAX_DURATION:
         raise InvalidValue(f"{quoted(str(value))} is not a duration between zero and 100 years")
     return round(float(seconds), 3)
+
+
+def _citable(value: object) -> object:
+    """Python refuses to write out an integer of thousands of digits."""
+    return math.inf if isinstance(value, int) and value.bit_length() > 256 else value
 
 
 def _seconds(value: object) -> float | None:
@@ -67,7 +73,7 @@ def format_duration(seconds: float) -> str:
 
 def parse_size(value: object) -> int:
     """Bytes, from "25MiB" or from a number."""
-    text = str(value).strip().lower()
+    text = str(value := _citable(value)).strip().lower()
     match = re.fullmatch(rf"({_NUMBER})\s*([a-z]*)", text) if len(text) <= _MAX_TEXT else None
     if not match or match[2] not in _BYTES or (size := float(match[1]) * _BYTES[match[2]]) > MAX_SIZE:
         raise InvalidValue(f'{quoted(str(value))} is not a size; write it like "512KiB", "25MiB" or "1GiB"')

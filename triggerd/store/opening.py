@@ -24,6 +24,7 @@ def open_writer(path: Path) -> sqlite3.Connection:
     if sqlite3.sqlite_version_info < (3, 32):
         raise StartupError(f"triggerd needs SQLite 3.32 or later; this Python has {sqlite3.sqlite_version}.")
     scripts = migrations()
+    db = None
     try:
         version = _inspect(path, newest=len(scripts)) if path.exists() and path.stat().st_size else 0
         if not path.exists():
@@ -39,6 +40,8 @@ def open_writer(path: Path) -> sqlite3.Connection:
                 f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number}; COMMIT"
             )
     except (sqlite3.Error, OSError) as error:
+        if db:
+            db.close()  # which also rolls a migration back
         raise StartupError(
             f"cannot open the database {path}: {error}. Check that its disk has room and this user can write it."
         ) from None

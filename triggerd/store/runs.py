@@ -33,6 +33,9 @@ class Runs(Table):
         row = self.db.execute("SELECT payload FROM payloads WHERE run_id = ?", (run_id,)).fetchone()
         return bytes(row[0]) if row else b"{}"
 
+    def size(self, run_id: int) -> int:
+        return int(self.db.execute("SELECT size FROM runs WHERE id = ?", (run_id,)).fetchone()[0])
+
     def has_slot(self, slug: str, slot: float) -> bool:
         query = "SELECT 1 FROM runs WHERE trigger = ? AND scheduled_at = ?"
         return self.db.execute(query, (slug, slot)).fetchone() is not None

@@ -1,0 +1,175 @@
+import pytest
+
+from tests.engine.rig import hook
+from triggerd.model.errors import RunEnded, Unavailable
+from triggerd.model.fire import Fire
+
+
+@pytest.mark.parametrize(
+    ("overlap", "expected"),
+    [
+        ("skip", ["completed", "previous_run_active", "previous_run_active"]),
+        ("queue", ["completed", "completed", "completed"]),
+        ("latest", ["completed", "superseded", "completed"]),
+    ],
+)
+async def test_overlap_decides_what_becomes_of_fires_behind_a_running_one(rig, overlap, expected):
+    async with rig.up(hook(agent="held", overlap=overlap)):
+        receipts = [await rig.event() for _ in range(3)]
+        assert (receipts[0].status, receipts[2].reason) == ("fired", "previous_run_active")
+        assert (await rig.statuses()).count("running") == 1
+        rig.release()
+        assert await rig.settled() == expected
+
+
+async def test_replace_starts_the_new_run_only_when_the_old_one_is_gone(rig):
+    async with rig.up(hook(agent="held", overlap="replace", retries=3)) as engine:
+        await rig.event()
+        assert (await rig.event()).status == "queued"
+        old = await engine.ended(1)
+        assert (old.status, old.summary) == ("cancelled", "replaced by run 2")
+        assert (await rig.finish(2)).status == "completed"
+
+
+async def test_a_manual_run_is_never_displaced(rig):
+    async with rig.up(hook(agent="held", overlap="replace")):
+        await rig.by_hand()
+        await rig.by_hand()
+        await rig.event()
+        await rig.event()
+        rig.release()
+        assert await rig.settled() == ["completed", "completed", "superseded", "completed"]
+
+
+async def test_a_free_worker_serves_the_triggers_in_turn_and_each_in_order(rig):
+    command = 'until [ -e go ]; do sleep 0.01; done; printf "$TRIGGERD_TRIGGER$TRIGGERD_RUN_ID " >> order'
+    async with rig.up(*(hook(slug=slug, command=command) for slug in "abc"), workers=1):
+        for slug in "aaaabbc":
+            receipt = await rig.event(slug)
+        assert (receipt.status, receipt.reason) == ("queued", "workers_busy")
+        rig.release()
+        await rig.settled()
+    assert (rig.folder / "order").read_text().split() == ["a1", "b5", "c7", "a2", "b6", "a3", "a4"]
+
+
+async def test_a_hung_job_and_five_thousand_waiting_runs_hold_up_no_other_trigger(rig):
+    flooded = hook(slug="flood", agent="held", concurrency_limit=1)
+    async with rig.up(flooded, {"cron": "0 * * * *"}, workers=2) as engine:
+        await engine.fire_all([(engine.triggers["flood"], Fire(source="webhook"))] * 5001)
+        await rig.advance(3600)
+        [run] = await rig.runs("t")
+        assert run.started_at == run.scheduled_at
+        assert (await rig.state("flood")).waiting == 5000
+
+
+LIMITED = """
+[agents.one]
+command = "until [ -e go-$TRIGGERD_RUN_ID ] || [ -e go ]; do sleep 0.01; done"
+concurrency_limit = 1
+[agents.flow]
+steps = ["default", "one"]
+"""
+
+
+@pytest.mark.parametrize("other", ["one", "flow"])
+async def test_an_agents_limit_holds_over_all_its_triggers_and_workflows(rig, other):
+    async with rig.up(hook(agent="one"), hook(slug="other", agent=other), extra=LIMITED):
+        await rig.event("other")
+        assert (await rig.event()).reason == "agent_busy"
+        await rig.finish(1)
+        assert await rig.statuses() == ["completed", "running"]
+
+
+async def test_an_idle_mode_run_waits_until_its_agent_has_no_other_work(rig):
+    busy = hook(slug="busy", agent="held", concurrency_limit=1)
+    async with rig.up(hook(agent="held", wake_mode="idle"), busy):
+        for slug in ("busy", "t", "busy"):
+            await rig.event(slug)
+        await rig.finish(1)
+        assert await rig.statuses() == ["completed", "queued", "running"]
+        await rig.finish(3)
+        assert await rig.statuses() == ["completed", "running", "completed"]
+
+
+async def test_a_pause_holds_waiting_runs_across_a_restart_but_not_manual_ones(rig):
+    async with rig.up(hook(agent="held", concurrency_limit=1)) as engine:
+        await rig.event()
+        await rig.event()
+        await engine.manage.pause("t")
+        await rig.by_hand()
+        rig.release()
+        assert await rig.settled() == ["completed", "queued", "completed"]
+    async with rig.up() as engine:
+        assert await rig.settled() == ["completed", "queued", "completed"]
+        await engine.manage.resume("t")
+        assert await rig.settled() == ["completed"] * 3
+
+
+async def test_a_run_uses_the_definition_in_force_when_it_starts(rig):
+    async with rig.up(hook(agent="held", concurrency_limit=1)):
+        await rig.event()
+        await rig.event(n=2)
+        await rig.reload(hook(prompt="new {{ body.n }}", concurrency_limit=1))
+        await rig.finish(1)
+        second = await rig.engine.ended(2)
+        assert (second.agent, second.summary) == ("default", "new 2")
+
+
+async def test_removing_a_trigger_cancels_its_waiting_runs_and_lets_the_running_one_finish(rig):
+    async with rig.up(hook(agent="held", concurrency_limit=1)):
+        await rig.event()
+        await rig.event()
+        assert (await rig.reload(hook(slug="other")))["removed"] == ["t"]
+        assert await rig.statuses() == ["running", "cancelled"]
+        assert (await rig.finish(1)).status == "completed"
+
+
+@pytest.mark.parametrize("broken", [{"colour": "red"}, {"slug": 7}])
+async def test_runs_of_a_trigger_that_is_broken_at_start_up_wait_for_the_mended_one(rig, broken):
+    async with rig.up(hook(debounce="5s")):
+        await rig.event()
+    async with rig.up(hook(debounce="5s") | broken):
+        await rig.advance(10)
+        assert await rig.settled() == ["queued"]
+        await rig.reload(hook(debounce="5s"))
+        assert await rig.settled() == ["completed"]
+
+
+async def test_a_full_queue_refuses_aloud_and_does_not_use_up_the_delivery_id(rig):
+    async with rig.up(hook(agent="held", concurrency_limit=1), max_queued=1):
+        await rig.event()
+        await rig.event()
+        refused = await rig.event(delivery_id="d")
+        assert (refused.reason, refused.run_id) == ("queue_full", None)
+        with pytest.raises(Unavailable, match="max_queued is 1"):
+            await rig.by_hand()
+        await rig.finish(1)
+        assert (await rig.event(delivery_id="d")).run_id == 3
+
+
+async def test_cancel_ends_a_waiting_or_running_run_and_refuses_an_ended_one(rig):
+    async with rig.up(hook(agent="held", concurrency_limit=1, retries=2)) as engine:
+        for _ in range(3):
+            await rig.event()
+        await engine.cancel(2, "not wanted")
+        await engine.cancel(1, "not wanted")
+        await rig.finish(3)
+        assert await rig.statuses() == ["cancelled", "cancelled", "completed"]
+        with pytest.raises(RunEnded):
+            await engine.cancel(3, "too late")
+
+
+async def test_one_delivery_id_gives_each_trigger_one_run_also_after_a_restart(rig):
+    async with rig.up(hook(), hook(slug="other")):
+        assert [(await rig.event(slug, "d")).status for slug in ("t", "other")] == ["fired", "fired"]
+    async with rig.up():
+        repeats = [await rig.event(slug, "d") for slug in ("t", "other")]
+        assert [(each.status, each.run_id) for each in repeats] == [("duplicate", 1), ("duplicate", 2)]
+        await rig.advance(3 * 86400)
+        assert (await rig.event("t", "d")).run_id == 3
+
+
+async def test_a_filtered_event_does_not_use_up_a_key_of_the_users_own(rig):
+    async with rig.up(hook(dedupe_key="{{ body.n }}", filter="body.ready")):
+        receipts = [await rig.event(n=1, ready=ready) for ready in (False, True, True)]
+        assert [each.status for each in receipts] == ["skipped", "fired", "duplicate"]

@@ -1,0 +1,61 @@
+import pytest
+
+from tests.engine.rig import hook
+
+
+async def history(rig, keep, exits):
+    """An exit code of None is a filtered fire."""
+    await rig.reload(
+        hook(
+            command=["sh", "-c", 'echo out; exit "$0"', "{{ body.exit }}"], filter="body.exit >= 0", keep=keep
+        )
+    )
+    for number, code in enumerate(exits):
+        await rig.event(delivery_id=str(number), exit=code)
+        await rig.settled()
+        await rig.advance(60)
+    await rig.engine.retention.prune_once(sweep=True)
+    return [run.id for run in await rig.runs()]
+
+
+@pytest.mark.parametrize(
+    ("keep", "kept"),
+    [(2, [2, 3, 5, 6]), ("errors", [2, 4, 5, 6]), ("all", [1, 2, 3, 4, 5, 6]), ("150s", [5, 6])],
+)
+async def test_keep_decides_which_runs_stay_and_their_logs_go_with_them(rig, keep, kept):
+    async with rig.up(hook()):
+        assert await history(rig, keep, [0, 1, 0, None, None, None]) == kept
+    logs = sorted(int(log.stem) for log in (rig.folder / "state" / "logs").iterdir())
+    assert logs == [run_id for run_id in kept if run_id <= 3]
+
+
+async def test_counters_keys_previous_and_ids_outlive_pruned_history(rig):
+    async with rig.up(hook()):
+        assert await history(rig, "1s", [0, 1, None]) == []
+    async with rig.up() as engine:
+        state = await rig.state()
+        assert (state.run_count, state.last_status) == (2, "failed")
+        assert state.recent_outcomes == ["completed", "failed", "skipped"]
+        assert (await engine.db.read(lambda tables: tables.triggers.previous("t")))["summary"] == "out"
+        assert (await rig.event(delivery_id="0")).status == "duplicate"
+        assert (await rig.event(exit=0)).run_id == 4
+
+
+async def test_unfinished_runs_are_never_pruned(rig):
+    async with rig.up(hook(agent="held", keep="1s", concurrency_limit=1)) as engine:
+        await rig.event()
+        await rig.event()
+        await rig.advance(3600)
+        await engine.retention.prune_once(sweep=True)
+        assert await rig.statuses() == ["running", "queued"]
+
+
+async def test_a_purged_trigger_lets_its_running_run_finish_and_then_leaves_nothing(rig):
+    async with rig.up(hook()) as engine:
+        await engine.manage.create({"slug": "gone", "agent": "held"})
+        await rig.by_hand("gone")
+        await engine.manage.delete("gone", purge=True)
+        assert (await rig.finish(1)).status == "completed"
+        await engine.retention.prune_once(sweep=False)
+        assert (await rig.runs(), await rig.state("gone")) == ([], None)
+        assert await engine.db.read(lambda tables: tables.triggers.totals()) == []
