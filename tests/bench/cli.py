@@ -20,7 +20,6 @@ TRIGGER = '[[triggers]]\nslug = "job-{0}"\ncron = "{0} 3 1 * *"\ncommand = "true
 def measure(bench):
     daemon = bench.daemon().start("".join(map(TRIGGER.format, range(20))))
     env = daemon.env | {"TRIGGERD_SOCKET": str(daemon.socket)}
-    env.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed copy is compiled
     run, python = partial(subprocess.check_output, env=env, cwd=daemon.folder), _bare_python(bench.folder())
     triggerctl = Path(sysconfig.get_path("scripts"), "triggerctl")
     commands = {"list": [python, triggerctl, "list"], "pass": [python, "-c", "pass"]}

@@ -27,6 +27,7 @@ class BenchDaemon(Daemon):
         super().__init__(folder)
         self._under = under
         self.pid = None
+        self.env.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed copy is compiled
 
     def prefix(self):
         return shlex.split(self._under.replace("{n}", str(next(_daemon_numbers))))
