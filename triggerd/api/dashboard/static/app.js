@@ -13,8 +13,8 @@ import { h, render } from "./core/dom.js";
 import { followEvents } from "./core/events.js";
 import { now, sentence, setClock } from "./core/format.js";
 import { every, Resource } from "./core/pacing.js";
-import { currentRoute, href } from "./core/route.js";
-import { empty, link } from "./parts/layout.js";
+import { currentRoute, href, visitId } from "./core/route.js";
+import { empty, link, prose } from "./parts/layout.js";
 import { closeDialogs } from "./parts/overlays.js";
 import { shell } from "./parts/shell.js";
 import { overview } from "./views/overview.js";
@@ -47,16 +47,21 @@ function deadEnd(title, message) {
 
 function failure({ code, message }) {
   if (code === "TRIGGER_DISABLED") {
-    const advice = ["They are not listed while they are switched off. ", link(href("/runs"), "Past runs"), " still are."];
+    const advice = [
+      "They are not listed while they are switched off. ",
+      link(href("/runs"), "Past runs"),
+      " still are.",
+    ];
     return h("div", { class: "panel" }, empty("No triggers to show", advice));
   }
-  return deadEnd(code === "NOT_FOUND" ? "Not found" : "This could not be loaded", sentence(message));
+  return deadEnd(code === "NOT_FOUND" ? "Not found" : "This could not be loaded", prose(sentence(message)));
 }
 
 export class App {
   #stream = { state: "connecting" };
   #status;
   #shown = null;
+  #scrolled = new Map(); // how far each visit was scrolled when it was left
 
   constructor(root, signal) {
     Object.assign(this, { root, signal });
@@ -72,8 +77,8 @@ export class App {
   #navigate = () => {
     const { path, query } = currentRoute();
     const left = this.#shown;
-    const moved = left?.path !== path;
-    if (moved) {
+    if (left) this.#scrolled.set(left.visit, scrollY);
+    if (left?.path !== path) {
       left?.life.abort();
       closeDialogs();
       this.#shown = this.#open(path);
@@ -81,6 +86,8 @@ export class App {
       if (left && this.#shown.view.showsCounts) this.#status.now();
       scrollTo(0, 0);
     }
+    this.#shown.visit = visitId();
+    this.#shown.returnsTo = this.#scrolled.get(this.#shown.visit);
     this.#shown.page.query = query;
     this.#shown.data.outdated = true;
     this.#shown.data.now();
@@ -90,7 +97,12 @@ export class App {
   #open(path) {
     const life = new AbortController();
     const signal = AbortSignal.any([this.signal, life.signal]);
-    const page = { signal, redraw: this.#draw, refresh: () => this.#refresh("now"), refreshSoon: () => data.soon() };
+    const page = {
+      signal,
+      redraw: this.#draw,
+      refresh: () => this.#refresh("now"),
+      refreshSoon: () => data.soon(),
+    };
     const [pattern, create] = ROUTES.find(([each]) => each.test(path));
     const view = create(page, ...path.match(pattern).slice(1));
     const data = new Resource(view.load, this.#draw, signal);
@@ -139,6 +151,10 @@ export class App {
     render(this.root, shell({ section: view.section, stream, status, redraw: this.#draw }, main));
     this.root.className = `stream-${stream.state}`;
     document.title = `${view.title} · triggerd`;
+    if (shown.returnsTo && !data.outdated) {
+      scrollTo(0, shown.returnsTo);
+      shown.returnsTo = null;
+    }
     // The link that led here is gone, so the keyboard and a screen reader start again from the heading.
     if (shown.takesFocus && (view.head || data.value || data.error)) {
       shown.takesFocus = false;

@@ -25,6 +25,7 @@ takeTokenFromAddress();
 addEventListener("hashchange", takeTokenFromAddress);
 session.addEventListener("change", start);
 document.body.prepend(root);
+history.scrollRestoration = "manual"; // the browser would restore it before the view has loaded
 applyTheme();
 listenForKeys();
 listenForTips();

@@ -40,7 +40,10 @@ export async function request(path, { method = "GET", query = {}, body, signal }
 
 async function json(path, { signal, ...options }) {
   const deadline = AbortSignal.timeout(PATIENCE);
-  const response = await request(path, { ...options, signal: signal ? AbortSignal.any([signal, deadline]) : deadline });
+  const response = await request(path, {
+    ...options,
+    signal: signal ? AbortSignal.any([signal, deadline]) : deadline,
+  });
   try {
     const text = await response.text();
     return JSON.rawJSON && /\d{16}/.test(text) ? JSON.parse(text, keepDigits) : JSON.parse(text);

@@ -22,7 +22,18 @@ export const clockTime = dates(HOUR_MINUTE);
 export const weekday = dates({ weekday: "short", day: "numeric" });
 export const dayAndTime = dates({ ...DAY, ...HOUR_MINUTE });
 export const exactTime = dates({ ...DAY, ...HOUR_MINUTE, second: "2-digit" });
-export const fullTime = dates({ ...DAY, year: "numeric", ...HOUR_MINUTE, second: "2-digit", timeZoneName: "short" });
+export const fullTime = dates({
+  ...DAY,
+  year: "numeric",
+  ...HOUR_MINUTE,
+  second: "2-digit",
+  timeZoneName: "short",
+});
+
+/** A schedule's words are in its own zone, which is named unless it is the browser's. */
+export function schedule({ type, when, timezone }) {
+  return type === "cron" && timezone !== zone && /\d:\d/.test(when) ? `${when} (${timezone})` : when;
+}
 
 export const count = new Intl.NumberFormat("en").format;
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;

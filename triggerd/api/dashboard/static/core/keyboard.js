@@ -10,7 +10,8 @@ function step(candidates, from, by) {
 export function listenForKeys() {
   addEventListener("keydown", (event) => {
     const { key, target } = event;
-    if (event.ctrlKey || event.metaKey || event.altKey || target.closest?.("input, textarea, select, dialog")) return;
+    if (event.ctrlKey || event.metaKey || event.altKey || target.closest?.("input, textarea, select, dialog"))
+      return;
     const search = document.querySelector("input[type=search]");
     if (key === "/" && search) {
       search.focus();

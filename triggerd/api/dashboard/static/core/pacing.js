@@ -67,7 +67,10 @@ export class Resource {
       this.#wanted = false;
       const began = performance.now();
       await this.#fetch(signal);
-      await sleep(Math.min(Math.max(LEAST_REST, REST_PER_WORK * (performance.now() - began)), 10_000), signal);
+      await sleep(
+        Math.min(Math.max(LEAST_REST, REST_PER_WORK * (performance.now() - began)), 10_000),
+        signal,
+      );
     } while (this.#wanted && !signal.aborted);
     if (this.#round === round) this.#round = null;
   }

@@ -12,6 +12,12 @@ export const href = (path, query = {}) => `#${path}${queryString(query)}`;
 export const triggerHref = (slug, query) => href(`/triggers/${encodeURIComponent(slug)}`, query);
 export const runHref = (id) => href(`/runs/${id}`);
 
+/** Names this entry of the browser's history, so that going back can return to the same place in it. */
+export function visitId() {
+  if (!history.state?.visit) history.replaceState({ ...history.state, visit: Math.random() }, "");
+  return history.state.visit;
+}
+
 /** The tokens of the pages before this one. The API only pages forwards. */
 export const earlierPages = () => history.state?.earlierPages ?? [];
 

@@ -3,7 +3,8 @@
 import { h } from "./dom.js";
 
 const STYLE = /\x1b\[([\d;]*)m/;
-const OTHER_ESCAPES = /\x1b\][^\x07\x1b\n]*(?:\x07|\x1b\\)?|\x1b\[[0-?]*[ -/]*[@-~]?|\x1b[ -/]*[0-~]?|[\x00-\x08\x0b-\x1f\x7f]/g;
+const OTHER_ESCAPES =
+  /\x1b\][^\x07\x1b\n]*(?:\x07|\x1b\\)?|\x1b\[[0-?]*[ -/]*[@-~]?|\x1b[ -/]*[0-~]?|[\x00-\x08\x0b-\x1f\x7f]/g;
 const COLOURS = [null, "red", "green", "yellow", "blue", "magenta", "cyan", null];
 const MOST_STYLES = 1000; // in one piece of text; past that, an element for each would slow the page
 

@@ -35,17 +35,17 @@ export const SOURCES = {
 
 /** Why a run was skipped, and what governs that. */
 export const SKIP_REASONS = {
-  previous_run_active: ["an earlier run was still active", "The keys overlap and concurrency_limit decide this."],
-  paused: ["the trigger was paused or disabled", "A replay runs it all the same."],
-  missed: ["the daemon was down or asleep", "The keys catch_up and catch_up_window decide which slots still run."],
-  filtered: ["the filter did not match", "A replay passes by the filter."],
-  superseded: ["a newer fire took its place", "The keys debounce and overlap decide this."],
-  cooldown: ["it came during the cooldown", "A replay passes by the cooldown."],
-  gate: ["the gate said no", "The gate's command exited with 1. A replay passes by the gate."],
-  budget: ["the day's budget was used up", "The keys max_runs_per_day and max_cost_per_day set the budget."],
-  max_runs: ["the trigger has had all its runs", "Raise max_runs to let it fire again."],
-  depth: ["the chain of runs grew too deep", "Look for triggers that fire each other in a circle."],
-  queue_full: ["the trigger's queue was full", "The settings max_queued and max_queued_bytes bound it."],
+  previous_run_active: ["to avoid an overlap", "`overlap` and `concurrency_limit` decide this."],
+  paused: ["during a pause", "A replay runs it all the same."],
+  missed: ["while the daemon was away", "`catch_up` and `catch_up_window` decide which slots still run."],
+  filtered: ["by the filter", "A replay ignores the filter."],
+  superseded: ["for a newer fire", "`debounce` and `overlap` decide this."],
+  cooldown: ["during the cooldown", "A replay ignores the cooldown."],
+  gate: ["by the gate", "A replay ignores the gate."],
+  budget: ["over the day's budget", "`max_runs_per_day` and `max_cost_per_day` set the budget."],
+  max_runs: ["after the trigger's last run", "Raise `max_runs` to let it fire again."],
+  depth: ["too deep in a chain", "Look for triggers that fire each other in a circle."],
+  queue_full: ["by a full queue", "`max_queued` and `max_queued_bytes` bound the queue."],
 };
 
 export const FAILURES = ["failed", "timed_out", "interrupted"];

@@ -26,7 +26,7 @@ function fire(trigger) {
     title: `Run ${trigger.name}`,
     verb: "Run",
     content: [
-      h("p", null, "A run by hand passes by the pause, the filter, the gate and the budgets."),
+      h("p", null, "A run by hand ignores the pause, the filter, the gate and the budgets."),
       field("Message", "optional, given to the agent", { name: "message", rows: 3 }),
       field("Input", "optional, as JSON", { name: "input", rows: 4, class: "mono", spellcheck: "false" }),
     ],
@@ -76,7 +76,11 @@ export function cancel(run, refresh) {
 export function replay(run) {
   ask({
     title: `Replay run #${run.id}?`,
-    content: h("p", null, `This starts a new run with the same input and today's definition of ${run.trigger}.`),
+    content: h(
+      "p",
+      null,
+      `This starts a new run with the same input and today's definition of ${run.trigger}.`,
+    ),
     verb: "Replay",
     async submit() {
       location.hash = runHref((await post(`runs/${run.id}/replay`)).run.id);

@@ -14,13 +14,17 @@ const SHOWN_ELSEWHERE = new Set([
 const CODE_KEYS = ["command", "handler", "gate", "filter", "predicate", "prompt", "input"];
 const CHAIN_KEYS = ["on_failure", "on_success"];
 
-const oneLine = (value) => (Array.isArray(value) ? `[${value.map((item) => JSON.stringify(item)).join(", ")}]` : value);
+const oneLine = (value) =>
+  Array.isArray(value) ? `[${value.map((item) => JSON.stringify(item)).join(", ")}]` : value;
 
 export function definition(trigger) {
   const keys = Object.entries(trigger).filter(([key, value]) => !SHOWN_ELSEWHERE.has(key) && value !== null);
   const short = keys
     .filter(([key]) => !CODE_KEYS.includes(key))
-    .map(([key, value]) => [key, CHAIN_KEYS.includes(key) ? link(triggerHref(value), value) : asText(oneLine(value))]);
+    .map(([key, value]) => [
+      key,
+      CHAIN_KEYS.includes(key) ? link(triggerHref(value), value) : asText(oneLine(value)),
+    ]);
   const long = keys
     .filter(([key]) => CODE_KEYS.includes(key))
     .map(([key, value]) => [key, textBlock(asText(key === "input" ? value : oneLine(value)))]);

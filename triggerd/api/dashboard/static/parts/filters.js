@@ -7,7 +7,9 @@ import { button } from "./layout.js";
 /** `choices` are pairs of a value and its words. The empty value is the default. */
 export function segments(label, name, choices, query) {
   const one = ([value, words]) =>
-    button(words, null, () => refine({ [name]: value }), { "aria-pressed": String(value === (query[name] ?? "")) });
+    button(words, null, () => refine({ [name]: value }), {
+      "aria-pressed": String(value === (query[name] ?? "")),
+    });
   return h("div", { class: "segments", role: "group", "aria-label": label }, choices.map(one));
 }
 

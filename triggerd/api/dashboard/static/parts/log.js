@@ -90,7 +90,10 @@ export class Log {
 
   #block(block) {
     if (!this.#drawn.has(block)) {
-      this.#drawn.set(block, h("div", { key: block.id, style: { "--lines": block.lines } }, terminalText(block.text)));
+      this.#drawn.set(
+        block,
+        h("div", { key: block.id, style: { "--lines": block.lines } }, terminalText(block.text)),
+      );
     }
     return this.#drawn.get(block);
   }
@@ -100,7 +103,13 @@ export class Log {
     const blocks = this.#tail.blocks().map((block) => this.#block(block));
     const waiting = hasEnded(run) ? "Loading…" : "Waiting for output…";
     const blank = h("p", { class: "muted" }, this.#complete ? "This run printed nothing." : waiting);
-    const box = { class: "log", "data-run": run.id, tabindex: 0, role: "group", "aria-label": "Output of the run" };
+    const box = {
+      class: "log",
+      "data-run": run.id,
+      tabindex: 0,
+      role: "group",
+      "aria-label": "Output of the run",
+    };
     return panel(
       "Log",
       [
@@ -108,7 +117,8 @@ export class Log {
         this.#atEnd && run.status === "running" && h("span", { class: "muted" }, "Following"),
         iconButton("Download the log", "download", this.#download),
       ],
-      this.#tail.cut && h("p", { class: "cut" }, "This is the end of a long log. Download it to read the rest."),
+      this.#tail.cut &&
+        h("p", { class: "cut" }, "This is the end of a long log. Download it to read the rest."),
       h("div", { ...box, onscroll: this.#onscroll }, blocks.length ? blocks : blank),
     );
   }

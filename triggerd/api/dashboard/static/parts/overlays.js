@@ -34,7 +34,8 @@ export function ask({ title, content, verb, dismiss = "Close", danger = false, s
       dialog.close();
     } catch (error) {
       busy = false;
-      const doubt = error.code === "UNREACHABLE" ? " It may have acted even so: check before you try again." : "";
+      const doubt =
+        error.code === "UNREACHABLE" ? " It may have acted even so: check before you try again." : "";
       draw(error.message + doubt);
     }
   }
@@ -44,8 +45,17 @@ export function ask({ title, content, verb, dismiss = "Close", danger = false, s
   }
 
   function draw(problem) {
-    const confirm = h("button", { class: danger ? "danger" : "primary", "aria-disabled": String(busy) }, verb);
-    const buttons = h("footer", null, button(dismiss, null, () => dialog.close()), confirm);
+    const confirm = h(
+      "button",
+      { class: danger ? "danger" : "primary", "aria-disabled": String(busy) },
+      verb,
+    );
+    const buttons = h(
+      "footer",
+      null,
+      button(dismiss, null, () => dialog.close()),
+      confirm,
+    );
     const alert = h("p", { class: "problem", role: "alert" }, problem);
     render(dialog, h("form", { onsubmit, onkeydown }, h("h2", null, title), content, alert, buttons));
   }

@@ -35,11 +35,27 @@ function plot(title, runs, { valueOf, words, axis, absent }) {
     const tabindex = index === points.length - 1 ? 0 : -1;
     return h(
       "a",
-      { key: run.id, href: runHref(run.id), class: `is-${run.status}`, tabindex, "aria-label": label, "data-tip": true },
-      h("i", { style: { height: `${(100 * value) / top}%` } }, run.status !== "completed" && icon(run.status)),
+      {
+        key: run.id,
+        href: runHref(run.id),
+        class: `is-${run.status}`,
+        tabindex,
+        "aria-label": label,
+        "data-tip": true,
+      },
+      h(
+        "i",
+        { style: { height: `${(100 * value) / top}%` } },
+        run.status !== "completed" && icon(run.status),
+      ),
     );
   };
-  const labels = (kind, texts) => h("div", { class: kind }, texts.map((text) => h("span", null, text)));
+  const labels = (kind, texts) =>
+    h(
+      "div",
+      { class: kind },
+      texts.map((text) => h("span", null, text)),
+    );
   const ends = [points[0], ...points.slice(1).slice(-1)].map(({ run }) => dayAndTime(run.started_at));
   return panel(
     title,

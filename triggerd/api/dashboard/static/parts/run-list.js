@@ -45,7 +45,10 @@ function noRuns(query) {
   if (!query.status && !query.source && !query.page) {
     return empty("No runs yet", "Each fire shows here, whether it ran or was skipped.");
   }
-  return empty("No run matches", button("Show all runs", null, () => refine({ status: null, source: null })));
+  return empty(
+    "No run matches",
+    button("Show all runs", null, () => refine({ status: null, source: null })),
+  );
 }
 
 export function runHistory({ runs, next_page_token }, query, options) {

@@ -5,7 +5,7 @@ import { exactTime, sentence, zone } from "../core/format.js";
 import { href } from "../core/route.js";
 import { signOut } from "../core/session.js";
 import { otherTheme, switchTheme } from "../core/theme.js";
-import { button, code, iconButton, notice } from "./layout.js";
+import { button, iconButton, notice, prose } from "./layout.js";
 import { status as statusWords } from "./status.js";
 
 const SECTIONS = { Overview: "/", Timeline: "/timeline", Runs: "/runs" };
@@ -18,7 +18,8 @@ const STREAM_STATES = {
 export const logo = h("img", { src: "static/icon.svg", alt: "", width: 22, height: 22 });
 
 function bar(section, stream, redraw) {
-  const tab = ([name, path]) => h("a", { href: href(path), "aria-current": name === section && "page" }, name);
+  const tab = ([name, path]) =>
+    h("a", { href: href(path), "aria-current": name === section && "page" }, name);
   const changeTheme = () => {
     switchTheme();
     redraw();
@@ -40,12 +41,11 @@ function notices({ state, since, error }, status) {
     const advice = `This is how things stood at ${exactTime(since)}. The page keeps trying, and catches up by itself.`;
     return notice("warning", "The daemon is unreachable", advice);
   }
-  const remedy = ["Nothing fires. Set ", code("enabled = true"), " under ", code("[daemon]"), ", then run "];
+  const remedy = "Nothing fires. Set `enabled = true` under `[daemon]`, then run `triggerctl reload`.";
   return [
     state === "lost" && notice("warning", "Live updates have stopped", sentence(error.message)),
     status?.store_error && notice("failed", "The daemon cannot store anything", sentence(status.store_error)),
-    status?.triggers_enabled === false &&
-      notice("paused", "Triggers are switched off", [...remedy, code("triggerctl reload"), "."]),
+    status?.triggers_enabled === false && notice("paused", "Triggers are switched off", prose(remedy)),
   ];
 }
 

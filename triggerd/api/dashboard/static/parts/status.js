@@ -32,7 +32,11 @@ export function strip(recent) {
     .map((pair) => pair.join(" "));
   const label = recent.length ? `Recent outcomes: ${tally.join(", ")}` : "No runs yet";
   const blanks = Array(Math.max(STRIP_LENGTH - recent.length, 0)).fill("blank");
-  return h("span", { class: "strip", role: "img", "aria-label": label, "data-tip": true }, [...blanks, ...recent].map(mark));
+  return h(
+    "span",
+    { class: "strip", role: "img", "aria-label": label, "data-tip": true },
+    [...blanks, ...recent].map(mark),
+  );
 }
 
 export function legend(entries) {

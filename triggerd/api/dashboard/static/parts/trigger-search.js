@@ -6,7 +6,7 @@ import { refine } from "../core/route.js";
 import { FAILURES } from "../core/words.js";
 import { segments, select } from "./filters.js";
 import { icon } from "./icons.js";
-import { button, code, empty } from "./layout.js";
+import { button, empty, prose } from "./layout.js";
 
 const PAGE_SIZE = 50;
 const TYPING_PAUSE = 200;
@@ -41,16 +41,20 @@ function filterOf({ q = "", show }) {
 
 export function findTriggers(query, signal) {
   const order_by = ORDERS.get(query.order)?.[1];
-  return get("triggers", { filter: filterOf(query), order_by, page_size: PAGE_SIZE, page_token: query.page }, signal);
+  return get(
+    "triggers",
+    { filter: filterOf(query), order_by, page_size: PAGE_SIZE, page_token: query.page },
+    signal,
+  );
 }
 
 /** A run of a trigger that is not shown matters only where runs decide which are shown. */
 export function changesTriggers(event, query, triggers) {
   return Boolean(
     event.type === "trigger.changed" ||
-      query.show ||
-      query.order ||
-      triggers.some((trigger) => trigger.slug === event.trigger),
+    query.show ||
+    query.order ||
+    triggers.some((trigger) => trigger.slug === event.trigger),
   );
 }
 
@@ -87,6 +91,8 @@ export function noTriggers(query) {
     const clear = button("Show all triggers", null, () => refine({ q: null, show: null }));
     return empty("No trigger matches", clear);
   }
-  const advice = ["Add a ", code("[[triggers]]"), " entry to the config, then run ", code("triggerctl reload"), "."];
-  return empty("No triggers yet", advice);
+  return empty(
+    "No triggers yet",
+    prose("Add a `[[triggers]]` entry to the config, then run `triggerctl reload`."),
+  );
 }

@@ -1,10 +1,10 @@
 import { h } from "../core/dom.js";
-import { count, dayAndTime, dollars, duration, now, plural, sentence } from "../core/format.js";
+import { count, dayAndTime, dollars, duration, now, plural, schedule, sentence } from "../core/format.js";
 import { href, triggerHref } from "../core/route.js";
 import { FAILURES } from "../core/words.js";
 import { triggerButtons } from "../parts/actions.js";
 import { pager } from "../parts/filters.js";
-import { code, figures, heading, link, nothing, notice, panel, table, time } from "../parts/layout.js";
+import { code, figures, heading, link, nothing, notice, panel, prose, table, time } from "../parts/layout.js";
 import { status, strip, triggerBadges } from "../parts/status.js";
 import { changesTriggers, findTriggers, noTriggers, searchTools } from "../parts/trigger-search.js";
 
@@ -18,7 +18,10 @@ export function overview(page) {
     showsCounts: true,
     load: (signal) => findTriggers(page.query, signal),
     changedBy: (event, { triggers }) => changesTriggers(event, page.query, triggers),
-    head: () => [h("div", { class: "unseen" }, heading("Overview")), h("div", { class: "stack" }, health(page.status))],
+    head: () => [
+      h("div", { class: "unseen" }, heading("Overview")),
+      h("div", { class: "stack" }, health(page.status)),
+    ],
     render: ({ triggers, next_page_token }) => [
       panel(
         "Triggers",
@@ -34,7 +37,7 @@ export function overview(page) {
 function verdict({ triggers_enabled, store_error, errors, connections }) {
   if (store_error) return status("failed", "Cannot store");
   if (!triggers_enabled) return status("paused", "Switched off");
-  if (errors.length) return status("warning", "Config errors");
+  if (errors.length) return status("failed", "Config errors");
   if (connections.some((connection) => connection.degraded)) return status("warning", "Degraded");
   return status("completed", "Healthy");
 }
@@ -42,12 +45,17 @@ function verdict({ triggers_enabled, store_error, errors, connections }) {
 function health(daemon) {
   if (!daemon) return null;
   const uptime = Math.max(Math.round((now() - Date.parse(daemon.started_at)) / 1000), 1);
-  const runsLink = (statuses, number, word) => link(href("/runs", { status: statuses }), `${count(number)} ${word}`);
+  const runsLink = (statuses, number, word) =>
+    link(href("/runs", { status: statuses }), `${count(number)} ${word}`);
   const paused = link(href("/", { show: "paused" }), `${count(daemon.paused_triggers)} paused`);
   return [
     figures(
       ["Daemon", verdict(daemon), `up for ${duration(uptime)}`],
-      ["Active triggers", count(daemon.active_triggers), [paused, ` · ${count(daemon.disabled_triggers)} disabled`]],
+      [
+        "Active triggers",
+        count(daemon.active_triggers),
+        [paused, ` · ${count(daemon.disabled_triggers)} disabled`],
+      ],
       [
         "Running",
         count(daemon.running),
@@ -56,7 +64,11 @@ function health(daemon) {
       [
         "Runs in all",
         count(daemon.total_executions),
-        [runsLink(FAILURES.join(), daemon.total_failures, "failed"), " · ", runsLink("skipped", daemon.total_skipped, "skipped")],
+        [
+          runsLink(FAILURES.join(), daemon.total_failures, "failed"),
+          " · ",
+          runsLink("skipped", daemon.total_skipped, "skipped"),
+        ],
       ],
       ["Cost today", dollars(daemon.cost_today_usd), `${dollars(daemon.cost_usd)} in all`],
     ),
@@ -68,13 +80,20 @@ function health(daemon) {
 function problems(kind, noun, all) {
   if (!all.length) return null;
   const item = ({ file, line, slug, message }) =>
-    h("li", null, code(line ? `${file}:${line}` : file), " ", slug && h("b", null, `${slug}: `), message);
+    h(
+      "li",
+      null,
+      code(line ? `${file}:${line}` : file),
+      " ",
+      slug && h("b", null, `${slug}: `),
+      prose(message),
+    );
   const more = all.length - MOST_PROBLEMS;
   return notice(
     kind,
     plural(all.length, noun),
     h("ul", null, all.slice(0, MOST_PROBLEMS).map(item)),
-    more > 0 && [`And ${count(more)} more, which `, code("triggerctl check"), " lists."],
+    more > 0 && prose(`And ${count(more)} more, which \`triggerctl check\` lists.`),
   );
 }
 
@@ -82,16 +101,25 @@ const below = (content, title) => h("div", { class: "below", title }, content);
 
 function triggerTable(triggers, refresh) {
   const actions = h("span", { class: "unseen" }, "Actions");
-  const columns = { name: "Trigger", when: "Fires", next: "Next", recent: "Recent", last: "Last run", actions };
+  const columns = {
+    name: "Trigger",
+    when: "Fires",
+    next: "Next",
+    recent: "Recent",
+    last: "Last run",
+    actions,
+  };
   const cells = (trigger) => {
     const { slug, name, status_reason: reason, description, next_run_at: next, last_status: last } = trigger;
     const title = h("a", { href: triggerHref(slug), class: "row-link" }, name);
     return {
       name: [
         h("div", { class: "titled" }, title, triggerBadges(trigger)),
-        reason ? below(status("warning", sentence(reason)), reason) : below(description ?? (name !== slug && slug), description),
+        reason
+          ? below(status("warning", prose(sentence(reason))), reason)
+          : below(description ?? (name !== slug && slug), description),
       ],
-      when: h("span", { title: trigger.when }, trigger.when),
+      when: h("span", { title: schedule(trigger) }, schedule(trigger)),
       next: next ? [time(next), below(dayAndTime(next))] : nothing,
       recent: strip(trigger.recent),
       last: last ? [status(last), below(trigger.last_run_at && time(trigger.last_run_at))] : nothing,
@@ -102,12 +130,24 @@ function triggerTable(triggers, refresh) {
 }
 
 function connections(all) {
-  const columns = { name: "Connection", state: "State", counts: "Events since the start", last: "Last event" };
+  const columns = {
+    name: "Connection",
+    state: "State",
+    counts: "Events since the start",
+    last: "Last event",
+  };
   const cells = ({ name, type, url, degraded, last_error, seen, matched, rejected, last_event_at }) => ({
     name: [h("b", null, name), below(`${type} · ${url}`, url)],
-    state: [degraded ? status("warning", "Degraded") : status("completed", "Ready"), below(last_error, last_error)],
+    state: [
+      degraded ? status("warning", "Degraded") : status("completed", "Ready"),
+      last_error && below(prose(last_error)),
+    ],
     counts: `${count(seen)} seen · ${count(matched)} matched · ${count(rejected)} rejected`,
     last: time(last_event_at),
   });
-  return panel("Connections", null, table("connections", columns, all, (connection) => connection.name, cells));
+  return panel(
+    "Connections",
+    null,
+    table("connections", columns, all, (connection) => connection.name, cells),
+  );
 }

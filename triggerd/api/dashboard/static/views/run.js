@@ -4,7 +4,7 @@ import { count, dollars, duration, exactTime, relative, sentence, shorten, took 
 import { href, runHref, triggerHref } from "../core/route.js";
 import { hasEnded, SKIP_REASONS, SOURCES } from "../core/words.js";
 import { cancel, replay } from "../parts/actions.js";
-import { button, code, crumbs, facts, heading, link, notice, panel, time } from "../parts/layout.js";
+import { button, code, crumbs, facts, heading, link, notice, panel, prose, time } from "../parts/layout.js";
 import { Log } from "../parts/log.js";
 import { runTable } from "../parts/run-list.js";
 import { badge, status } from "../parts/status.js";
@@ -47,7 +47,12 @@ function head(run, refresh) {
       "div",
       null,
       crumbs(link(href("/runs"), "Runs"), link(triggerHref(run.trigger), run.trigger)),
-      h("div", { class: "titled" }, heading(`Run #${run.id}`), h("span", { role: "status" }, badge(run.status))),
+      h(
+        "div",
+        { class: "titled" },
+        heading(`Run #${run.id}`),
+        h("span", { role: "status" }, badge(run.status)),
+      ),
     ),
     h(
       "div",
@@ -62,14 +67,18 @@ function head(run, refresh) {
 function outcome(run) {
   const summary = run.summary && shorten(run.summary, 5000);
   if (run.status === "skipped") {
-    const [why, advice] = SKIP_REASONS[run.reason] ?? [run.reason];
-    const hint = advice && h("span", { class: "muted" }, advice);
-    return notice("skipped", `Skipped because ${why}`, summary && sentence(summary), hint);
+    const [why, advice] = SKIP_REASONS[run.reason] ?? [`(${run.reason})`];
+    const hint = advice && h("span", { class: "muted" }, prose(advice));
+    return notice("skipped", `Skipped ${why}`, summary && sentence(summary), hint);
   }
   if (run.status === "queued" && run.not_before) {
     const what = run.attempt > 1 ? `Attempt ${run.attempt}` : "It";
     const cause = run.attempt > 1 ? summary : "A debounce or a delay holds it until then.";
-    return notice("queued", `${what} is due ${relative(run.not_before)}, at ${exactTime(run.not_before)}`, cause);
+    return notice(
+      "queued",
+      `${what} is due ${relative(run.not_before)}, at ${exactTime(run.not_before)}`,
+      cause,
+    );
   }
   if (run.status === "queued") {
     const causes = "It waits for a free worker, for room under a concurrency limit, or for a pause to end.";
@@ -106,7 +115,13 @@ function attempts(run) {
     h(
       "li",
       null,
-      h("div", null, h("b", null, attempt.attempt), status(attempt.status), h("span", { class: "muted" }, took(attempt))),
+      h(
+        "div",
+        null,
+        h("b", null, attempt.attempt),
+        status(attempt.status),
+        h("span", { class: "muted" }, took(attempt)),
+      ),
       attempt.summary && h("p", null, shorten(attempt.summary, 300)),
     );
   return panel("Attempts", null, h("ol", { class: "attempts" }, run.attempts.map(item)));
@@ -118,7 +133,9 @@ function steps(run) {
   const brief = (value) => (typeof value === "string" ? value : JSON.stringify(value));
   const item = ({ name, attempt, at, data }) => {
     const gist = Object.entries(data).map(([key, value]) => `${key}: ${shorten(brief(value), 120)}`);
-    const offset = began.has(attempt) ? `+${duration((Date.parse(at) - began.get(attempt)) / 1000)}` : exactTime(at);
+    const offset = began.has(attempt)
+      ? `+${duration((Date.parse(at) - began.get(attempt)) / 1000)}`
+      : exactTime(at);
     const summary = h(
       "summary",
       null,
@@ -128,16 +145,25 @@ function steps(run) {
     );
     return h("li", null, h("details", null, summary, textBlock(asText(data))));
   };
-  return panel("Steps", h("span", { class: "muted" }, count(run.steps.length)), h("ol", { class: "steps" }, run.steps.map(item)));
+  return panel(
+    "Steps",
+    h("span", { class: "muted" }, count(run.steps.length)),
+    h("ol", { class: "steps" }, run.steps.map(item)),
+  );
 }
 
 function children(run) {
   if (!run.children.length) return null;
-  const note = run.children.length >= MOST_CHILDREN && h("span", { class: "muted" }, `the first ${MOST_CHILDREN}`);
+  const note =
+    run.children.length >= MOST_CHILDREN && h("span", { class: "muted" }, `the first ${MOST_CHILDREN}`);
   return panel("Children", note, runTable(run.children, { withTrigger: true }));
 }
 
 function textPanels({ id, prompt, input, output }) {
   const stem = `run-${id}`;
-  return [textPanel("Prompt", prompt, stem), textPanel("Input", input, stem), textPanel("Output", output, stem)];
+  return [
+    textPanel("Prompt", prompt, stem),
+    textPanel("Input", input, stem),
+    textPanel("Output", output, stem),
+  ];
 }

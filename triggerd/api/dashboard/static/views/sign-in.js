@@ -12,14 +12,18 @@ function onsubmit(event) {
 }
 
 export function signIn() {
-  const refusal = notice("warning", "That link no longer works", "It has expired, or it is not this daemon's.");
+  const refusal = notice(
+    "warning",
+    "That link no longer works",
+    "It has expired, or it is not this daemon's.",
+  );
   return h(
     "main",
     { key: "sign-in", class: "sign-in" },
     logo,
     heading("Sign in to triggerd"),
     h("div", { role: "alert" }, session.refused && refusal),
-    h("p", null, "Run this where the daemon runs, and open the link that it prints."),
+    h("p", null, "Run this on the daemon's host, and open the link it prints."),
     h("div", { class: "copyable" }, h("code", null, COMMAND), copyButton("command", COMMAND)),
     h(
       "form",

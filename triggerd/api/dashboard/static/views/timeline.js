@@ -1,6 +1,6 @@
 import { get } from "../core/api.js";
 import { h, memo } from "../core/dom.js";
-import { clockTime, dayAndTime, duration, exactTime, plural, weekday } from "../core/format.js";
+import { clockTime, dayAndTime, duration, exactTime, plural, schedule, weekday } from "../core/format.js";
 import { runHref, triggerHref } from "../core/route.js";
 import { STATUSES } from "../core/words.js";
 import { pager, segments } from "../parts/filters.js";
@@ -19,6 +19,7 @@ const SPAN_CHOICES = [...SPANS.keys()].map((value) => [value, value || "24h"]);
 const TICK_MINUTES = [15, 30, 60, 120, 180, 240, 360, 720, 1440, 2880, 5760];
 const PIXELS_PER_BUCKET = 7;
 const PIXELS_PER_TICK = 64;
+const PIXELS_PER_LABEL = 42;
 
 const spanOf = (query) => SPANS.get(query.span) ?? SPANS.get("");
 
@@ -37,14 +38,22 @@ export function timeline(page) {
       if (!list.triggers.length) return list;
       const triggers = list.triggers.map((trigger) => trigger.slug).join();
       const buckets = Math.round(laneWidth() / 2 / PIXELS_PER_BUCKET);
-      return { ...list, ...(await get("timeline", { triggers, hours: spanOf(page.query).hours, buckets }, signal)) };
+      return {
+        ...list,
+        ...(await get("timeline", { triggers, hours: spanOf(page.query).hours, buckets }, signal)),
+      };
     },
     changedBy: (event, { triggers }) => changesTriggers(event, page.query, triggers),
     head: () =>
       h(
         "header",
         { class: "head" },
-        h("div", null, heading("Timeline"), h("p", null, `The past and the coming ${spanOf(page.query).words}.`)),
+        h(
+          "div",
+          null,
+          heading("Timeline"),
+          h("p", null, `The past and the coming ${spanOf(page.query).words}.`),
+        ),
         segments("Span", "span", SPAN_CHOICES, page.query),
       ),
     render: (data) =>
@@ -84,7 +93,8 @@ function picture(data) {
   const mark = (run, index, all) => {
     const start = Date.parse(run.start);
     // A skip is an instant. So are short runs that were merged: the time between them was not spent running.
-    const point = run.status === "skipped" || (run.count > 1 && Date.parse(run.end) - start < (until - since) / 100);
+    const point =
+      run.status === "skipped" || (run.count > 1 && Date.parse(run.end) - start < (until - since) / 100);
     const end = point ? start : run.end ? Date.parse(run.end) : now;
     return h("a", {
       key: run.run_id,
@@ -97,29 +107,51 @@ function picture(data) {
     });
   };
   const slot = (time) =>
-    h("i", { class: "mark is-slot", style: at(Date.parse(time)), "aria-label": `Due ${dayAndTime(time)}`, "data-tip": true });
+    h("i", {
+      class: "mark is-slot",
+      style: at(Date.parse(time)),
+      "aria-label": `Due ${dayAndTime(time)}`,
+      "data-tip": true,
+    });
   const lane = ({ marks, slots }, index) => {
     const trigger = data.triggers[index];
-    const name = h("a", { href: triggerHref(trigger.slug), class: "row-link", title: trigger.when }, trigger.name);
+    const name = h(
+      "a",
+      { href: triggerHref(trigger.slug), class: "row-link", title: schedule(trigger) },
+      trigger.name,
+    );
     const next = slots.length ? `Next due ${dayAndTime(slots[0])}` : "Nothing is due";
     return h(
       "li",
       { key: trigger.slug, class: "lane row" },
       h("div", { class: "titled" }, name, trigger.status !== "active" && badge(trigger.status)),
-      h("div", { class: "track picture" }, marks.map(mark), h("span", { role: "img", "aria-label": next }, slots.map(slot))),
+      h(
+        "div",
+        { class: "track picture" },
+        marks.map(mark),
+        h("span", { role: "img", "aria-label": next }, slots.map(slot)),
+      ),
     );
   };
 
   const all = ticks(since, until);
-  const clear = (100 * 42) / laneWidth(); // of the label "now", and of the edges
-  const labelled = all.filter(({ time }) => [0, 50, 100].every((place) => Math.abs(share(time) - place) > clear / (place === 50 ? 1 : 2)));
-  const label = ({ time, midnight }) => h(midnight ? "b" : "span", { style: at(time) }, (midnight ? weekday : clockTime)(time));
+  const room = (100 * PIXELS_PER_LABEL) / laneWidth();
+  const labelled = all.filter(({ time }) => {
+    const fromNow = Math.abs(share(time) - 50);
+    return fromNow > room && fromNow < 50 - room / 2;
+  });
+  const label = ({ time, midnight }) =>
+    h(midnight ? "b" : "span", { style: at(time) }, (midnight ? weekday : clockTime)(time));
   const rule = ({ time, midnight }) => h("i", { class: midnight && "midnight", style: at(time) });
   return [
     h(
       "div",
       { class: "timeline" },
-      h("div", { class: "axis", "aria-hidden": "true" }, h("div", null, labelled.map(label), h("b", { class: "now" }, "Now"))),
+      h(
+        "div",
+        { class: "axis", "aria-hidden": "true" },
+        h("div", null, labelled.map(label), h("b", { class: "now" }, "Now")),
+      ),
       h("div", { class: "rules" }, all.map(rule), h("i", { class: "now" })),
       h("ul", null, data.lanes.map(lane)),
     ),

@@ -1,11 +1,11 @@
 import { get, triggerPath } from "../core/api.js";
 import { h, memo } from "../core/dom.js";
-import { count, dayAndTime, dollars, sentence } from "../core/format.js";
+import { count, dayAndTime, dollars, schedule, sentence } from "../core/format.js";
 import { href } from "../core/route.js";
 import { FAILURES } from "../core/words.js";
 import { triggerButtons } from "../parts/actions.js";
 import { definition } from "../parts/definition.js";
-import { code, crumbs, figures, heading, link, nothing, notice, time } from "../parts/layout.js";
+import { code, crumbs, figures, heading, link, nothing, notice, prose, time } from "../parts/layout.js";
 import { costPlot, durationPlot, PLOTTED_RUNS } from "../parts/plot.js";
 import { findRuns, runHistory } from "../parts/run-list.js";
 import { badge, status, strip, triggerBadges } from "../parts/status.js";
@@ -36,7 +36,7 @@ export function trigger(page, slug) {
     render: ({ trigger, removed, history, plotted }) => [
       head(slug, trigger, page.refresh),
       removed && notice("deleted", "This trigger is no longer defined", "Its history is kept."),
-      trigger?.status_reason && notice("warning", sentence(trigger.status_reason)),
+      trigger?.status_reason && notice("warning", prose(sentence(trigger.status_reason))),
       trigger?.url && address(trigger.url),
       trigger && standing(trigger),
       plots(plotted),
@@ -71,13 +71,15 @@ function address(url) {
 function standing(trigger) {
   const { next_run_at: next, last_status: last, max_cost_per_day: budget, cost_usd: total } = trigger;
   return figures(
-    next ? ["Next fire", time(next), `${dayAndTime(next)} · ${trigger.when}`] : ["Fires", h("small", null, trigger.when)],
+    next
+      ? ["Next fire", time(next), `${dayAndTime(next)} · ${schedule(trigger)}`]
+      : ["Fires", h("small", null, schedule(trigger))],
     ["Last run", last ? status(last) : nothing, trigger.last_run_at && time(trigger.last_run_at)],
     ["Runs in all", count(trigger.run_count), strip(trigger.recent)],
     [
       "Cost today",
       dollars(trigger.cost_today_usd),
-      [budget != null && `of ${dollars(budget)} a day · `, `${dollars(total)} in all`],
+      [budget != null && `of ${dollars(budget)} · `, `${dollars(total)} in all`],
     ],
   );
 }
