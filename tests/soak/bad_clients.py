@@ -34,7 +34,7 @@ slug = "eventful"
 type = "webhook"
 secret_env = "HOOK_SECRET"
 command = "true"
-filter = "body.n = 'never'"
+filter = "body.padding = 'never'"
 
 [[triggers]]
 slug = "loud"

@@ -76,8 +76,26 @@ def test_memory_descriptors_and_disk_stay_flat(daemon):
     assert processes_in(daemon.folder) == [daemon.process.pid]
     assert not Path(daemon.runs("hook", status="completed")[-1]["summary"]).parent.exists()
 
-    if not FULL:  # keys are swept soon after a start, and then once a minute
-        daemon.stop()
-        daemon.start()
+    if FULL:
+        assert late["dedupe_keys"] < 0.75 * ROUNDS * RUNS
+    daemon.stop()
+    daemon.start()  # keys are swept soon after a start, which spares the wait for the next sweep
     wait_for(lambda: count(daemon, "dedupe") == 0, "dedupe keys to expire", 90)
     check_database(daemon)
+
+
+def test_a_kill_in_the_middle_of_pruning_leaves_no_log_behind(daemon):
+    config, runs = '[[triggers]]\nslug = "job"\ncommand = "echo done"\nkeep = {}\n', 50
+    daemon.start(config.format('"all"'))
+    for _ in range(runs):
+        daemon.fire("job")
+    wait_until_done(daemon, "job")
+    daemon.reload(config.format('"1s"'))
+    deadline = time.monotonic() + 60
+    while count(daemon, "runs") == runs:  # no pause: the logs go within a millisecond of their runs
+        assert time.monotonic() < deadline, "nothing was pruned"
+    daemon.kill()
+
+    daemon.start()
+    wait_for(lambda: count(daemon, "runs") == 0, "history to be pruned")
+    wait_for(lambda: not any((daemon.state_dir / "logs").iterdir()), "the logs of pruned runs to go", 15)
