@@ -19,6 +19,7 @@ class FakeSlack(ThreadingHTTPServer):
         self.posted = []
         self.faults = {}  # by method, what its next calls get: an HTTP status, or one of Slack's errors
         self.broken_channels = set()
+        self.retry_after = 1
         self.answering = threading.Event()
         self.answering.set()
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
@@ -81,7 +82,7 @@ class _Handler(BaseHTTPRequestHandler):
         answer = self.server.answer(method, arguments, self.headers["Authorization"])
         self.send_response(answer if isinstance(answer, int) else 200)
         if answer == 429:
-            self.send_header("Retry-After", "1")
+            self.send_header("Retry-After", str(self.server.retry_after))
         self.end_headers()
         if not isinstance(answer, int):
             body = {"ok": False, "error": answer} if isinstance(answer, str) else {"ok": True, **answer}

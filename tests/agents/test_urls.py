@@ -103,3 +103,14 @@ async def test_nothing_is_sent_unsigned_when_the_secret_is_unset(rig, server):
     outcome = await rig.run(url=server.url, secret_env="KEY")
     assert "the secret KEY is not set" in outcome.summary
     assert not server.requests
+
+
+async def test_a_proxy_that_cannot_be_used_is_named_and_not_needed_for_localhost(rig, server, monkeypatch):
+    server.reply = (204, b"", 1)
+    for name in ("NO_PROXY", "no_proxy"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("all_proxy", f"gopher://private@127.0.0.1:{server.server_port}")
+    assert (await rig.run(url=server.url)).status == "completed"
+    with socket.create_server(("127.0.0.2", 0)) as other:
+        outcome = await rig.run(url=f"http://127.0.0.2:{other.getsockname()[1]}/", timeout=20)
+    assert "ALL_PROXY" in outcome.summary and "private" not in outcome.summary

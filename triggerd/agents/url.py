@@ -3,27 +3,23 @@
 import base64
 import hashlib
 import hmac
-import logging
 import time
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgspec
-import trio
 
 from triggerd import __version__
 from triggerd.agents.endings import CannotRun, reason_to_stop
 from triggerd.agents.environment import required_secret
+from triggerd.agents.outgoing import client_for
 from triggerd.agents.reports import Report, as_summary, fits, outcome_of
 from triggerd.agents.streams import Capture, last_line
 from triggerd.agents.task import Task
 from triggerd.model.errors import InvalidValue
 from triggerd.model.run import MAX_OUTPUT, Outcome
+from triggerd.model.signing import standard_key
 from triggerd.model.units import format_duration, format_size
 from triggerd.model.values import lookup, parse_json
-
-if TYPE_CHECKING:
-    import ssl
 
 
 async def run_url(task: Task) -> Outcome:
@@ -34,20 +30,11 @@ async def run_url(task: Task) -> Outcome:
     return outcome_of(stopped, Report())
 
 
-@cache
-def _load_tls() -> "ssl.SSLContext":
-    """Slow, and only some daemons need it."""
-    import httpx
-
-    logging.getLogger("httpx").setLevel(logging.WARNING)  # it logs whole URLs, and some are secrets
-    return httpx.create_ssl_context()
-
-
 async def _post(task: Task) -> Outcome:
-    tls = await trio.to_thread.run_sync(_load_tls)
+    job, idle_timeout = task.attempt.job, task.agent.idle_timeout
+    client = await client_for(task.agent.url or "", idle_timeout)
     import httpx
 
-    job, idle_timeout = task.attempt.job, task.agent.idle_timeout
     body = msgspec.json.encode(
         {
             "run_id": job.run.id,
@@ -60,11 +47,7 @@ async def _post(task: Task) -> Outcome:
     try:
         url = httpx.URL(task.agent.url or "")
         host = url.netloc.decode()  # the rest can hold a token
-        may_use_proxy = url.host not in ("localhost", "127.0.0.1", "::1")
-        async with (
-            httpx.AsyncClient(verify=tls, timeout=idle_timeout, trust_env=may_use_proxy) as client,
-            client.stream("POST", url, content=body, headers=_headers(task, body)) as response,
-        ):
+        async with client, client.stream("POST", url, content=body, headers=_headers(task, body)) as response:
             async for chunk in response.aiter_raw():
                 task.attempt.log.write(chunk)
                 reply.write(chunk)
@@ -91,19 +74,10 @@ def _headers(task: Task, body: bytes) -> dict[str, str]:
         "webhook-timestamp": timestamp,
     }
     if name := task.agent.secret_env:
-        key = _signing_key(required_secret(task.attempt.job, name))
+        key = standard_key(required_secret(task.attempt.job, name))
         signature = hmac.digest(key, f"{message_id}.{timestamp}.".encode() + body, "sha256")
         headers["webhook-signature"] = f"v1,{base64.b64encode(signature).decode()}"
     return headers
-
-
-def _signing_key(secret: str) -> bytes:
-    """The standard's secrets are base64. Any other is taken as it is, as triggerd's own webhooks take it."""
-    encoded = secret.removeprefix("whsec_").rstrip("=")
-    try:
-        return base64.b64decode(encoded + "=" * (-len(encoded) % 4), altchars=b"-_", validate=True)
-    except ValueError:
-        return secret.encode(errors="surrogateescape")
 
 
 def _outcome(code: int, answered: str, reply: Capture) -> Outcome:

@@ -1,6 +1,5 @@
 """Checks the names by which a trigger points at agents, connections and other triggers."""
 
-import re
 from collections.abc import Collection
 from typing import Any
 
@@ -8,10 +7,10 @@ from triggerd.config.errors import BadKey
 from triggerd.model.config import Config
 from triggerd.model.connection import Connection
 from triggerd.model.errors import did_you_mean
+from triggerd.model.slack import is_channel_id
 from triggerd.model.text import quoted
 from triggerd.model.trigger import CONNECTION_TYPES
 
-_CHANNEL_ID = re.compile("[CDG][A-Z0-9]+")
 _MOST_TO_SEARCH = 1000  # beyond it, a suggestion for each of many errors would take minutes
 
 
@@ -63,15 +62,9 @@ def _check_slack(values: dict[str, Any], connection: Connection) -> None:
     table, allowed = f"[connections.{connection.name}]", connection.allowed_channels
     for channel in values.get("channels", ()):
         # Only Slack can say whether a name and an id are one channel. The daemon asks at each event.
-        comparable = allowed and all(_is_id(other) == _is_id(channel) for other in allowed)
+        comparable = allowed and all(is_channel_id(other) == is_channel_id(channel) for other in allowed)
         if comparable and _folded(channel) not in map(_folded, allowed):
             raise BadKey("channels", f"{quoted(channel)} is not in allowed_channels of {table}; add it there")
-    if values.get("reply") and not connection.bot_token_env:
-        raise BadKey("reply", f"needs a bot token to post with; set bot_token_env in {table}")
-
-
-def _is_id(channel: str) -> bool:
-    return bool(_CHANNEL_ID.fullmatch(channel))
 
 
 def _folded(channel: str) -> str:

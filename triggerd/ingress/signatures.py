@@ -12,6 +12,7 @@ from typing import Any
 from triggerd.ingress.headers import Headers, first_of
 from triggerd.ingress.schemes import Scheme
 from triggerd.model.errors import Unauthorized
+from triggerd.model.signing import plain_key, standard_key
 from triggerd.model.units import format_duration
 from triggerd.model.values import lookup
 
@@ -91,7 +92,7 @@ def _token(scheme: Scheme, headers: Headers) -> bytes | None:
 
 def _is_known(token: bytes, secrets: Sequence[str], hashes: Sequence[str]) -> bool:
     # Comparing hashes hides even the length of a secret.
-    known = [*hashes, *(hashlib.sha256(_as_bytes(secret)).hexdigest() for secret in secrets)]
+    known = [*hashes, *(hashlib.sha256(plain_key(secret)).hexdigest() for secret in secrets)]
     given = hashlib.sha256(token).hexdigest().encode()
     return any(hmac.compare_digest(given, digest.lower().encode()) for digest in known)
 
@@ -134,15 +135,7 @@ def _prefix(scheme: Scheme, headers: Headers, timestamp: str) -> bytes:
 
 
 def _key(scheme: Scheme, secret: str) -> bytes:
-    if scheme.base64_secret:
-        digits = secret.removeprefix("whsec_").rstrip("=")
-        if re.fullmatch("[A-Za-z0-9+/_-]+", digits) and len(digits) % 4 != 1:
-            return base64.urlsafe_b64decode(digits + "==")  # reads both alphabets
-    return _as_bytes(secret)
-
-
-def _as_bytes(secret: str) -> bytes:
-    return secret.encode(errors="surrogateescape")  # the environment need not hold UTF-8
+    return standard_key(secret) if scheme.base64_secret else plain_key(secret)
 
 
 def _digests(keys: Iterable[bytes], prefix: bytes, body: Iterable[bytes]) -> list[bytes]:

@@ -11,6 +11,7 @@ from triggerd.ingress.slack.web_api import Refused, Unreachable, WebApi
 from triggerd.model.text import quoted
 
 FRESH_FOR = 600.0  # how long a renamed channel or group goes unnoticed
+PERMALINK_WAIT = 5.0
 
 
 class Directory:
@@ -82,11 +83,11 @@ class Directory:
 
     async def permalink(self, message: Message) -> str | None:
         """A link is not worth holding an event back for, so failing that, it is put together here."""
-        with suppress(Refused, Unreachable):
-            answer = await self.api.get(
-                "chat.getPermalink", channel=message.channel_id, message_ts=message.ts
-            )
-            return text_at(answer, "permalink")
+        method = "chat.getPermalink"
+        if not self.api.is_limited(method):
+            with suppress(Refused, Unreachable), trio.move_on_after(PERMALINK_WAIT):
+                answer = await self.api.get(method, channel=message.channel_id, message_ts=message.ts)
+                return text_at(answer, "permalink")
         return (
             self._team_url
             and f"{self._team_url.rstrip('/')}/archives/{message.channel_id}/p{message.ts.replace('.', '')}"
@@ -94,9 +95,8 @@ class Directory:
 
     def _knows_channel(self, message: Message) -> bool:
         _, expires = self._channels.get(message.channel_id, (None, 0))
-        return (
-            message.channel_id.startswith("D") or expires > trio.current_time()
-        )  # a direct message has no name
+        is_direct = message.channel_id.startswith("D")  # and so has no name
+        return is_direct or expires > trio.current_time()
 
     def _knows_groups(self, message: Message) -> bool:
         groups = message.mentioned_groups

@@ -32,9 +32,8 @@ class Slack:
         if challenge := slack_challenge(body):
             return json_answer(challenge)
         stored = False
-        if current := self._connections().get(
-            connection.name
-        ):  # a reload may have come while the body arrived
+        # A reload may have come while the body arrived.
+        if current := self._connections().get(connection.name):
             self._listeners.count("slack", current.name, 1, {})
             if message := read_message(body):
                 stored = await self._workspace(current).take(message)

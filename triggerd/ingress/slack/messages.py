@@ -9,12 +9,11 @@ from msgspec import Struct
 
 from triggerd.ingress.content import text_at
 from triggerd.model.fire import Fire, Payload
+from triggerd.model.slack import is_channel_id, is_group_id
 from triggerd.model.trigger import Trigger
 from triggerd.model.values import lookup
 
 _NEW_MESSAGE_SUBTYPES = (None, "thread_broadcast", "file_share")
-_CHANNEL_ID = re.compile("[CDG][A-Z]*[0-9][A-Z0-9]*")  # without a digit it is a name in capitals
-_GROUP_ID = re.compile("S[A-Z]*[0-9][A-Z0-9]*")
 _MENTION = re.compile(r"<(?:@|!subteam\^)(\w+)(?:\|[^<>]*)?>[ \t]?")
 
 
@@ -71,12 +70,12 @@ def read_message(body: Any) -> Message | None:
 
 def channel_names(channels: Iterable[str]) -> set[str]:
     """Those of the configured channels that are given by name, as Slack spells them."""
-    return {name.strip().removeprefix("#").lower() for name in channels if not _CHANNEL_ID.fullmatch(name)}
+    return {name.strip().removeprefix("#").lower() for name in channels if not is_channel_id(name)}
 
 
 def handle_names(triggers: Iterable[Trigger]) -> set[str]:
     handles = (trigger.slack_handle for trigger in triggers if trigger.slack_handle)
-    return {handle.strip().removeprefix("@").lower() for handle in handles if not _GROUP_ID.fullmatch(handle)}
+    return {handle.strip().removeprefix("@").lower() for handle in handles if not is_group_id(handle)}
 
 
 def concerned(

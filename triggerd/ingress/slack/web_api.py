@@ -1,19 +1,18 @@
 """A small client for Slack's Web API. Slack's own needs asyncio or threads."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import trio
 
+from triggerd.agents.endings import CannotRun
+from triggerd.agents.outgoing import client_for
 from triggerd.ingress.content import text_at
 from triggerd.model.errors import InvalidValue
 from triggerd.model.text import printable, shorten
 from triggerd.model.values import parse_json
 
 if TYPE_CHECKING:
-    from ssl import SSLContext
-
     from httpx import Response
 
 TIMEOUT = 20.0
@@ -57,6 +56,10 @@ class WebApi:
     async def post(self, method: str, **arguments: str | bool) -> dict[str, Any]:
         return await self._call("POST", method, json=arguments)
 
+    def is_limited(self, method: str) -> bool:
+        """Whether a call would first have to wait out a Retry-After."""
+        return self._quiet_until.get(method, 0) > trio.current_time()
+
     async def names(self, method: str, field: str, name_key: str, **arguments: str) -> dict[str, str]:
         """A listing's names by id, from every page. Only an empty cursor marks the last page."""
         names = {}
@@ -86,24 +89,19 @@ class WebApi:
         return answer
 
     async def _send(self, verb: str, method: str, content: dict[str, Any]) -> "Response":
-        tls = await trio.to_thread.run_sync(_tls)
+        try:
+            client = await client_for(self._url)
+        except CannotRun as error:
+            raise Unreachable(str(error)) from None
         import httpx
 
         headers = {"Authorization": f"Bearer {self._token}"}
         try:
             with trio.fail_after(TIMEOUT):
-                async with httpx.AsyncClient(verify=tls, timeout=None) as client:
+                async with client:
                     return await client.request(verb, f"{self._url}/{method}", headers=headers, **content)
         except (httpx.HTTPError, httpx.InvalidURL, trio.TooSlowError) as error:
             raise Unreachable(f"Slack did not answer {method} ({type(error).__name__})") from None
-
-
-@cache
-def _tls() -> "SSLContext":
-    """Made once, and in a thread: importing httpx and loading the CA bundle would stall the event loop."""
-    import httpx
-
-    return httpx.create_ssl_context()
 
 
 def _read(method: str, response: "Response") -> dict[str, Any]:

@@ -21,7 +21,7 @@ from triggerd.model.trigger import Trigger
 LOOK_UP_PAUSES = (0.5, 1)  # between tries, before an event steps aside for the others
 STUBBORN_FOR = 3600.0  # how long it is then tried again, while Slack answers everything else
 MAX_WAIT = 3 * 86400.0  # for a token to be mended, or for Slack to come back
-MAX_PAUSE = 60.0
+FIRST_PAUSE, MAX_PAUSE = 1.0, 60.0
 
 
 class Workspace:
@@ -59,7 +59,7 @@ class Workspace:
 
     async def _work_through(self, kind: str, attempt: Callable[[Errand], Awaitable[None]]) -> None:
         """An attempt that raises leaves its errand at the head of the line, so that order holds."""
-        pause = 1.0
+        pause = FIRST_PAUSE
         while True:
             changed = self._engine.changed
             try:
@@ -71,7 +71,7 @@ class Workspace:
                     await self._engine.errands.done(errand.id)
                     self._engine.reject("expired", connection=self._name)
                     self._health.failed("gave up on an event or a reply that had waited for three days")
-                pause = 1.0
+                pause = FIRST_PAUSE
             except (SlackError, TriggerdError) as error:
                 self._note(error)
                 with trio.move_on_after(pause):
@@ -95,6 +95,7 @@ class Workspace:
         except Unreachable:
             if self._engine.now() - errand.created_at < STUBBORN_FOR:
                 raise
+            await self._directory.identify()  # an outage is no reason to give up
             message = msgspec.convert(errand.data, Message)
             if not await self._admit(message, self._directory.known(message), None, errand.id):
                 self._engine.reject("expired", connection=self._name)
@@ -121,6 +122,8 @@ class Workspace:
         try:
             await post_reply(self._directory.api, run, errand.data["slack"])
         except (Refused, Unreachable) as error:
+            if isinstance(error, Unreachable):
+                await self._directory.identify()  # if Slack is down this raises, and the reply waits
             self._health.failed(f"the reply of run {run['id']} was not posted: {error}")
         # Trying the whole errand again would post twice, so only this step is repeated.
         while True:
@@ -130,7 +133,7 @@ class Workspace:
 
     async def _watch(self) -> None:
         """Finds a wrong token or a mistyped name before an event depends on it."""
-        pause, checked = 1.0, None
+        pause, checked = FIRST_PAUSE, None
         while True:
             changed = self._engine.changed
             channels = channel_names(self.connection.allowed_channels)
@@ -139,7 +142,7 @@ class Workspace:
             try:
                 if wanted != checked:
                     await self._check(*wanted)
-                pause, checked = 1.0, wanted
+                pause, checked = FIRST_PAUSE, wanted
                 await changed.wait()
             except SlackError as error:
                 self._note(error)
