@@ -1,5 +1,6 @@
 import gzip
 import os
+from contextlib import suppress
 
 import pytest
 import trio
@@ -37,7 +38,7 @@ async def test_a_body_comes_back_whole_and_leaves_nothing_behind(intake, size, g
     data = (os.urandom(251) * (size // 251 + 1))[:size]
     sent = gzip.compress(data[:10]) + gzip.compress(data[10:]) if gzipped else data
     assert await take(intake, arriving(sent[:100], sent[100:]), gzipped=gzipped) == data
-    assert (intake.in_memory, intake.spooled, intake.parsers.borrowed_tokens) == (0, {}, 0)
+    assert (intake.in_memory, intake.on_disk, intake.spooled, intake.parsers.borrowed_tokens) == (0, 0, {}, 0)
     assert os.listdir(intake.folder) == []
 
 
@@ -94,6 +95,47 @@ async def test_when_the_files_are_full_the_oldest_unauthenticated_body_gives_way
     assert len(await take(intake, arriving(bytes(LIMIT)))) == LIMIT
     assert await cut_off.receive() == "older"
     assert len(intake.spooled) == 2
+
+
+async def test_a_body_that_makes_progress_outlasts_newer_ones_that_only_trickle(intake, monkeypatch):
+    monkeypatch.setattr(bodies, "SPOOLED_BODIES", 2)
+
+    async def trickle(body, task_status):
+        async def chunks():
+            yield bytes(LIMIT - SMALL)
+            task_status.started()
+            while True:
+                yield b"x"
+
+        with body, suppress(Unavailable):
+            await body.receive(chunks())
+
+    async def steadily():
+        yield bytes(2 * SMALL - 100)
+        for _ in range(2):
+            await nursery.start(trickle, Body(intake, LIMIT, authenticated=False))
+        yield bytes(2 * SMALL)
+        yield bytes(2 * SMALL)
+
+    async with trio.open_nursery() as nursery:
+        assert len(await take(intake, steadily())) == 6 * SMALL - 100
+        nursery.cancel_scope.cancel()
+
+
+async def test_on_a_tight_disk_the_files_hold_only_one_full_body(intake, nursery, monkeypatch):
+    monkeypatch.setattr(bodies, "DISK_SHARE", 0)
+
+    async def stall(task_status):
+        async def wait():
+            task_status.started()
+            await trio.sleep_forever()
+
+        with suppress(Unavailable):
+            await take(intake, arriving(bytes(LIMIT), then=wait))
+
+    for _ in range(3):
+        await nursery.start(stall)
+    assert intake.on_disk == LIMIT
 
 
 async def test_a_body_that_cannot_be_written_is_refused_as_unavailable(tmp_path):

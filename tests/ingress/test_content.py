@@ -11,6 +11,12 @@ from triggerd.model.errors import InvalidValue, RateLimited
 
 JSON = "application/json"
 DEEP = "[" * 5000 + "]" * 5000
+MULTIPART = 'multipart/form-data; boundary="Cut"'
+
+
+def parts(**fields):
+    part = '--Cut\r\nContent-Disposition: form-data; name="{}"\r\n\r\n{}\r\n'
+    return ("".join(part.format(*field) for field in fields.items()) + "--Cut--\r\n").encode()
 
 
 @pytest.mark.parametrize(
@@ -31,6 +37,10 @@ DEEP = "[" * 5000 + "]" * 5000
         (FORM, b"payload=%7B%22a%22%3A+1%7D", {"a": 1}),
         (FORM, b"payload=plain", {"payload": "plain"}),
         (FORM, b"the disk is full", {"raw": "the disk is full"}),
+        (MULTIPART, parts(n="1", text="é\r\n--a"), {"n": "1", "text": "é\r\n--a"}),
+        (MULTIPART, parts(payload='{"a": 1}', thumb="x"), {"a": 1}),
+        (MULTIPART, parts(n="1")[:-9], {"raw": parts(n="1")[:-9].decode()}),
+        (MULTIPART, b"signed\r\n" + parts(n="1"), {"raw": "signed\r\n" + parts(n="1").decode()}),
         ("text/plain", b'{"a": 1}', {"raw": '{"a": 1}'}),
         ("application/octet-stream", b"a\xffb", {"raw": "a\ufffdb"}),
     ],
@@ -43,6 +53,15 @@ def test_a_body_is_json_a_form_or_raw_text(kind, data, value):
 def test_no_body_is_refused_for_its_content(data, kind):
     parse_body(data, {"content-type": kind})
     assert parse_body(b"x" + data, {"content-type": JSON}).keys() == {"raw"}
+
+
+@given(
+    st.lists(
+        st.sampled_from([b"--Cut", b"--", b"\r\n", b"\xff", b"Content-Disposition: form-data", b"; name=a"])
+    )
+)
+def test_no_multipart_body_is_refused_either(pieces):
+    assert isinstance(parse_body(b"--Cut\r\n" + b"".join(pieces), {"content-type": MULTIPART}), dict)
 
 
 @given(st.text(), st.integers(1, 7))

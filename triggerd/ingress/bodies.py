@@ -2,10 +2,13 @@
 
 A signature can only be checked once the whole body is there, so anyone can make the daemon hold one.
 Small bodies share a little memory and the rest go to unnamed files. When those are full too, the body
-that has been arriving for longest is cut off: making the newest wait would let slow senders starve all.
+that has gone longest without real progress is cut off: making the newest wait would let slow senders
+starve all. Many senders never try again, so the files may grow large where the disk has room to spare.
 """
 
 import io
+import math
+import os
 import tempfile
 from collections.abc import AsyncIterator, Iterator
 from typing import IO
@@ -17,7 +20,8 @@ from triggerd.model.units import format_size
 
 SMALL = 256 * 2**10  # takes a millisecond or two to verify and parse
 MEMORY_BUDGET = 8 * 2**20
-SPOOLED_BODIES = 20  # the files hold this many times `max_body`
+SPOOLED_BODIES = 100  # the files hold up to this many times `max_body`
+DISK_SHARE = 0.25  # of the free space, which the database needs too
 PATIENCE = 15.0  # seconds of silence
 MIN_RATE = 32 * 2**10  # bytes a second, on average, once patience is used up
 _CHUNK = 2**16
@@ -35,19 +39,36 @@ class Intake:
     def __init__(self, folder: str) -> None:
         self.folder = folder
         self.in_memory = 0
-        self.spooled: dict[Body, None] = {}  # oldest first
+        self.on_disk = 0
+        self.spooled: dict[Body, int] = {}  # with its size; the last to make progress comes last
+        self._spare_disk = math.inf
         # Limiters of their own, so that a flood cannot take the threads that the store and the jobs need.
         self.writers = trio.CapacityLimiter(2)
         self.verifiers = trio.CapacityLimiter(1)
         self.parsers = trio.CapacityLimiter(2)
 
-    def make_room(self, capacity: int) -> None:
-        """Cut off arriving bodies until the files fit: unauthenticated ones first, then the oldest."""
-        excess = sum(body.size for body in self.spooled) - capacity
-        for body in sorted(self.spooled, key=lambda body: body.authenticated) if excess > 0 else ():
-            if excess > 0 and body.cut_off():
-                excess -= body.size
-                del self.spooled[body]
+    def new_file(self) -> IO[bytes]:
+        """Blocks."""
+        disk = os.statvfs(self.folder)
+        self._spare_disk = DISK_SHARE * (disk.f_bavail * disk.f_frsize + self.on_disk)
+        # Unbuffered, or closing it on a full disk would fail a second time.
+        return tempfile.TemporaryFile(dir=self.folder, buffering=0)
+
+    def make_room(self, body: "Body", limit: int) -> None:
+        """Count `body` at its new size, and cut off arriving bodies, strangers' first, until all fit."""
+        before = self.spooled.get(body, 0)
+        if body.size // SMALL > before // SMALL:  # a trickle is no progress
+            self.spooled.pop(body, None)
+        self.spooled[body] = body.size
+        self.on_disk += body.size - before
+        capacity = max(limit, min(SPOOLED_BODIES * max(limit, MEMORY_BUDGET), self._spare_disk))
+        if self.on_disk > capacity:
+            for other in sorted(self.spooled, key=lambda other: other.authenticated):
+                if self.on_disk > capacity and other.cut_off():
+                    self.forget(other)
+
+    def forget(self, body: "Body") -> None:
+        self.on_disk -= self.spooled.pop(body, 0)
 
 
 class Body:
@@ -70,7 +91,7 @@ class Body:
 
     def __exit__(self, *_: object) -> None:
         self._intake.in_memory -= self._in_memory
-        self._intake.spooled.pop(self, None)
+        self._intake.forget(self)
         if self._has_turn:
             self._intake.parsers.release_on_behalf_of(self)
         self._file.close()
@@ -107,8 +128,7 @@ class Body:
         return True
 
     async def _spool(self, chunk: bytes) -> None:
-        self._intake.spooled[self] = None
-        self._intake.make_room(SPOOLED_BODIES * max(self._limit, MEMORY_BUDGET))
+        self._intake.make_room(self, self._limit)
         try:
             await trio.to_thread.run_sync(self._write, chunk, limiter=self._intake.writers)
         except OSError as error:
@@ -119,8 +139,7 @@ class Body:
     def _write(self, chunk: bytes) -> None:
         if not self._on_disk:
             chunk = self._read() + chunk
-            # Unbuffered, or closing it on a full disk would fail a second time.
-            self._file = tempfile.TemporaryFile(dir=self._intake.folder, buffering=0)  # noqa: SIM115
+            self._file = self._intake.new_file()
             self._on_disk = True
         while chunk:
             chunk = chunk[self._file.write(chunk) :]

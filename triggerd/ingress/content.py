@@ -8,6 +8,10 @@ from itertools import chain
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
+from werkzeug.exceptions import RequestEntityTooLarge
+from werkzeug.http import parse_options_header
+from werkzeug.sansio import multipart
+
 from triggerd.ingress.headers import Headers, media_type
 from triggerd.model.errors import InvalidValue
 from triggerd.model.values import lookup, parse_json
@@ -33,6 +37,8 @@ def parse_body(data: bytes, headers: Headers) -> Any:
             return parse_json(as_text(data, headers) if _legacy_charset(headers) else data)
         if kind == FORM and b"=" in data and data.count(b"&") < MAX_FIELDS:
             return _unwrap_payload(parse_fields(data))
+        if kind == "multipart/form-data":
+            return _unwrap_payload(_grouped(_parts(data, headers)))
     return {"raw": as_text(data, headers)}
 
 
@@ -60,11 +66,36 @@ def text_at(value: Any, *paths: str) -> str | None:
 
 def parse_fields(data: bytes) -> dict[str, Any]:
     """A form or a query. A name that is repeated gives a list."""
+    pairs = (pair.partition(b"=") for pair in data.split(b"&") if pair)
+    return _grouped((_field_text(name), _field_text(value)) for name, _, value in pairs)
+
+
+def _grouped(pairs: Iterable[tuple[str, str]]) -> dict[str, Any]:
     fields: dict[str, list[str]] = {}
-    for pair in filter(None, data.split(b"&")):
-        name, _, value = pair.partition(b"=")
-        fields.setdefault(_field_text(name), []).append(_field_text(value))
+    for name, value in pairs:
+        fields.setdefault(name, []).append(value)
     return {name: values[0] if len(values) == 1 else values for name, values in fields.items()}
+
+
+def _parts(data: bytes, headers: Headers) -> list[tuple[str, str]]:
+    """The fields of a multipart form, files included, as text."""
+    boundary = parse_options_header(headers["content-type"])[1].get("boundary", "").encode()
+    # Nobody signs the boundary, so a replay must not be able to cut a form out of the middle of a body.
+    if not boundary or not data.startswith(b"--" + boundary):
+        raise InvalidValue("the form does not start with its boundary")
+    decoder = multipart.MultipartDecoder(boundary, max_parts=MAX_FIELDS)
+    decoder.receive_data(data)
+    decoder.receive_data(None)
+    parts: list[tuple[str, bytearray]] = []
+    try:
+        while not isinstance(event := decoder.next_event(), multipart.Epilogue):
+            if isinstance(event, multipart.Field | multipart.File):
+                parts.append((event.name or "", bytearray()))
+            elif isinstance(event, multipart.Data):
+                parts[-1][1].extend(event.data)
+    except (ValueError, RequestEntityTooLarge):
+        raise InvalidValue("the form is malformed, or has too many fields") from None
+    return [(name, value.decode(errors="replace")) for name, value in parts]
 
 
 def form_payload(body: Iterable[bytes]) -> Iterator[bytes]:

@@ -74,6 +74,7 @@ class Hooks:
         headers, scope = request_headers(), request.scope
         async with self._door.content(trigger, headers) as data:
             body = await self._door.parse(trigger, data, headers)
+            del data  # a large body is about to be copied several times
             if headers.get("x-github-event") == "ping":
                 return {"status": "skipped", "reason": "ping", "run_id": None}
             if trigger.scheme == "slack" and (challenge := slack_challenge(body)):
