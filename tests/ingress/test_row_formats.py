@@ -13,9 +13,14 @@ from triggerd.ingress.rows.json_rows import read_json_rows
 from triggerd.ingress.rows.otlp import read_otlp_json
 from triggerd.ingress.rows.otlp_protobuf import read_otlp_protobuf
 from triggerd.model.errors import InvalidValue
+from triggerd.model.values import parse_json
 
 ROWS = [{"a": "é\u2028]"}, {"b": [{"c": None}]}]
 LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
+
+
+def found(reading):
+    return [item for item in reading if item is not None]
 
 
 @pytest.mark.parametrize(
@@ -33,7 +38,7 @@ LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
     ],
 )
 def test_rows_read_the_same_however_they_are_laid_out(data):
-    assert list(read_json_rows(as_text(data, {}))) == ROWS
+    assert found(read_json_rows(as_text(data, {}))) == ROWS
 
 
 @pytest.mark.parametrize(
@@ -56,7 +61,7 @@ def test_a_bad_row_is_named_by_its_line(text, message):
 @given(st.text('{}[],:"a1 \n\\'))
 def test_any_text_gives_rows_or_a_line_number(text):
     try:
-        assert all(isinstance(row, dict) for row in read_json_rows(text))
+        assert all(isinstance(row, dict) for row in found(read_json_rows(text)))
     except InvalidValue as error:
         assert str(error).startswith("line ")
 
@@ -67,7 +72,7 @@ def request_of(**record):
 
 
 def as_json(**record):
-    return list(read_otlp_json(json.dumps(request_of(**record)).encode()))
+    return found(read_otlp_json(json.dumps(request_of(**record)).encode()))
 
 
 def as_protobuf(**record):
@@ -76,7 +81,7 @@ def as_protobuf(**record):
     request = json_format.ParseDict(
         request_of(**record), ExportLogsServiceRequest(), ignore_unknown_fields=True
     )
-    return list(read_otlp_protobuf(request.SerializeToString()))
+    return found(read_otlp_protobuf(request.SerializeToString()))
 
 
 @pytest.mark.parametrize("read", [as_json, as_protobuf])
@@ -131,7 +136,7 @@ def test_the_severity_comes_from_the_number_and_else_from_the_text(read, number,
 
 
 def test_opentelemetrys_own_example_is_read():
-    [(table, row)] = read_otlp_json(sample("otlp-logs.json"))
+    [(table, row)] = found(read_otlp_json(sample("otlp-logs.json")))
     assert table == "opentelemetry/logs/my.service"
     assert (row["severity"], row["trace_id"]) == ("INFO", "5b8efff798038103d269b633813fc60c")
     assert row["attributes"]["map.attribute"] == {"some.map.key": "some value"}
@@ -141,6 +146,7 @@ def test_opentelemetrys_own_example_is_read():
     ("data", "message"),
     [
         (b'{\n"resourceLogs": [,', "line 2"),
+        (b'{\n\n"resourceLogs": [', "line 3"),
         (b"[]", "not OTLP logs"),
         (json.dumps(request_of(body="bare")).encode(), r"logRecords\[0\].*body"),
         (json.dumps(request_of(timeUnixNano="9" * 30)).encode(), "timeUnixNano"),
@@ -161,8 +167,8 @@ def test_protobuf_is_split_as_the_library_would_split_it():
             logs.scope_logs.add(schema_url="passed over").log_records.add().body.string_value = "x" * size
     unknown_fields = b"\x78\x96\x01" + b"\x79" + bytes(8) + b"\x7d" + bytes(4)
     data = unknown_fields + request.SerializeToString()
-    found = [(table[-1], len(row["body"])) for table, row in read_otlp_protobuf(data)]
-    assert found == [(service, size) for service in "ab" for size in (1, 200, 20_000)]
+    sizes = [(table[-1], len(row["body"])) for table, row in found(read_otlp_protobuf(data))]
+    assert sizes == [(service, size) for service in "ab" for size in (1, 200, 20_000)]
     for broken in (data[:-1], data + b"\x0a", data + b"\x00\x00", b"\xff" * 20, b'{"resourceLogs": []}'):
         with pytest.raises(InvalidValue, match="not OTLP logs"):
             list(read_otlp_protobuf(broken))
@@ -175,3 +181,46 @@ def test_protobuf_that_nests_deeper_than_json_may_is_refused():
         value = value.array_value.values.add()
     with pytest.raises(InvalidValue, match="nested too deeply"):
         list(read_otlp_protobuf(request.SerializeToString()))
+
+
+@pytest.mark.parametrize(
+    ("written", "encoding", "body"),
+    [
+        (rb"a", "utf-8-sig", "a"),
+        (rb"a", "utf-16", "a"),
+        (rb"\ud83d\ude00 \\ud83d \ud83d", "latin-1", "\U0001f600 \\ud83d \ufffd"),
+        (b"caf\xe9", "latin-1", "caf\ufffd"),
+    ],
+)
+def test_otlp_json_with_odd_text_is_still_read(written, encoding, body):
+    text = json.dumps(request_of(body={"stringValue": "BODY"})).replace("BODY", written.decode("latin-1"))
+    [(_, row)] = found(read_otlp_json(text.encode(encoding)))
+    assert row["body"] == body
+
+
+def test_an_otlp_row_may_nest_as_deep_as_any_other():
+    def nested(levels):
+        return {"arrayValue": {"values": [nested(levels - 1)]}} if levels else {"intValue": 1}
+
+    [(_, row)] = as_json(body=nested(63))
+    assert parse_json(json.dumps(row)) == row
+    with pytest.raises(InvalidValue, match=r"logRecords\[0\]: nested more than 64"):
+        as_json(body=nested(64))
+
+
+@pytest.mark.parametrize(
+    ("read", "data"),
+    [
+        (read_json_rows, "[]" * 50),
+        (read_otlp_json, json.dumps({"resourceLogs": [{}] * 50}).encode()),
+        (read_otlp_json, json.dumps({"resourceLogs": [{"scopeLogs": [{}] * 50}]}).encode()),
+        (read_otlp_protobuf, b"\x0a\x00" * 50),
+        (read_otlp_protobuf, b"\x78\x00" * 50),
+        (read_otlp_protobuf, b"\x0a\x64" + b"\x78\x00" * 50),
+        (read_otlp_protobuf, b"\x0a\x66\x12\x64" + b"\x78\x00" * 50),
+    ],
+    ids=range(7),
+)
+def test_a_long_stretch_without_rows_still_lets_the_daemon_do_other_work(read, data):
+    pauses = list(read(data))
+    assert len(pauses) >= 50 and not any(pauses)

@@ -14,7 +14,8 @@ from triggerd.model.fire import Fire, Payload
 from triggerd.model.predicates import compile_predicate
 from triggerd.model.trigger import Trigger
 
-Reader = Callable[[], Iterator[tuple[str, Row]]]  # each row with its table; raises InvalidValue at a bad one
+# Gives each row with its table, and None between them as it likes. Raises InvalidValue at a bad row.
+Reader = Callable[[], Iterator[tuple[str, Row] | None]]
 
 FIRES_PER_COMMIT = 100
 _WORK, _REST = 0.008, 0.001
@@ -53,7 +54,12 @@ class Batch:
         """Nothing fires until the whole batch is known to be readable."""
         pace, proofread, current = Pace(), False, None
         tests: list[tuple[Trigger, Callable[[Row], bool]]] = []
-        for table, row in read():
+        for item in read():
+            if pace.is_due():
+                await pace.rest()
+            if item is None:
+                continue
+            table, row = item
             if table != current:
                 current, tests = table, self._tests_for(table)
             self.rows += 1
@@ -64,8 +70,6 @@ class Batch:
                         await _read_through(read, pace)
                         proofread = True
                     await self._fire_pending()
-            if pace.is_due():
-                await pace.rest()
         await self._fire_pending()
 
     def _tests_for(self, table: str) -> list[tuple[Trigger, Callable[[Row], bool]]]:

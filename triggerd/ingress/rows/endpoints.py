@@ -56,7 +56,7 @@ class Rows:
             text = as_text(data, headers)
             return await self._take(
                 connection,
-                lambda: ((table, row) for row in read_json_rows(text)),
+                lambda: (None if row is None else (table, row) for row in read_json_rows(text)),
                 _delivery_id(owner, headers),
             )
 

@@ -12,18 +12,23 @@ Row = dict[str, Any]
 
 _SPACE = re.compile(r"[ \t\r\n\ufeff]*")  # files that were joined with `cat` keep their byte-order marks
 _AFTER_ITEM = re.compile(r"[ \t\r\n]*([,\]])[ \t\r\n]*")
+_LONG_LINE = 2**14
 _scanner = json.JSONDecoder()  # only finds where a row ends
 
 
-def read_json_rows(text: str) -> Iterator[Row]:
-    """Objects and arrays of objects, one after another. That covers JSON lines and indented JSON alike."""
+def read_json_rows(text: str) -> Iterator[Row | None]:
+    """Objects and arrays of objects, one after another. That covers JSON lines and indented JSON alike.
+
+    Each reader gives None for a stretch without a row, so that the caller gets to rest in a long one.
+    """
     at = _skip_space(text, 0)
     while at < len(text):
         if text[at] != "[":
-            row, at = _read_row(text, at)
+            row, at = _read_line(text, at) or _read_row(text, at)
             yield row
         elif text.startswith("]", at := _skip_space(text, at + 1)):
             at += 1
+            yield None
         else:
             while True:
                 row, at = _read_row(text, at)
@@ -39,6 +44,17 @@ def read_json_rows(text: str) -> Iterator[Row]:
 def _skip_space(text: str, at: int) -> int:
     space = _SPACE.match(text, at)
     return space.end() if space else at
+
+
+def _read_line(text: str, start: int) -> tuple[Row, int] | None:
+    """The usual row has a line to itself, and then need not be parsed twice."""
+    end = text.find("\n", start, start + _LONG_LINE)
+    if end < 0 or text[start] != "{" or text[end - 1] not in "}\r":
+        return None
+    try:
+        return parse_json(text[start:end]), end
+    except InvalidValue:
+        return None
 
 
 def _read_row(text: str, start: int) -> tuple[Row, int]:

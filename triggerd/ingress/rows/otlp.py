@@ -4,6 +4,7 @@ Protobuf's own JSON parser is no use here: it would read the hex ids as base64.
 """
 
 import math
+import re
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Annotated, Any, TypeVar
@@ -11,10 +12,11 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 from msgspec import Meta, Raw, Struct
 
+from triggerd.ingress.content import as_text
 from triggerd.ingress.rows.json_rows import Row
 from triggerd.model.errors import InvalidValue
 from triggerd.model.times import iso
-from triggerd.model.values import MAX_NESTING, parse_json
+from triggerd.model.values import MAX_NESTING
 
 T = TypeVar("T")
 Nanoseconds = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -27,6 +29,8 @@ _SEVERITY_NUMBERS = {str(number): number for number in range(25)} | {
     for level, name in enumerate(_SEVERITIES)
     for offset, step in enumerate(("", "2", "3", "4"), 1)
 }
+# Group 1 is half a surrogate pair. The rest is matched only to be stepped over.
+_ESCAPE = re.compile(r"\\(?:\\|u[dD][89abAB]..\\u[dD][c-fC-F]..|(u[dD][89a-fA-F]..))")
 
 
 def table_of(resource: Row) -> str:
@@ -121,36 +125,52 @@ class _Outline(_Message):
     resource_logs: list[_ResourceLogs] | None = None
 
 
-def read_otlp_json(data: bytes) -> Iterator[tuple[str, Row]]:
-    for index, logs in enumerate(_outline(data).resource_logs or ()):
-        resource = _attributes(_parse(logs.resource, _Resource, f"resourceLogs[{index}].resource").attributes)
-        table = table_of(resource)
-        for scope_index, scope in enumerate(logs.scope_logs or ()):
-            place = f"resourceLogs[{index}].scopeLogs[{scope_index}].logRecords"
-            for record_index, raw in enumerate(scope.log_records or ()):
-                yield table, _row(_parse(raw, _Record, f"{place}[{record_index}]"), resource)
+# Not strict, because integers come as strings.
+_RESOURCES = msgspec.json.Decoder[_Resource | None](_Resource | None, strict=False)
+_RECORDS = msgspec.json.Decoder[_Record | None](_Record | None, strict=False)
+
+
+def read_otlp_json(data: bytes) -> Iterator[tuple[str, Row] | None]:
+    place = ""
+    try:
+        for index, logs in enumerate(_outline(data).resource_logs or ()):
+            yield None
+            place = f"resourceLogs[{index}].resource"
+            resource = _attributes(_parse(logs.resource, _RESOURCES) or _Resource())
+            table = table_of(resource)
+            for scope_index, scope in enumerate(logs.scope_logs or ()):
+                yield None
+                records = f"resourceLogs[{index}].scopeLogs[{scope_index}].logRecords"
+                for record_index, raw in enumerate(scope.log_records or ()):
+                    place = f"{records}[{record_index}]"
+                    yield table, _row(_parse(raw, _RECORDS) or _Record(), resource)
+    except RecursionError:
+        raise InvalidValue(f"{place or 'the request'}: nested more than {MAX_NESTING} levels deep") from None
+    except msgspec.DecodeError as error:
+        raise InvalidValue(f"{place or 'not OTLP logs'}: {error}") from None
 
 
 def _outline(data: bytes) -> _Outline:
     try:
-        try:
-            return msgspec.json.decode(data or b"{}", type=_Outline)
-        except (
-            msgspec.DecodeError,
-            UnicodeDecodeError,
-        ):  # the slower reader forgives more, and names the line
-            return msgspec.json.decode(msgspec.json.encode(parse_json(data)), type=_Outline)
-    except RecursionError:
-        raise InvalidValue(f"nested more than {MAX_NESTING} levels deep") from None
-    except msgspec.ValidationError as error:
-        raise InvalidValue(f"not OTLP logs: {error}") from None
-
-
-def _parse(raw: Raw, kind: type[T], place: str) -> T:
+        return msgspec.json.decode(data or b"{}", type=_Outline)
+    except msgspec.ValidationError:
+        raise
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        # A byte-order mark, UTF-16, or text that an exporter cut in the middle of an emoji.
+        data = _ESCAPE.sub(lambda found: "\ufffd" if found[1] else found[0], as_text(data, {})).encode()
     try:
-        return msgspec.convert(parse_json(bytes(raw)) or {}, kind, strict=False)  # integers come as strings
-    except (InvalidValue, msgspec.ValidationError) as error:
-        raise InvalidValue(f"{place}: {error}") from None
+        return msgspec.json.decode(data, type=_Outline)
+    except msgspec.DecodeError as error:
+        at = re.search(r"\(byte ([0-9]+)\)", str(error))
+        line = data.count(b"\n", 0, int(at[1]) if at else len(data)) + 1
+        raise InvalidValue(f"line {line}: {error}") from None
+
+
+def _parse(raw: Raw, decoder: "msgspec.json.Decoder[T]") -> T:
+    try:
+        return decoder.decode(raw)
+    except (msgspec.DecodeError, UnicodeDecodeError):  # perhaps only for bytes that are not UTF-8
+        return decoder.decode(bytes(raw).decode(errors="replace"))
 
 
 def _row(record: _Record, resource: Row) -> Row:
@@ -158,8 +178,8 @@ def _row(record: _Record, resource: Row) -> Row:
         nanoseconds=record.time_unix_nano or record.observed_time_unix_nano or 0,
         number=_severity_number(record.severity_number or 0),
         text=record.severity_text or "",
-        body=_plain(record.body),
-        attributes=_attributes(record.attributes),
+        body=_plain(record.body, 1),
+        attributes=_attributes(record),
         resource=resource,
         trace=record.trace_id or "",
         span=record.span_id or "",
@@ -170,18 +190,25 @@ def _severity_number(value: int | str) -> int:
     return value if isinstance(value, int) else _SEVERITY_NUMBERS.get(value, 0)
 
 
-def _attributes(pairs: list[_Pair] | None) -> Row:
-    return {pair.key: _plain(pair.value) for pair in pairs or ()}
+def _attributes(owner: _Resource) -> Row:
+    return {pair.key: _plain(pair.value, 2) for pair in owner.attributes or ()}
 
 
-def _plain(value: _Value | None) -> Any:
+def _plain(value: _Value | None, depth: int) -> Any:
+    """`depth` counts the objects and lists around the value, its row included."""
     if value is None:
         return None
-    for scalar in (value.string_value, value.int_value, value.bool_value, value.bytes_value):
+    if value.string_value is not None:
+        return value.string_value
+    for scalar in (value.int_value, value.bool_value, value.bytes_value):
         if scalar is not None:
             return scalar
     if value.double_value is not None:
         return finite(value.double_value)
+    if depth >= MAX_NESTING:
+        raise RecursionError
     if value.array_value:
-        return [_plain(item) for item in value.array_value.values or ()]
-    return _attributes(value.kvlist_value.values) if value.kvlist_value else None
+        return [_plain(item, depth + 1) for item in value.array_value.values or ()]
+    if value.kvlist_value:
+        return {pair.key: _plain(pair.value, depth + 1) for pair in value.kvlist_value.values or ()}
+    return None

@@ -1,7 +1,7 @@
 """OTLP's protobuf encoding. Imported only once it is needed: the library takes several MiB."""
 
 import base64
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from google.protobuf.message import DecodeError
@@ -18,46 +18,63 @@ _RESOURCE_LOGS, _RESOURCE, _SCOPE_LOGS, _LOG_RECORDS = 1, 1, 2, 2
 _VARINT, _DELIMITED, _FIXED_SIZES = 0, 2, {1: 8, 5: 4}  # wire types
 
 
-def read_otlp_protobuf(data: bytes) -> Iterator[tuple[str, Row]]:
+def read_otlp_protobuf(data: bytes) -> Iterator[tuple[str, Row] | None]:
     """The library parses one record at a time. Given a large batch whole, it would stall the event loop."""
     try:
-        for logs in _messages(memoryview(data), _RESOURCE_LOGS):
-            resource = _attributes(Resource.FromString(b"".join(_messages(logs, _RESOURCE))).attributes)
-            table = table_of(resource)
-            for scope in _messages(logs, _SCOPE_LOGS):
-                for record in _messages(scope, _LOG_RECORDS):
-                    yield table, _row(LogRecord.FromString(bytes(record)), resource)
+        for number, logs in _fields(memoryview(data)):
+            yield None
+            if number == _RESOURCE_LOGS:
+                yield from _resource_logs(logs)
     except DecodeError:  # protobuf's limit on depth is below ours for JSON
         raise InvalidValue(
             "not OTLP logs in protobuf, or nested too deeply; check the Content-Type"
         ) from None
 
 
-def _messages(message: memoryview, field: int) -> Iterator[memoryview]:
-    """Each value of one field, still encoded."""
-    at = 0
-    while at < len(message):
+def _resource_logs(logs: memoryview) -> Iterator[tuple[str, Row] | None]:
+    resource: Row = {}
+    for number, value in _fields(logs):  # the resource may come after its records, and in parts
+        yield None
+        if number == _RESOURCE:
+            resource |= _attributes(Resource.FromString(bytes(value)).attributes)
+    table = table_of(resource)
+    for number, scope in _fields(logs):
+        yield None
+        for inner, record in _fields(scope) if number == _SCOPE_LOGS else ():
+            yield (
+                (table, _row(LogRecord.FromString(bytes(record)), resource))
+                if inner == _LOG_RECORDS
+                else None
+            )
+
+
+def _fields(message: memoryview) -> Iterator[tuple[int | None, memoryview]]:
+    """Each field, still encoded, with its number if it can be a message."""
+    at, end = 0, len(message)
+    while at < end:
         tag, at = _varint(message, at)
-        number, wire_type = divmod(tag, 8)
-        if wire_type == _VARINT:
-            size, at = 0, _varint(message, at)[1]
-        elif wire_type == _DELIMITED:
+        number, wire_type = tag >> 3, tag & 7
+        if wire_type == _DELIMITED:
             size, at = _varint(message, at)
+        elif wire_type == _VARINT:
+            size, at = 0, _varint(message, at)[1]
         else:
             size = _FIXED_SIZES.get(wire_type, -1)
-        if not number or not 0 <= size <= len(message) - at:
+        if not number or not 0 <= size <= end - at:
             raise DecodeError
-        if (number, wire_type) == (field, _DELIMITED):
-            yield message[at : at + size]
+        yield number if wire_type == _DELIMITED else None, message[at : at + size]
         at += size
 
 
 def _varint(message: memoryview, at: int) -> tuple[int, int]:
-    value = 0
-    for index, byte in enumerate(message[at : at + 10]):
-        value |= (byte & 0x7F) << 7 * index
+    value = shift = 0
+    while shift < 70 and at < len(message):
+        byte = message[at]
+        at += 1
         if byte < 0x80:
-            return value, at + index + 1
+            return value | byte << shift, at
+        value |= (byte & 0x7F) << shift
+        shift += 7
     raise DecodeError
 
 
@@ -74,11 +91,13 @@ def _row(record: LogRecord, resource: Row) -> Row:
     )
 
 
-def _attributes(pairs: Iterable[KeyValue]) -> Row:
-    return {pair.key: _plain(pair.value) for pair in pairs}
+def _attributes(pairs: Sequence[KeyValue]) -> Row:
+    return {pair.key: _plain(pair.value) for pair in pairs[:]}  # a slice is faster than their iterator
 
 
 def _plain(value: AnyValue) -> Any:
+    if usual := value.string_value or value.int_value:  # cheaper than asking which kind it is
+        return usual
     match value.WhichOneof("value"):
         case "string_value" | "int_value" | "bool_value" as field:
             return getattr(value, field)
