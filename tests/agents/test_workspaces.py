@@ -102,6 +102,7 @@ async def test_hooks_and_signing_cannot_refuse_the_saving_commit(rig, shop, keys
         "git switch -q --detach",
         "git checkout -q --orphan new",
         "touch $(git rev-parse --git-dir)/index.lock",
+        "touch $(git rev-parse --git-dir)/HEAD.lock",
         "git worktree lock .",
         "rm .git",
     ],

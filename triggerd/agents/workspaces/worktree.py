@@ -71,9 +71,13 @@ class Worktree:
         record = self._record
         if not os.path.isdir(record.path):
             return
-        for lock in (f"{record.git_dir}/index.lock", f"{record.common_dir}/{self._ref}.lock"):
+        for locked in (
+            f"{record.git_dir}/index",
+            f"{record.git_dir}/HEAD",
+            f"{record.common_dir}/{self._ref}",
+        ):
             with suppress(OSError):  # left by a git that was killed
-                os.unlink(lock)
+                os.unlink(f"{locked}.lock")
         git = self._inside
         git.env = git.env | {
             name.encode(): value.encode() for name, value in (await self.missing_identity()).items()
