@@ -1,4 +1,5 @@
 import random
+import re
 import sqlite3
 from contextlib import closing
 
@@ -7,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from triggerd.model.errors import InvalidValue
-from triggerd.model.predicates import compile_predicate
+from triggerd.model.predicates import compile_predicate, sieve
 
 EVENT = {
     "severity": "ERROR",
@@ -102,6 +103,7 @@ def test_a_predicate_tells_what_it_saw():
         ("labels:x", "value in quotes"),
         ("lenght(a)", "Did you mean 'length'"),
         ("lower(a, b)", "takes one value"),
+        ("labels:s", 'as in labels:"nightly"$'),
         ("readfile('x')", "the functions are"),
         ("a IN (SELECT slug FROM triggers)", "expected a comma"),
         ("a = 1; DROP TABLE runs", "column 6"),
@@ -131,6 +133,28 @@ def test_an_error_gives_the_place_and_a_hint(text, message):
 )
 def test_what_would_never_end_with_backtracking_ends_on_25_megabytes(text):
     assert not compile_predicate(text).matches({"a": "a" * 25_000_000})
+
+
+@pytest.mark.parametrize("few", [0, 4])
+def test_the_sieve_finds_what_a_regular_expression_finds(monkeypatch, few):
+    monkeypatch.setattr(sieve, "WINDOW", 8)
+    monkeypatch.setattr(sieve, "_FEW", few)
+    dice, found = random.Random(few), 0
+    for _ in range(300):
+        piece = ["a", *dice.choices(["a", "я", ".", r"\?", "[a-c]", "[^a]"], k=dice.randrange(5))]
+        whole = re.compile("".join(piece), re.DOTALL)
+        text = "".join(dice.choices("aaabя?\n\U0010ffff", k=40))
+        place = text, dice.randrange(10), dice.randrange(41)
+        expected = whole.search(*place)
+        assert repr(sieve.sift(piece, whole, *place)) == repr(expected)
+        found += bool(expected)
+    assert 50 < found < 250
+
+
+@pytest.mark.parametrize("test", ["LIKE '%" + "a_" * 126 + "b%c'", "GLOB '*" + "[ax]" * 60 + "b*c'"], ids=len)
+@pytest.mark.parametrize(("ending", "matches"), [("bc", True), ("c", False)])
+def test_a_repetitive_pattern_is_found_at_the_end_of_a_long_text(test, ending, matches):
+    assert compile_predicate(f"a {test}").matches({"a": "a" * 1_000_000 + ending}) is matches
 
 
 def test_the_longest_chain_of_conditions_is_evaluated():

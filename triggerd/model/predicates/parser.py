@@ -154,7 +154,8 @@ class Parser:
     def _expect(self, kind: str, wanted: str) -> Token:
         if token := self._take(kind):
             return token
-        raise self._fault(self._next, f"expected {wanted}{_hint(self._next)}")
+        hint = "" if kind == "string" else _hint(self._next)  # there, a bare word is no misspelt keyword
+        raise self._fault(self._next, f"expected {wanted}{hint}")
 
     def _fault(self, token: Token, problem: str) -> InvalidValue:
         return fault(self._text, token.offset, problem)

@@ -5,10 +5,12 @@ leaves the most room for the rest, so no choice is ever taken back.
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from itertools import groupby
 
 from triggerd.model.errors import InvalidValue
+from triggerd.model.predicates.sieve import WINDOW, sift
 
 MAX_PATTERN = 256
 
@@ -78,19 +80,32 @@ def _compiled(piece: Piece) -> re.Pattern[str]:
     return re.compile("".join(parts), re.DOTALL)
 
 
+def _searcher(piece: Piece) -> Callable[[str, int, int], re.Match[str] | None]:
+    whole = _compiled(piece)
+    tests = Counter(part for part in piece if part != ".")
+    classes = sum(count for part, count in tests.items() if part.startswith("["))
+    # How many of the piece's positions one character can satisfy, and so how often it may be read.
+    rereads = classes + max(tests.values(), default=0)
+    if rereads <= 8 or not (classes or "." in piece):  # plain text is found in one pass
+        return whole.search
+    return lambda text, start, end: (
+        sift(piece, whole, text, start, end) if end - start > WINDOW else whole.search(text, start, end)
+    )
+
+
 def _matcher(pieces: list[Piece]) -> Matcher:
-    compiled = [_compiled(piece) for piece in pieces]
+    head, tail = _compiled(pieces[0]), _compiled(pieces[-1])
     if len(pieces) == 1:
-        return lambda text: compiled[0].fullmatch(text) is not None
-    head, *middle, tail = compiled
+        return lambda text: head.fullmatch(text) is not None
+    middle = [_searcher(piece) for piece in pieces[1:-1]]
     head_width, tail_width = len(pieces[0]), len(pieces[-1])
 
     def matches(text: str) -> bool:
         start, end = head_width, len(text) - tail_width
         if end < start or (head_width and not head.match(text)) or (tail_width and not tail.match(text, end)):
             return False
-        for piece in middle:
-            if not (found := piece.search(text, start, end)):
+        for search in middle:
+            if not (found := search(text, start, end)):
                 return False
             start = found.end()
         return True
