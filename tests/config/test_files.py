@@ -35,8 +35,9 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, line_end):
         ('a = "open', 1, "column"),
         ("[triggers]\n[triggers]", 2, "[[triggers]]"),
         ("a = " + "[" * 5000, None, "nested too deeply"),
-        ("a = " + "1" * 5000, None, "too many digits"),
-        ("[daemon]\nenabled = 0x" + "f" * 5000, None, "too many digits"),
+        ("a = " + "1" * 5000, 1, "too many digits"),
+        ("[daemon]\nenabled = 0x" + "f" * 5000, 2, "too many digits"),
+        (f'a = "{2**64}"\nb = [\n  1,\n  {2**64},\n]', 4, "too many digits"),
         ("[daemon]\nmax_log" + ".a" * 1500 + " = 1", None, "nested too deeply"),
         ("[daemon]\n\nworker = 2", 3, "Did you mean 'workers'?"),
         ("[daemon]\nworkers = 0", 2, "at least 1"),
@@ -45,7 +46,6 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, line_end):
         ('[daemon]\ntrusted_proxies = ["proxy"]', 2, "not an IP address"),
         ('[daemon]\npublic_url = "example.com"', 2, "http or https"),
         ("[[daemon]]", 1, "single brackets"),
-        ('[api]\ntoken_env = "T"', 2, "without listen"),
         ("include = 1", 1, "list of paths"),
         ('include = ["absent.toml"]', None, "No such file"),
     ],
@@ -134,8 +134,8 @@ def test_single_brackets_are_an_error_but_the_singular_table_is_one_trigger(load
         ('[[agents]]\ncommand = "true"', "[agents.NAME]"),
         ('[agents."a b"]\ncommand = "true"', "rename it"),
         ('[agents.a]\nurl = "http://localhost"\nhandler = "a:b"', "cannot be combined"),
-        ('[agents.a]\ncommand = "x"\nargs = ["y"]', "does not apply to a command agent"),
-        ('[agents.a]\nurl = "http://localhost"\nuser = "x"', "does not apply to a url agent"),
+        ('[agents.a]\ncommand = "x"\nargs = ["y"]', "does not apply to command agents"),
+        ('[agents.a]\nurl = "http://localhost"\nworkspace = "temp"', "does not apply to url agents"),
         ('[agents.a]\nurl = "http://localhost/{{ input }}"', "not a template"),
         ('[agents.a]\ncommand = "x"\npush = true', 'without workspace = "git"'),
         ('[agents.a]\ncommand = "x"\nworkspace = "git"', "needs repository"),
@@ -152,6 +152,25 @@ def test_a_bad_agent_or_connection_is_listed_and_the_rest_loads(load, toml, word
     (error,) = config.errors
     assert words in error.message
     assert (list(config.triggers), config.agents, config.connections) == (["good"], {}, {})
+
+
+@pytest.mark.parametrize(
+    ("toml", "words"),
+    [
+        ('[api]\n\ntoken_env = "T"', "without listen"),
+        (
+            '[agents.a]\nworkspace = "temp"\ncwd = "/srv"\ncommand = "x"\npush = false',
+            "runs in its workspace",
+        ),
+        ('[agents.a]\nurl = "http://localhost"\nenv = { A = "b" }', "only to a trigger's gate"),
+        ('[connections.c]\ntype = "rows"\npending = true\nsecret_env = "S"', "as well as that of secret_env"),
+    ],
+)
+def test_a_table_with_a_needless_key_loads_with_a_warning(load, toml, words):
+    config = load(toml)
+    (warning,) = config.warnings
+    assert (config.errors, warning.line) == ((), 3)
+    assert words in warning.message
 
 
 def test_what_needs_a_circular_workflow_is_bad_too(load):

@@ -28,6 +28,17 @@ from triggerd.model.trigger import TriggerKeys
         ('timezone = " europe/berlin"', "zone", "Europe/Berlin"),
         ('retries = "3"', "retries", 3),
         ('name = ""', "display_name", "t"),
+        ("userId = 7", "created_by", "7"),
+        ("pending = false", "type", "manual"),
+        ('connection = "logs"', "type", "row"),
+        ('type = "slack_message_posted"', "channels", ()),
+        (
+            'interval = 60\ncron = ""\nchannels = []\nreply = false\ntimezone = ""\nfilter = ""',
+            "type",
+            "interval",
+        ),
+        ('workflow_id = ""\nagent_name = "flow"\nagent = ""', "agent", "flow"),
+        ('cron = "* 2 * 3 0L"\ntimezone = "America/New_York"', "type", "cron"),
         ('prompt = " as written "', "prompt", " as written "),
         ('command = ["sleep", 5]', "command", ("sleep", "5")),
         ('command = "x"\nenv = { N = 1, B = true }', "env", {"N": "1", "B": "true"}),
@@ -46,7 +57,7 @@ from triggerd.model.trigger import TriggerKeys
 )
 def test_keys_are_read_as_people_write_them(load_keys, keys, name, value):
     config = load_keys(keys)
-    assert config.errors == ()
+    assert (config.errors, config.warnings) == ((), ())
     assert getattr(config.triggers["t"], name) == value
 
 
@@ -60,11 +71,17 @@ def test_keep_is_a_count_unless_it_has_a_unit(load_keys, written, kept):
     [
         ('promt = "x"', 3, "Did you mean 'prompt'?"),
         ('type = "corn"', 3, "Did you mean 'cron'?"),
-        ('type = "cron"', 1, "cron: a cron trigger needs it"),
+        ('type = "cron"', 1, "cron: every cron trigger needs it"),
+        ('cron = ""', 3, "cron: every cron trigger needs it"),
+        ("cron = []", 3, "cron: every cron trigger needs it"),
+        ("secret_env = []", 3, "a secret is required"),
+        ('sha = ""', 3, "is empty"),
+        ('cron = "* 2 * 3 0L"\ntimezone = "Europe/Berlin"', 3, "never fires in Europe/Berlin"),
+        ('connection = "chat"', 1, "one of slack_message_posted, slack_agent_mentioned"),
         ('name = "x"\nschedule = "61 * * * *"', 4, "cron:"),
         ('cron = "@daily"\nexpr = "@hourly"', 4, "same key as 'cron'"),
-        ('cron = "@daily"\ninterval = "1h"', 4, "does not apply to a cron trigger"),
-        ('jitter = "1m"', 3, "does not apply to a manual trigger"),
+        ('cron = "@daily"\ninterval = "1h"', 4, "does not apply to cron triggers"),
+        ('pending = true\npredicate = "a = 1"', 4, "does not apply to webhook triggers"),
         ('interval = "500ms"', 3, "at least 1s"),
         ("interval = nan", 3, "not a duration"),
         ('timeout = "soon"', 3, "not a duration"),
@@ -86,14 +103,10 @@ def test_keep_is_a_count_unless_it_has_a_unit(load_keys, written, kept):
         ('cwd = "/srv"', 3, "move it to [agents.default]"),
         ('agent = "chep"', 3, "Did you mean 'cheap'?"),
         ('on_failure = "nobody"', 3, "no trigger has the slug"),
-        ('debounce_key = "x"', 3, "without debounce"),
-        ('debounce = "1m"\ndebounce_max = "1s"', 4, "shorter than debounce"),
         ('type = "webhook"', 1, "a secret is required"),
-        ('secret_env = "S"\npending = true', 4, "keep one"),
         (f'auth = "github"\nsecret_hash = "{"a" * 64}"', 4, "cannot check a signature"),
         ('pending = true\nrate_limit = "fast"', 4, "not a rate"),
         ('channels = ["random"]', 3, "not in allowed_channels"),
-        ('channels = ["ops"]\nreply = true', 4, "bot_token_env"),
         ('type = "row"\nconnection = "ci"', 4, "of type deploys"),
         ('type = "row"\nconnection = "log"', 4, "Did you mean 'logs'?"),
     ],
@@ -136,6 +149,17 @@ def test_an_error_never_repeats_what_may_be_a_secret(load_keys, keys):
         ('prompt = "{{ bdy.title }} {{ body.x }}"', "Did you mean 'body'?"),
         ('agent = "flow"\nmax_cost_per_day = 1', "codex preset reports no cost"),
         ('gate = "true"', "no effect on a manual trigger"),
+        ('jitter = "1m"', "does not apply to manual triggers"),
+        ('interval = 60\nrespond = "result"', "does not apply to interval triggers"),
+        ('debounce_key = "x"', "without debounce"),
+        ('pending = true\ndebounce = "1m"\ndebounce_max = "1s"', "shorter than debounce"),
+        ('secret_env = "S"\npending = true', "as well as that of secret_env"),
+        ('channels = ["ops"]\nreply = true', "bot_token_env"),
+        ('sha = "abc1234"\nmax_runs = 2', "fires once"),
+        (
+            'channels = []\nconnection = "open"\n[connections.open]\ntype = "slack"\nsecret_env = "S"',
+            "each of the app's channels",
+        ),
         ('command = "ls\xa0-l"', "non-breaking space"),
         ('command = ["ssh", "host", "deploy", "{{ body.ref }}"]', "ssh hands its arguments to a shell"),
         ('command = ["python3", "-c", "print({{ body.n }})"]', "would run the text"),

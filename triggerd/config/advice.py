@@ -2,16 +2,25 @@
 
 from collections.abc import Iterator
 
+from triggerd.config.coercion import misplaced
 from triggerd.config.commands import command_risk
 from triggerd.config.errors import BadKey
+from triggerd.config.fields import fields_of
+from triggerd.config.rules import SECRET_SOURCES, needs
 from triggerd.config.text import typing_hint
-from triggerd.model.agent import Agent
+from triggerd.model.agent import Agent, AgentKeys
 from triggerd.model.config import Config
 from triggerd.model.errors import did_you_mean
-from triggerd.model.keys import Command
+from triggerd.model.keys import Authenticated, Command
+from triggerd.model.settings import ApiSettings
 from triggerd.model.templates import VARIABLES, placeholders
 from triggerd.model.text import quoted
-from triggerd.model.trigger import Trigger
+from triggerd.model.trigger import Trigger, TriggerKeys
+
+# On the wrong type or kind these only draw a warning. Any other key there is an error, because to
+# pass over it would lose a schedule, or run something that its author meant to rule out.
+HARMLESS_TRIGGER_KEYS = ("catch_up", "catch_up_window", "jitter", "respond", "reply")
+HARMLESS_AGENT_KEYS = ("cwd", "env", "secrets", "user", "idle_timeout", "kill_grace")
 
 _PRESETS_WITHOUT_COST = ("codex", "gemini")
 _FOR_AUTOMATIC_FIRES = ("filter", "gate", "debounce", "cooldown", "max_runs")
@@ -33,11 +42,56 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
         for key in _FOR_AUTOMATIC_FIRES:
             if getattr(trigger, key):
                 yield BadKey(key, "has no effect on a manual trigger: only schedules and events obey it")
+    yield from _idle_keys(trigger)
+    if trigger.pending:
+        yield from secret_warnings(trigger)
+    if trigger.listens_to and config.connections[trigger.listens_to].type == "slack":
+        yield from _slack_warnings(trigger, config)
+
+
+def _idle_keys(trigger: Trigger) -> Iterator[BadKey]:
+    fields = fields_of(TriggerKeys)
+    for key in HARMLESS_TRIGGER_KEYS:
+        if getattr(trigger, key) != fields[key].default and not fields[key].applies_to(trigger.type):
+            yield misplaced(fields[key], trigger.type, "trigger")
+    if not trigger.debounce:
+        yield from (
+            needs(key, "debounce") for key in ("debounce_key", "debounce_max") if getattr(trigger, key)
+        )
+    elif trigger.debounce_max and trigger.debounce_max < trigger.debounce:
+        yield BadKey("debounce_max", "is shorter than debounce, so every wait lasts just this long; raise it")
+    if trigger.sha and (trigger.max_runs or 1) > 1:
+        yield BadKey("max_runs", "has no effect beside sha, which fires once; remove it")
+
+
+def _slack_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
+    connection = config.connections[str(trigger.listens_to)]
+    if trigger.type == "slack_message_posted" and not (trigger.channels or connection.allowed_channels):
+        yield BadKey("channels", "none is named, so each message in each of the app's channels fires it")
+    if trigger.reply and not connection.bot_token_env:
+        yield needs("reply", f"bot_token_env in [connections.{connection.name}]")
+
+
+def secret_warnings(owner: Authenticated) -> Iterator[BadKey]:
+    first = next(key for key in SECRET_SOURCES if getattr(owner, key))
+    if owner.pending and first != "pending":
+        yield BadKey("pending", f"a minted secret is accepted as well as that of {first}; keep one of them")
+
+
+def api_warnings(api: ApiSettings) -> Iterator[BadKey]:
+    if api.token_env and not api.listen:
+        yield needs("token_env", "listen")
 
 
 def agent_warnings(agent: Agent) -> Iterator[BadKey]:
     if agent.command:
         yield from _command_warnings("command", agent.command)
+    if agent.cwd and agent.workspace:
+        yield BadKey("cwd", "the agent runs in its workspace, so only a trigger's gate runs here")
+    if agent.url:
+        for key in HARMLESS_AGENT_KEYS:
+            if getattr(agent, key) != fields_of(AgentKeys)[key].default:
+                yield BadKey(key, "a url agent starts no process, so this applies only to a trigger's gate")
 
 
 def _command_warnings(key: str, command: Command) -> Iterator[BadKey]:

@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -21,7 +21,12 @@ FLAGS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false"
 _MOMENTS = (datetime.date, datetime.time)
 _INLINE_SECRETS = ("secret", "token", "password", "bot_token", "signing_secret", "api_key")
 _TYPE_NAMES = {bool: "true or false", list: "a list", dict: "a table", str: "text", type(None): "null"}
-_OPTIONAL_TEXT = ("name", "created_by")  # forms and generated clients send "" for "not set"
+# Forms and generated clients send "" for "not set". A key that narrows a trigger to one commit or one
+# repository is not among these, as its "" is more likely an unset shell variable.
+_OPTIONAL_TEXT = frozenset((
+    "type", "name", "created_by", "agent", "timezone", "on_failure", "on_success", "filter", "predicate",
+    "debounce_key", "connection", "slack_handle", "cron", "at",
+))  # fmt: skip
 
 _parse_duration_text = lru_cache(maxsize=256)(parse_duration)
 
@@ -33,20 +38,27 @@ def read_keys(raw: dict[str, Any], fields: dict[str, Field], folder: str) -> dic
         field = fields.get(name)
         if field is None:
             raise BadKey(name, _unknown(name, fields))
+        if name == "created_by" and type(value) is int:  # a user's id in some other system
+            value = str(value)
         if value is not None and not (value == "" and name in _OPTIONAL_TEXT):
             try:
                 value = _READERS[field.shape](value, field)
             except InvalidValue as error:
                 raise BadKey(name, str(error)) from None
-            values[name] = absolute(value, folder) if field.shape == "path" else value
+            if not (field.key.only and value == field.default):  # `pending = false` makes no webhook
+                values[name] = absolute(value, folder) if field.shape == "path" else value
     return values
 
 
-def check_applies(values: dict[str, Any], fields: dict[str, Field], kind: str, noun: str) -> None:
-    for name in values:
-        if (only := fields[name].key.only) and kind not in only:
-            kinds = ("webhook",) if noun == "trigger" and "webhook" in only else only
-            raise BadKey(name, f"does not apply to a {kind} {noun}, only to {', '.join(kinds)}; remove it")
+def check_applies(names: Iterable[str], fields: dict[str, Field], kind: str, noun: str) -> None:
+    for name in names:
+        if not fields[name].applies_to(kind):
+            raise misplaced(fields[name], kind, noun)
+
+
+def misplaced(field: Field, kind: str, noun: str) -> BadKey:
+    kinds = ("webhook",) if noun == "trigger" and "webhook" in field.key.only else field.key.only
+    return BadKey(field.name, f"does not apply to {kind} {noun}s, only to {', '.join(kinds)}; remove it")
 
 
 def _unknown(name: str, fields: dict[str, Field]) -> str:

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable, Collection
+from itertools import islice
 from typing import Any, TypeVar
 
 from msgspec import structs
 
-from triggerd.config.advice import agent_warnings, trigger_warnings
+from triggerd.config.advice import agent_warnings, api_warnings, secret_warnings, trigger_warnings
 from triggerd.config.entries import duplicate, named_entries, trigger_entries, unknown_sections, written_slug
 from triggerd.config.errors import BadKey, ConfigError
 from triggerd.config.files import Entry, File, read_files, read_settled_files
@@ -61,9 +62,9 @@ class _Loader:
 
     def load(self, other_slugs: Collection[str]) -> Config:
         self._load_agents()
-        self._load_named(
-            "connections", parse_connection, self._config.connections, self._previous.connections
-        )
+        self._load_connections()
+        for entry in islice(self._files[0].sections("api"), 1):
+            self._warnings += map(entry.problem, api_warnings(self._config.api))
         bad_slugs = self._load_triggers(other_slugs)
         for slug in bad_slugs:
             self._keep_trigger(slug)
@@ -108,6 +109,12 @@ class _Loader:
                 if name in last_good:
                     loaded[name] = last_good[name]
         return good
+
+    def _load_connections(self) -> None:
+        connections = self._config.connections
+        good = self._load_named("connections", parse_connection, connections, self._previous.connections)
+        for name, entry in good.items():
+            self._warnings += [entry.problem(warning, name) for warning in secret_warnings(connections[name])]
 
     def _load_agents(self) -> None:
         agents = self._config.agents

@@ -1,7 +1,7 @@
 """Checks that several kinds of entry share."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -25,11 +25,8 @@ def parsed(key: str, parse: Callable[..., T], *arguments: Any) -> T:
         raise BadKey(key, str(error)) from None
 
 
-def check_needs(values: dict[str, Any], keys: Iterable[str], needed: str) -> None:
-    """Call this where `needed` is absent."""
-    for key in keys:
-        if key in values:
-            raise BadKey(key, f"has no effect without {needed}; add that, or remove this key")
+def needs(key: str, needed: str) -> BadKey:
+    return BadKey(key, f"has no effect without {needed}; add that, or remove this key")
 
 
 def check_secret_names(values: dict[str, Any], key: str) -> None:
@@ -44,15 +41,12 @@ def check_secret_names(values: dict[str, Any], key: str) -> None:
 
 
 def check_authentication(values: dict[str, Any]) -> None:
-    given = [key for key in SECRET_SOURCES if values.get(key)]
-    if not given:
+    if not any(values.get(key) for key in SECRET_SOURCES):
         raise BadKey(
             "secret_env",
             'a secret is required: set secret_env = "NAME", secret_file or secret_hash, '
             "or pending = true and mint one with `triggerctl secret`",
         )
-    if "pending" in given and len(given) > 1:
-        raise BadKey("pending", f"asks for a minted secret, but {given[0]} gives one; keep one of them")
     check_secret_names(values, "secret_env")
     if "secret_hash" in values:
         values["secret_hash"] = values["secret_hash"].lower()

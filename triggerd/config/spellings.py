@@ -72,9 +72,9 @@ def _renamed(raw: dict[str, Any], pair_of: Callable[[str, Any], tuple[str, Any] 
     for written, given in raw.items():
         if pair := pair_of(snake_case(written), given):
             name, value = pair
-            if keys.get(name) is None:
+            if keys.get(name) is None or (keys[name] == "" and value is not None):
                 keys[name], spelled[name] = value, written
-            elif value is not None and not _agree(name, keys[name], value):
+            elif value not in (None, "") and not _agree(name, keys[name], value):
                 from triggerd.config.errors import BadKey  # it loads msgspec, which triggerctl avoids
 
                 raise BadKey(written, f"is the same key as {spelled[name]!a} but differs; keep one of them")

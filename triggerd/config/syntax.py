@@ -9,7 +9,9 @@ from triggerd.model.text import printable, shorten
 
 _MAX_DEPTH = 100
 _TOO_DEEP = "not valid TOML: arrays or tables are nested too deeply"
-_TOO_LONG = "not valid TOML: a number has too many digits for 64 bits; put it in quotes"
+_LONG_NUMBER = re.compile(
+    r"(?m)(?:^|[=,\[])[ \t]*[-+]?(0x[0-9A-Fa-f_]{17,}|0o[0-7_]{22,}|0b[01_]{65,}|[1-9][0-9_]{19,})[ \t]*(?:$|[],}#])"
+)
 _PLACE = re.compile(r" \(at (?:line (\d+), column (\d+)|end of document)\)$")
 _SINGLE_BRACKETS = re.compile(r"(?m)^[ \t]*\[[ \t]*triggers?[ \t]*\]")
 _ADVICE = {
@@ -29,12 +31,12 @@ def parse_toml(text: str) -> dict[str, Any]:
     except RecursionError:
         raise BadText(_TOO_DEEP) from None
     except ValueError:
-        raise BadText(_TOO_LONG) from None
-    _check_bounds(document)
+        raise _too_long(text) from None
+    _check_bounds(document, text)
     return document
 
 
-def _check_bounds(document: dict[str, Any]) -> None:
+def _check_bounds(document: dict[str, Any], text: str) -> None:
     """Dotted keys and hexadecimal get past tomllib's own limits, and Python cannot even print the result."""
     level: list[Any] = [document]
     for _ in range(_MAX_DEPTH):
@@ -45,10 +47,16 @@ def _check_bounds(document: dict[str, Any]) -> None:
             if type(value) is not str
         ]
         if any(type(value) is int and value.bit_length() > 64 for value in values):
-            raise BadText(_TOO_LONG)
+            raise _too_long(text)
         if not (level := [value for value in values if type(value) in (dict, list)]):
             return
     raise BadText(_TOO_DEEP)
+
+
+def _too_long(text: str) -> BadText:
+    number = _LONG_NUMBER.search(text)
+    line = text.count("\n", 0, number.start(1)) + 1 if number else None
+    return BadText("not valid TOML: a number has too many digits for 64 bits; put it in quotes", line)
 
 
 def _explained(message: str, text: str) -> BadText:

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from triggerd.config.advice import HARMLESS_AGENT_KEYS
 from triggerd.config.coercion import check_applies, read_keys
 from triggerd.config.commands import check_command
 from triggerd.config.errors import BadKey
@@ -12,10 +13,10 @@ from triggerd.config.fields import fields_of
 from triggerd.config.locations import absolute, default_socket, default_state_dir
 from triggerd.config.rules import (
     check_authentication,
-    check_needs,
     check_process,
     check_secret_names,
     check_url,
+    needs,
     parsed,
 )
 from triggerd.config.spellings import snake_case_keys
@@ -41,7 +42,7 @@ def parse_agent(name: str, raw: dict[str, Any], folder: str) -> Agent:
         raise BadKey(kinds[1], f"cannot be combined with {kinds[0]}; keep one of them")
     if not kinds or not values[kinds[0]]:
         raise InvalidValue("nothing to run: set one of command, preset, handler, url or steps")
-    check_applies(values, fields, kinds[0], "agent")
+    check_applies((key for key in values if key not in HARMLESS_AGENT_KEYS), fields, kinds[0], "agent")
     check_process(values, folder)
     check_secret_names(values, "secret_env")
     if "args" in values:
@@ -55,11 +56,11 @@ def parse_agent(name: str, raw: dict[str, Any], folder: str) -> Agent:
 
 def _check_workspace(values: dict[str, Any]) -> None:
     if values.get("workspace") != "git":
-        check_needs(values, ("repository", "base", "push"), 'workspace = "git"')
+        for key in ("repository", "base", "push"):
+            if key in values:  # an error, or the agent would work outside the worktree that was meant
+                raise needs(key, 'workspace = "git"')
     elif "repository" not in values:
         raise BadKey("workspace", 'a git workspace needs repository = "/path/to/checkout"')
-    if "workspace" in values and "cwd" in values:
-        raise BadKey("cwd", "has no effect beside workspace, which is where the agent runs; remove it")
     if values.get("base", "").startswith("-"):
         raise BadKey("base", "must be a branch, a tag or a commit, such as origin/main")
 
@@ -111,8 +112,6 @@ def parse_api(raw: dict[str, Any], folder: str) -> ApiSettings:
     check_secret_names(values, "token_env")
     if "listen" in values:
         values["listen"] = _address(values["listen"], folder)
-    else:
-        check_needs(values, ("token_env",), "listen")
     return ApiSettings(**values)
 
 

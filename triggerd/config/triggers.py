@@ -3,22 +3,24 @@
 import datetime
 import os
 import re
+import time
 from collections.abc import Collection
 from typing import Any
 
+from triggerd.config.advice import HARMLESS_TRIGGER_KEYS
 from triggerd.config.coercion import check_applies, read_keys
 from triggerd.config.commands import check_command
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
 from triggerd.config.references import check_agent, check_chains, find_connection
-from triggerd.config.rules import SECRET_SOURCES, check_authentication, check_needs, check_process, parsed
+from triggerd.config.rules import SECRET_SOURCES, check_authentication, check_process, parsed
 from triggerd.config.spellings import canonical_keys
 from triggerd.model.config import Config
 from triggerd.model.errors import PermissionDenied
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
 from triggerd.model.trigger import API, CONNECTION_TYPES, SLUG_PATTERN, Trigger, TriggerKeys, TriggerType
-from triggerd.schedule.cron import parse_cron
+from triggerd.schedule.schedules import check_cron
 from triggerd.schedule.zones import find_zone
 
 PROCESS_KEYS = ("cwd", "env", "secrets", "user", "kill_grace")  # of a trigger's own command or handler
@@ -39,7 +41,6 @@ _REQUIRED = {
     "cron": ("cron", '"30 2 * * *"'),
     "interval": ("interval", '"5m"'),
     "once": ("at", '"2027-03-01T09:30:00"'),
-    "slack_message_posted": ("channels", '["#alerts"]'),
 }
 
 
@@ -53,7 +54,7 @@ def parse_trigger(raw: dict[str, Any], config: Config, known_slugs: Collection[s
                     f"{key}: a trigger made through the API may only name a configured agent. "
                     "Define the trigger in a file, or set allow_api_commands = true in [daemon]"
                 )
-    if keys.get("created_by") is None:
+    if keys.get("created_by") in (None, ""):
         keys["created_by"] = API
     return build_trigger(keys, config, known_slugs, API, os.path.dirname(config.path))
 
@@ -67,12 +68,12 @@ def build_trigger(
         keys = keys | {"at": keys["at"].isoformat()}
     values = read_keys(keys, fields, folder)
     _check_slug(values.get("slug"))
-    kind = values["type"] = values.get("type") or _inferred_type(values)
-    check_applies(values, fields, kind, "trigger")
+    kind = values["type"] = values.get("type") or _inferred_type(values, keys, config)
+    check_applies((key for key in values if key not in HARMLESS_TRIGGER_KEYS), fields, kind, "trigger")
     if kind in _REQUIRED:
         key, example = _REQUIRED[kind]
         if not values.get(key):
-            raise BadKey(key, f"a {kind} trigger needs it, as in {key} = {example}")
+            raise BadKey(key, f"every {kind} trigger needs it, as in {key} = {example}")
     if kind == "webhook":
         if defined_in == API and not any(values.get(key) for key in SECRET_SOURCES):
             values["pending"] = True
@@ -100,33 +101,37 @@ def _check_slug(slug: str | None) -> None:
         )
 
 
-def _inferred_type(values: dict[str, Any]) -> TriggerType:
-    for key, kind in _TYPE_OF_KEY.items():
-        if key in values:
-            return kind
-    if "connection" in values:
-        raise BadKey("type", f"a trigger with a connection needs one of {', '.join(CONNECTION_TYPES)}")
-    return "manual"
+def _inferred_type(values: dict[str, Any], keys: dict[str, Any], config: Config) -> TriggerType:
+    # An empty key counts last. It must count, or `cron = ""` would make a trigger that never fires.
+    empty = [key for key, value in keys.items() if value in ("", [])]
+    for given in (values, empty):
+        for key, kind in _TYPE_OF_KEY.items():
+            if key in given:
+                return kind
+    if "connection" not in values:
+        return "manual"
+    connection = config.connections.get(values["connection"])
+    fitting = [kind for kind, of in CONNECTION_TYPES.items() if not connection or connection.type == of]
+    if len(fitting) > 1:
+        raise BadKey("type", f"a trigger with this connection needs one of {', '.join(fitting)}")
+    return fitting[0]
 
 
 def _check_times(values: dict[str, Any], default_zone: str) -> str:
     """Returns the zone in force."""
     if "timezone" in values:
         values["timezone"] = parsed("timezone", find_zone, values["timezone"]).key
+    zone = str(values.get("timezone", default_zone))
     for expression in values.get("cron", ()):
-        parsed("cron", parse_cron, expression)
+        parsed("cron", check_cron, expression, zone, time.time())
     if "at" in values:
         parsed("at", parse_time, values["at"])
         moment = datetime.datetime.fromisoformat(values["at"].upper())
         values["at"] = moment.isoformat().replace("+00:00", "Z")
-    return str(values.get("timezone", default_zone))
+    return zone
 
 
 def _check_flow(values: dict[str, Any]) -> None:
-    if "debounce" not in values:
-        check_needs(values, ("debounce_key", "debounce_max"), "debounce")
-    elif values.get("debounce_max", values["debounce"]) < values["debounce"]:
-        raise BadKey("debounce_max", "is shorter than debounce; raise it, or lower debounce")
     for key in ("filter", "predicate"):
         if key in values:
             from triggerd.model.predicates import compile_predicate
@@ -154,6 +159,4 @@ def _check_listener(values: dict[str, Any], config: Config) -> str:
     """Returns the name of its connection."""
     if "sha" in values:
         values["sha"] = values["sha"].lower()
-        if "max_runs" in values:
-            raise BadKey("max_runs", "has no effect beside sha, which fires once; remove it")
     return find_connection(values, config).name

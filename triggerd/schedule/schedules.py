@@ -5,6 +5,8 @@ from math import floor
 from typing import Protocol
 from zoneinfo import ZoneInfo
 
+from triggerd.model.errors import InvalidValue
+from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
 from triggerd.model.trigger import Trigger
 from triggerd.schedule.cron import Cron, count_wall_times, parse_cron
@@ -36,6 +38,17 @@ def schedule_of(trigger: Trigger, anchor: float) -> Schedule:
 
 def cron_schedule(expressions: tuple[str, ...], zone: str) -> Schedule:
     return CronSchedule(tuple(map(parse_cron, expressions)), find_zone(zone))
+
+
+def check_cron(expression: str, zone: str, now: float) -> None:
+    """Raises InvalidValue if it is malformed, or if the zone's clocks never show one of its times."""
+    cron = parse_cron(expression)
+    at_risk = not cron.fixed_time and len(cron.hours) <= 2  # no yearly clock change skips more
+    if at_risk and cron_schedule((expression,), zone).next_after(now) is None:
+        raise InvalidValue(
+            f"{quoted(expression)} never fires in {zone}, where the clocks jump over all of its times; "
+            "choose another hour, or give a fixed minute to fire at the jump"
+        )
 
 
 @dataclass(frozen=True, slots=True)
