@@ -57,7 +57,10 @@ def _explain(session: Session, error: Exception) -> None:
             complain(screen, f"{error}\n{_way_in(error.path)}")
         case OSError():
             complain(screen, f"{error.filename}: " * bool(error.filename) + (error.strerror or str(error)))
-        case ConnectionLost() | InvalidValue() | StartupError():
+        case InvalidValue():
+            complain(screen, str(error))
+            session.as_json({"error": {"code": "INVALID_REQUEST", "message": str(error)}})
+        case ConnectionLost() | StartupError():
             complain(screen, str(error))
         case _:
             complain(screen, f"unexpected {error!r}\nAre triggerctl and the daemon of the same version?")

@@ -10,7 +10,10 @@ import click
 
 from ctl.arguments import Slug, pairs
 from ctl.reading import json_of
+from ctl.session import Command
+from triggerd.config.coercion import FLAGS
 from triggerd.config.fields import Field, fields_of
+from triggerd.config.spellings import snake_case
 from triggerd.model.trigger import TriggerKeys
 
 FIELDS = {name: field for name, field in fields_of(TriggerKeys).items() if name != "slug"}
@@ -35,6 +38,32 @@ _HELP = {
 
 def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+class KeysCommand(Command):
+    """Also takes a key as a config spells it: `--max_runs 3`, `--enabled false`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with_value = {
+            flag
+            for option in self.params
+            if isinstance(option, click.Option) and not option.is_flag
+            for flag in option.opts
+        }
+        words, ahead = [], args[::-1]
+        while ahead and ahead[-1] != "--":
+            flag, equals, value = ahead.pop().partition("=")
+            field = FIELDS.get(snake_case(flag[2:]).replace("-", "_")) if flag.startswith("--") else None
+            flag = flag_of(field.name) if field else flag
+            if field and field.shape == "flag":
+                if not equals and ahead and ahead[-1].lower() in FLAGS:
+                    value = ahead.pop()  # or it would be taken for the slug
+                if value.lower() in FLAGS:
+                    flag, equals, value = flag if FLAGS[value.lower()] else f"--no-{flag[2:]}", "", ""
+            words.append(flag + equals + value)
+            if flag in with_value and not equals and ahead:
+                words.append(ahead.pop())
+        return super().parse_args(ctx, words + ahead[::-1])
 
 
 def key_options() -> list[click.Parameter]:

@@ -13,8 +13,8 @@ from ctl import when
 from ctl.arguments import Slug
 from ctl.display.secrets import show_secret
 from ctl.display.triggers import announce
-from ctl.keys import FIELDS, flag_of, given_keys, key_options
-from ctl.session import Session, command
+from ctl.keys import FIELDS, KeysCommand, flag_of, given_keys, key_options
+from ctl.session import Session
 from ctl.several import for_each
 from ctl.trigger_files import Keys, chain_targets_first, read_triggers
 from triggerd.config.spellings import canonical_key
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from triggerd.model.wire import CreatedAnswer, TriggerAnswer
 
 _file_option = click.option(
+    "-f",
     "--file",
     type=click.Path(readable=False, allow_dash=True),
     metavar="FILE|-",
@@ -33,7 +34,7 @@ _file_option = click.option(
 )
 
 
-@command(params=key_options())
+@click.command(cls=KeysCommand, params=key_options())
 @click.argument("slug", required=False)
 @click.option("--slug", "slug_option", metavar="SLUG", hidden=True)
 @_file_option
@@ -72,7 +73,7 @@ def create(
     return for_each(session, _named(chain_targets_first(entries)), make, tell, single=len(entries) == 1)
 
 
-@command(params=key_options())
+@click.command(cls=KeysCommand, params=key_options())
 @click.argument("slug", required=False, type=Slug("defined_in = 'api'"))
 @click.option("--unset", multiple=True, metavar="KEY", help="Reset a key to its default. Repeatable.")
 @_file_option

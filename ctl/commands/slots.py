@@ -17,7 +17,7 @@ from triggerd.model.errors import InvalidValue, did_you_mean
 from triggerd.model.text import quoted
 from triggerd.model.times import iso, iso_slot, parse_time
 from triggerd.model.trigger import SLUG_PATTERN
-from triggerd.schedule.schedules import Schedule, cron_schedule, schedule_of
+from triggerd.schedule.schedules import Schedule, check_cron, cron_schedule, schedule_of
 from triggerd.schedule.words import describe, describe_cron
 from triggerd.schedule.zones import find_zone
 
@@ -25,7 +25,7 @@ Slots = tuple[str, tzinfo, list[str]]  # the schedule in words, the zone to show
 
 
 # An expression that is empty, or starts with "-", is a wrong expression and not wrong usage.
-@command("next", context_settings={"ignore_unknown_options": True})
+@command("next", context_settings={"ignore_unknown_options": True, "allow_extra_args": True})
 @click.argument(
     "schedule", metavar="EXPR|SLUG", shell_complete=Slug("next_run_at IS NOT NULL").shell_complete
 )
@@ -47,6 +47,10 @@ def next_slots(session: Session, schedule: str, timezone: str | None, after: str
     \b
       triggerctl next "30 2 * * MON-FRI" --timezone Europe/Berlin
     """
+    if extra := click.get_current_context().args:
+        if options := [word for word in extra if word.startswith("-")]:
+            raise click.UsageError(f"No such option: {quoted(options[0])}")
+        raise click.UsageError('Put the whole expression in quotes, as in: triggerctl next "30 2 * * *"')
     if re.fullmatch(SLUG_PATTERN, schedule := schedule.strip()):
         try:
             words, zone, slots = _from_daemon(session, schedule, timezone, after, count)
@@ -56,7 +60,9 @@ def next_slots(session: Session, schedule: str, timezone: str | None, after: str
             words, zone, slots = _from_config(session, schedule, timezone, after, count, error)
     else:
         zone = find_zone(timezone or "UTC")
-        slots = _slots(cron_schedule((schedule,), zone.key), _start(after, zone), count)
+        start = _start(after, zone)
+        check_cron(schedule, zone.key, min(start, time.time()))
+        slots = _slots(cron_schedule((schedule,), zone.key), start, count)
         words = describe_cron(schedule)
     if session.as_json({"next": slots}):
         return

@@ -18,7 +18,27 @@ def keys_from(*arguments):
 def test_every_trigger_key_has_an_option_of_its_name(command):
     options = {option for parameter in command.params for option in parameter.opts}
     wanted = {"--" + key.replace("_", "-") for key in TriggerKeys.__struct_fields__} - {"--slug"} | {"slug"}
-    assert options - {"--slug", "--file", "--unset", "--json", "--socket", "--config"} == wanted
+    assert options - {"--slug", "-f", "--file", "--unset", "--json", "--socket", "--config"} == wanted
+
+
+@pytest.mark.parametrize(
+    ("arguments", "slug", "keys"),
+    [
+        ("--enabled false", None, {"enabled": False}),
+        ("--enabled=No a", "a", {"enabled": False}),
+        ("--pending a", "a", {"pending": True}),
+        (
+            "--pending yes --max_runs=3 --retryDelay 1s",
+            None,
+            {"pending": True, "max_runs": "3", "retry_delay": "1s"},
+        ),
+        ("--prompt --max_runs a", "a", {"prompt": "--max_runs"}),
+        ("--pending -- off", "off", {"pending": True}),
+    ],
+)
+def test_a_key_may_be_typed_as_a_config_spells_it(arguments, slug, keys):
+    assert create.make_context("create", arguments.split()).params["slug"] == slug
+    assert keys_from(*arguments.split()) == keys
 
 
 def test_only_the_options_that_were_given_become_keys():

@@ -153,6 +153,15 @@ def test_next_exits_1_on_what_it_cannot_read(daemon, arguments):
     assert ctl(daemon, "next", *arguments, code=1).stderr.startswith("Error: ")
 
 
+def test_next_refuses_in_json_a_schedule_that_clock_changes_always_skip(daemon):
+    error = ctl_json(daemon, "next", "* 2 * 3 0L", "--timezone", "Europe/Berlin", code=1)["error"]
+    assert (error["code"], "never fires" in error["message"]) == ("INVALID_REQUEST", True)
+
+
+def test_next_says_to_quote_an_expression(daemon):
+    assert "in quotes" in ctl(daemon, "next", 30, 2, 1, 1, 1, code=2).stderr
+
+
 def test_next_falls_back_to_the_config_for_a_slug(daemon):
     daemon.configure(CONFIG)
     answer = ctl_json(daemon, "next", "backup", "--after", "2027-01-01T00:00:00Z", "-n", 1)

@@ -165,3 +165,23 @@ def test_ingest_sends_when_the_input_pauses_and_rides_out_a_restart(daemon):
         patient.send_signal(signal.SIGTERM)
         assert (patient.wait(30), patient.stdout.read()) == (0, b"Sent 3 rows to app; 3 matched.\n")
     assert [row["body"] for row in rows_run(daemon)[2:]] == ["error while down", "error behind it"]
+
+
+def test_ingest_waits_out_a_full_queue_and_loses_no_row(daemon):
+    held = 'concurrency_limit = 1\ncommand = "until [ -e go ]; do sleep 0.05; done"'
+    daemon.start(ROWS.replace('command = "true"', held), max_queued=1)
+    with spawned(daemon, "ingest", "app") as process:
+        for line, status in [("error one", "running"), ("error two", "queued")]:
+            write_line(process, line)
+            wait_for(lambda status=status: daemon.runs("on-row", status=status))
+        write_line(process, "error three")
+        assert b"Trying again" in process.stderr.readline()
+        (daemon.folder / "go").touch()
+        process.stdin.close()
+        assert (process.wait(30), process.stdout.read()) == (0, b"Sent 3 rows to app; 3 matched.\n")
+    runs = daemon.wait_runs("on-row", 3, status="completed")
+    assert [daemon.run(run["id"])["input"]["body"] for run in runs] == [
+        "error one",
+        "error two",
+        "error three",
+    ]
