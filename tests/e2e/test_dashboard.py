@@ -50,7 +50,7 @@ command = "cat"
 
 [[triggers]]
 slug = "loud"
-command = "seq -f 'line %.0f of a log that goes on and on' 250000"
+command = "until [ -e shout ]; do sleep 0.05; done; seq -f 'line %.0f of a log that goes on and on' 250000"
 
 [[triggers]]
 slug = "broken"
@@ -88,8 +88,7 @@ def finished(daemon, slug, **body):
 
 
 def test_the_link_signs_in_and_its_token_travels_only_in_a_header(daemon, visitor):
-    link = daemon.ctl("dashboard", "--json").stdout
-    link, page = json.loads(link)["url"], visitor.page
+    link, page = json.loads(daemon.ctl("dashboard", "--json").stdout)["url"], visitor.page
     token = link.partition("#token=")[2]
     page.goto(link)
     expect(row(page, "nightly")).to_be_visible()
@@ -248,9 +247,11 @@ def test_a_triggers_history_is_plotted_filtered_and_put_on_the_timeline(daemon, 
     expect(page).to_have_title(f"Run #{good} · triggerd")
 
 
-def test_a_long_log_shows_its_end_and_downloads_whole(daemon, visitor):
-    run_id = finished(daemon, "loud")
+def test_a_long_log_is_followed_to_its_end_and_downloads_whole(daemon, visitor):
+    run_id = daemon.fire("loud")["id"]
     page = visitor.sign_in(daemon, f"/runs/{run_id}")
+    expect(page.locator(".log")).to_have_text("Waiting for output…")
+    (daemon.folder / "shout").touch()
     end = page.locator(".log > div").last
     expect(end).to_contain_text("line 250000 of")
     expect(end).to_be_in_viewport()

@@ -32,7 +32,8 @@ export const fullTime = dates({
 
 /** A schedule's words are in its own zone, which is named unless it is the browser's. */
 export function schedule({ type, when, timezone }) {
-  return type === "cron" && timezone !== zone && /\d:\d/.test(when) ? `${when} (${timezone})` : when;
+  const sameEverywhere = !["cron", "once"].includes(type) || /^every (\d+ )?(second|minute)s?$/.test(when);
+  return sameEverywhere || timezone === zone ? when : `${when} (${timezone})`;
 }
 
 export const count = new Intl.NumberFormat("en").format;

@@ -12,10 +12,12 @@ import { save } from "./text.js";
 
 const DRAW_PAUSE = 80;
 const RETRY_PAUSE = 1000;
+const USUAL_COLUMNS = 120; // for guessing the height of long lines
 
 export class Log {
   #tail = new Tail();
   #drawn = new WeakMap();
+  #blocks = [];
   #complete = false;
   #atEnd = true;
   #scrollTop = 0;
@@ -54,6 +56,7 @@ export class Log {
   #drawSoon() {
     this.#drawTimer ??= setTimeout(() => {
       this.#drawTimer = null;
+      this.#blocks = this.#tail.blocks().map((block) => this.#block(block));
       this.redraw();
       if (this.#atEnd) this.#scrollToEnd();
     }, DRAW_PAUSE);
@@ -64,6 +67,7 @@ export class Log {
     const box = document.querySelector(`.log[data-run="${this.run.id}"]`);
     if (!box || !this.#atEnd) return;
     box.scrollTop = box.scrollHeight;
+    this.#scrollTop = box.scrollTop; // so that only the reader's own scrolling ends the following
     if (frames) requestAnimationFrame(() => this.#scrollToEnd(frames - 1));
   }
 
@@ -90,21 +94,22 @@ export class Log {
 
   #block(block) {
     if (!this.#drawn.has(block)) {
-      this.#drawn.set(
-        block,
-        h("div", { key: block.id, style: { "--lines": block.lines } }, terminalText(block.text)),
-      );
+      const style = { "--lines": Math.max(block.lines, Math.ceil(block.text.length / USUAL_COLUMNS)) };
+      this.#drawn.set(block, h("div", { key: block.id, style }, terminalText(block.text)));
     }
     return this.#drawn.get(block);
   }
 
   render(run) {
     this.run = run;
-    const blocks = this.#tail.blocks().map((block) => this.#block(block));
     const waiting = hasEnded(run) ? "Loading…" : "Waiting for output…";
-    const blank = h("p", { class: "muted" }, this.#complete ? "This run printed nothing." : waiting);
+    const blank = h(
+      "p",
+      { class: "muted" },
+      this.#complete && !this.#drawTimer ? "This run printed nothing." : waiting,
+    );
     const box = {
-      class: "log",
+      class: this.#atEnd ? "log following" : "log",
       "data-run": run.id,
       tabindex: 0,
       role: "group",
@@ -119,7 +124,7 @@ export class Log {
       ],
       this.#tail.cut &&
         h("p", { class: "cut" }, "This is the end of a long log. Download it to read the rest."),
-      h("div", { ...box, onscroll: this.#onscroll }, blocks.length ? blocks : blank),
+      h("div", { ...box, onscroll: this.#onscroll }, this.#blocks.length ? this.#blocks : blank),
     );
   }
 }

@@ -9,7 +9,7 @@ import { icon } from "./icons.js";
 import { button, empty, prose } from "./layout.js";
 
 const PAGE_SIZE = 50;
-const TYPING_PAUSE = 200;
+const TYPING_PAUSE = 250;
 const MOST_WORDS = 8;
 const MOST_CHARACTERS = 100;
 const SEARCHED = ["name", "slug", "description", "labels", "agent", "type", "when"];
