@@ -88,8 +88,11 @@ async def _reload_until_stopped(engine: Engine, signals: AsyncIterator[int]) -> 
     async for number in signals:
         if number != signal.SIGHUP:
             return
-        with systemd.reloading(), suppress(TriggerdError):  # a refusal is already logged
-            await engine.registry.reload()
+        try:
+            with systemd.reloading(), suppress(TriggerdError):  # a refusal is already logged
+                await engine.registry.reload()
+        except Exception:
+            log.exception("not reloaded, through a fault in triggerd")
 
 
 async def _drain(engine: Engine, signals: AsyncIterator[int]) -> None:

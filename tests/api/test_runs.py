@@ -84,6 +84,12 @@ def test_run_pages_stay_right_while_runs_are_added_and_can_be_filtered(api):
         ("GET", f"/api/runs/{'9' * 30}", {}, "400 INVALID_REQUEST: run_id"),
         ("GET", "/api/runs/999999?wait=true", {}, "404 NOT_FOUND"),
         ("GET", "/api/runs/1/log?offset=-1", {}, "400 INVALID_REQUEST: offset"),
+        (
+            "POST",
+            "/api/triggers/held/execute?wait=true",
+            {},
+            "400 INVALID_REQUEST: 'wait' is not known in this query",
+        ),
         ("GET", "/api/nothing", {}, "404 NOT_FOUND"),
         ("DELETE", "/api/runs", {}, "405 METHOD_NOT_ALLOWED"),
         ("POST", "/api/triggers/held/execute", {"body": {"wait": "soon"}}, "400 INVALID_REQUEST: wait"),

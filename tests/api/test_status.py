@@ -159,6 +159,7 @@ def test_a_dashboard_link_holds_a_token_of_its_own_that_ends_with_the_main_one(d
         200,
         401,
     ]
+    assert status_over_tcp(daemon, f"Bearer {session}", "/api/dashboard") == 403
     (daemon.folder / "env").write_text("API_TOKEN=second\n")
     daemon.post("/api/reload")
     assert [status_over_tcp(daemon, f"Bearer {token}") for token in ("first", session, "second")] == [
@@ -166,6 +167,9 @@ def test_a_dashboard_link_holds_a_token_of_its_own_that_ends_with_the_main_one(d
         401,
         200,
     ]
+    daemon.reload('[api]\nlisten = "127.0.0.1:0"')
+    assert status_over_tcp(daemon, "Bearer second") == 401
+    assert status_over_tcp(daemon, f"Bearer {(daemon.state_dir / 'api-token').read_text().strip()}") == 200
 
 
 def test_a_daemon_that_is_switched_off_says_so_but_still_reports_and_reloads(daemon):

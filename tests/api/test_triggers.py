@@ -1,3 +1,5 @@
+import hashlib
+
 import pytest
 
 from tests.harness import wait_for
@@ -272,3 +274,14 @@ def test_api_triggers_survive_a_crash_and_give_way_to_files_and_to_the_config(da
     assert daemon.fire("shadowed", wait=True)["summary"] == "from the API"
     assert "allow_api_commands" in daemon.trigger("mine")["status_reason"]
     assert patch(daemon, "mine", {"agent": "default", "env": None})["status"] == "active"
+
+
+def test_a_new_way_to_give_the_secret_ends_the_old_one(api):
+    def accepted(token):
+        return api.public.post("/hooks/switch", headers={"Authorization": f"Bearer {token}"}).is_success
+
+    minted = api.post("/api/triggers", {"slug": "switch", "auth": "token"})["secret"]
+    patch(api, "switch", {"secret_hash": hashlib.sha256(b"mine").hexdigest()})
+    assert [accepted(minted), accepted("mine")] == [False, True]
+    again = api.post("/api/triggers/switch/secret")["secret"]
+    assert [accepted(minted), accepted("mine"), accepted(again)] == [False, False, True]

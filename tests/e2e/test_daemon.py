@@ -197,3 +197,11 @@ def test_a_reload_reports_its_changes_and_a_bad_one_costs_nothing(daemon):
     daemon.configure(entry("only"))
     daemon.process.send_signal(signal.SIGHUP)
     wait_for(lambda: len(daemon.get("/api/triggers")["triggers"]) == 1)
+
+
+def test_cancelling_a_parent_cancels_the_child_that_its_triggerctl_waits_for(daemon):
+    daemon.start(HELD + '[[triggers]]\nslug = "parent"\ncommand = "triggerctl fire held --wait"', workers=1)
+    daemon.fire("parent")
+    started_pid(daemon, 2)
+    daemon.post("/api/runs/1/cancel")
+    assert daemon.ended(2)["summary"] == "its parent, run 1, ended cancelled"

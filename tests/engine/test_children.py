@@ -1,6 +1,8 @@
 import pytest
 import trio
 
+from triggerd.model.fire import Fire
+
 HANDLERS = """
 import os, time
 
@@ -80,3 +82,12 @@ async def test_a_child_of_a_paused_trigger_is_skipped_and_its_parent_is_told(rig
         await engine.manage.pause("u")
         await rig.by_hand(path=["u"])
         assert await rig.settled() == ["failed", "paused"]
+
+
+async def test_a_parent_also_lends_to_a_run_that_its_key_leads_to(rig):
+    async with rig.up({"agent": "held"}, {"slug": "u"}, workers=1) as engine:
+        await rig.by_hand()
+        await rig.by_hand("u", key="k")
+        child = Fire(source="manual", delivery_id="k", parent_id=1, awaited=True)
+        assert (await engine.fire_by_request("u", child)).run_id == 2
+        assert (await engine.ended(2)).status == "completed"

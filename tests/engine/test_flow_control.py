@@ -1,4 +1,5 @@
 import pytest
+import trio
 
 from tests.engine.rig import NOON, hook
 from triggerd.engine.outcomes import retry_delay
@@ -185,3 +186,42 @@ async def test_static_input_supplies_defaults(rig):
     async with rig.up(hook(input={"a": 1, "b": 2}, prompt="{{ input }} {{ body }}")):
         await rig.event(b=3)
         assert (await rig.engine.ended(1)).summary == '{"a":1,"b":3} {"b":3}'
+
+
+async def test_a_gate_that_fails_and_then_says_no_ends_the_run_skipped(rig):
+    async with rig.up(hook(gate="exit $((3 - TRIGGERD_ATTEMPT))", retries=5, on_failure="t")):
+        await rig.event()
+        await rig.settled()
+        await rig.advance(10)
+        assert await rig.settled() == ["gate"]
+
+
+async def test_a_debounced_fire_is_held_while_its_trigger_is_disabled(rig):
+    async with rig.up(hook(debounce="30s")):
+        await rig.event()
+        await rig.reload(hook(debounce="30s", enabled=False))
+        await rig.advance(60)
+        assert await rig.settled() == ["queued"]
+        await rig.reload(hook(debounce="30s"))
+        assert await rig.settled() == ["completed"]
+
+
+@pytest.mark.parametrize("while_down", [False, True])
+async def test_a_clock_that_is_set_back_does_not_stretch_a_wait(rig, while_down):
+    async with rig.up(hook(debounce="30s")):
+        await rig.event()
+        await trio.sleep(0)
+        rig.now -= 3 * 3600
+        while not while_down and (await rig.runs())[0].not_before > NOON:
+            await trio.sleep(0.05)
+    async with rig.up():
+        assert (await rig.runs())[0].not_before == rig.now + 30
+
+
+async def test_a_trigger_for_one_commit_fires_again_only_for_another_commit(rig):
+    deploys = '[connections.ci]\ntype = "deploys"\npending = true'
+    async with rig.up({"sha": "abc1234"}, extra=deploys):
+        for change in ({}, {"timezone": "Asia/Tokyo"}, {"enabled": False}, {}, {"sha": "def5678"}):
+            await rig.reload({"sha": "abc1234"} | change, extra=deploys)
+            await rig.event(source="post_deploy")
+        assert await rig.settled() == ["completed", "max_runs", "paused", "max_runs", "completed"]

@@ -1,8 +1,14 @@
+import threading
+
 import pytest
+import trio
+import trio.testing
 
 from tests.engine.rig import hook
+from triggerd.engine.registry import CANCEL_BATCH
 from triggerd.model.errors import RunEnded, Unavailable
-from triggerd.model.fire import Fire
+from triggerd.model.fire import Fire, Payload
+from triggerd.store.triggers import Triggers
 
 
 @pytest.mark.parametrize(
@@ -173,3 +179,66 @@ async def test_a_filtered_event_does_not_use_up_a_key_of_the_users_own(rig):
     async with rig.up(hook(dedupe_key="{{ body.n }}", filter="body.ready")):
         receipts = [await rig.event(n=1, ready=ready) for ready in (False, True, True)]
         assert [each.status for each in receipts] == ["skipped", "fired", "duplicate"]
+
+
+async def test_a_key_of_the_users_own_is_free_again_if_its_run_is_superseded(rig):
+    async with rig.up(hook(dedupe_key="{{ body.commit }}", debounce="5s")):
+        assert [(await rig.event(commit=commit)).status for commit in "abba"] == [
+            "queued", "queued", "duplicate", "queued",
+        ]  # fmt: skip
+
+
+async def test_replace_cancels_nothing_if_taking_a_waiting_runs_place_makes_room(rig):
+    async with rig.up(hook(agent="held", overlap="replace", concurrency_limit=2), workers=1):
+        for _ in range(3):
+            await rig.event()
+        rig.release()
+        assert await rig.settled() == ["completed", "superseded", "completed"]
+
+
+async def test_a_failure_that_commits_with_its_triggers_deletion_is_not_retried(rig):
+    async with rig.up(hook()) as engine:
+        await engine.manage.create({"slug": "gone", "agent": "held", "retries": 3})
+        await rig.by_hand("gone")
+        gate, writes, write = threading.Event(), [], engine.db.write
+        engine.db.write = lambda work: writes.append(work) or write(work)
+        engine.db.write_soon(lambda tx: gate.wait())
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(engine.manage.delete, "gone")
+            await trio.testing.wait_all_tasks_blocked()
+            before = len(writes)
+            engine.activity.running[1].request("failed", "by the test")
+            while len(writes) == before:
+                await trio.sleep(0.01)
+            gate.set()
+        assert await rig.settled() == ["failed"]
+
+
+async def test_a_long_queue_is_cancelled_whole_when_its_trigger_goes(rig):
+    async with rig.up(hook(debounce="1h", debounce_key="{{ input }}")) as engine:
+        fires = [Fire(source="webhook", payload=Payload(input=n)) for n in range(2 * CANCEL_BATCH + 1)]
+        await engine.fire_all([(engine.triggers["t"], fire) for fire in fires])
+        await rig.reload(hook(slug="other"))
+        assert await rig.statuses() == ["cancelled"] * len(fires)
+
+
+@pytest.mark.parametrize("wake_mode", ["now", "idle"])
+async def test_triggers_that_wait_for_a_busy_agent_are_not_each_looked_at_for_every_fire(
+    rig, monkeypatch, wake_mode
+):
+    blocked = [hook(slug=f"b{n}", agent="one", wake_mode=wake_mode) for n in range(200)]
+    async with rig.up(hook(), *blocked, extra=LIMITED) as engine:
+        await engine.fire_all([(engine.triggers[each["slug"]], Fire(source="webhook")) for each in blocked])
+        pages, in_turn = [], Triggers.in_turn
+        monkeypatch.setattr(Triggers, "in_turn", lambda *given: pages.append(1) or in_turn(*given))
+        assert (await rig.event()).status == "fired"
+        assert len(pages) < 10
+
+
+async def test_a_secret_stays_out_of_jobs_after_its_trigger_is_removed(rig, monkeypatch):
+    monkeypatch.setenv("OLD_SECRET", "leaked")
+    nosy = {"command": 'echo "[$OLD_SECRET]"'}
+    async with rig.up(nosy, {"slug": "old", "secret_env": "OLD_SECRET"}) as engine:
+        await rig.reload(nosy)
+        await rig.by_hand()
+        assert (await engine.ended(1)).summary == "[]"

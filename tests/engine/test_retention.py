@@ -36,7 +36,7 @@ async def test_counters_keys_previous_and_ids_outlive_pruned_history(rig):
         state = await rig.state()
         assert (state.run_count, state.last_status) == (2, "failed")
         assert state.recent_outcomes == ["completed", "failed", "skipped"]
-        assert (await engine.db.read(lambda tables: tables.triggers.previous("t")))["summary"] == "out"
+        assert (await engine.db.read(lambda tables: tables.triggers.previous("t"))).summary == "out"
         assert (await rig.event(delivery_id="0")).status == "duplicate"
         assert (await rig.event(exit=0)).run_id == 4
 
@@ -54,8 +54,21 @@ async def test_a_purged_trigger_lets_its_running_run_finish_and_then_leaves_noth
     async with rig.up(hook()) as engine:
         await engine.manage.create({"slug": "gone", "agent": "held"})
         await rig.by_hand("gone")
-        await engine.manage.delete("gone", purge=True)
+        await engine.manage.purge("gone")
         assert (await rig.finish(1)).status == "completed"
         await engine.retention.prune_once(sweep=False)
         assert (await rig.runs(), await rig.state("gone")) == ([], None)
         assert await engine.db.read(lambda tables: tables.triggers.totals()) == []
+
+
+async def test_errands_of_a_connection_that_is_gone_are_dropped_after_a_week(rig):
+    async with rig.up(hook(), extra='[connections.kept]\ntype = "rows"\npending = true') as engine:
+        for name in ("kept", "gone"):
+            await engine.errands.add(name, "event", {})
+        for days, left in [(6, [1, 1]), (2, [1, 0])]:
+            await rig.advance(days * 86400)
+            await engine.retention.expire_once()
+            assert (
+                await engine.db.read(lambda t: [t.errands.count(name, "event") for name in ("kept", "gone")])
+                == left
+            )

@@ -180,3 +180,15 @@ async def test_nothing_fires_while_the_daemon_is_switched_off_and_the_gap_is_acc
         assert await slots(rig) == []
         await rig.reload(HOURLY, enabled=True)
         assert await slots(rig) == [(HOUR, "missed"), (2 * HOUR, "run")]
+
+
+async def test_a_finished_schedule_misses_no_slots_while_it_is_run_by_hand(rig):
+    keys = HOURLY | {"max_runs": 1, "agent": "held"}
+    async with rig.up(keys):
+        await rig.advance(HOUR)
+        await rig.finish(1)
+        for _ in range(2):
+            await rig.advance(5 * HOUR)
+        await rig.by_hand()
+        await rig.reload(keys)
+        assert await rig.statuses() == ["completed", "running"]

@@ -18,7 +18,7 @@ TRIGGER = Trigger(slug="t")
 
 
 def add(tx, payload=b"{}", **fire):
-    tx.triggers.put([Version("t", b"", b"", None)], tx.now)
+    tx.triggers.put([Version("t", b"", b"", None, "")], tx.now)
     return tx.runs.add(TRIGGER, Fire(source="manual", **fire), payload, tx.now)
 
 
@@ -160,15 +160,17 @@ async def test_the_work_of_adding_claiming_and_listing_does_not_grow_with_histor
         steps = []
         tx.runs.db.set_progress_handler(lambda: steps.append(1), 1)
         add(tx)
-        tx.triggers.in_turn((-1, ""), 8), tx.line.holders(), tx.line.awaited(), tx.line.next_due()
+        tx.triggers.in_turn((-1, ""), [], 8), tx.line.holders(), tx.line.awaited(), tx.line.next_due()
         tx.runs.end(tx.runs.start(tx.line.first("t"), None, tx.now), Outcome(status="completed"), tx.now)
         for query in [
             {},
             {"statuses": ["failed"]},
             {"statuses": ["completed", "queued"]},
             {"source": "cron"},
+            {"source": "cron", "statuses": ["completed"]},
         ]:
             tx.history.page(size=10, **query), tx.history.page(size=10, slug="t", before_id=30, **query)
+        tx.history.oldest("t", ["completed", "failed"], 10)
         tx.history.page(size=10, since=tx.now + 1)
         tx.runs.db.set_progress_handler(None, 0)
         return len(steps)

@@ -58,6 +58,6 @@ def tcp_app(context: Context, tokens: Tokens) -> QuartTrio:
     @app.before_request
     async def check_token() -> None:
         if request.endpoint in protected or request.path.startswith("/api/"):
-            tokens.check(request.headers.get("Authorization", ""))
+            tokens.check(request.headers.get("Authorization", ""), main_only=request.path == "/api/dashboard")
 
     return app

@@ -41,27 +41,18 @@ async def execute(context: Context, slug: str, body: requests.Execute) -> wire.E
     run_id = receipt.run_id or 0
     try:
         if body.wait:
-            await _wait(context, run_id, fire)
+            async with until_disconnect():
+                await engine.ended(run_id)
         run = await show_run(context, run_id)
     except NotFound:
         pruned = await engine.db.read(partial(_pruned, context, slug, fire))
         if pruned is None:
             raise
         run = pruned
-    if trigger is None or slug in engine.catalog.known:
+    if trigger is None or slug in engine.triggers:
         trigger = await show_trigger(context, slug)
     ok = run["status"] == "completed" if body.wait else run["status"] != "skipped"
     return {"ok": ok, "duplicate": receipt.status == "duplicate", "run": run, "trigger": trigger}
-
-
-async def _wait(context: Context, run_id: int, fire: Fire) -> None:
-    try:
-        async with until_disconnect():
-            await context.engine.ended(run_id)
-    except InvalidRequest:
-        if fire.awaited:  # the parent has stopped waiting, and needs its slots again
-            context.engine.db.write_soon(lambda tx: tx.runs.stop_awaiting(run_id))
-        raise
 
 
 def _pruned(context: Context, slug: str, fire: Fire, tables: Tables) -> wire.RunDetailJson | None:
@@ -96,7 +87,7 @@ async def preview_delivery(context: Context, slug: str, body: requests.Delivery)
     engine, trigger = context.engine, _webhook(context, slug)
     agent, fire = engine.config.agent_of(trigger), context.ingress.test_fire(trigger, body)
     names = variables(trigger, fire.payload, fire.source, engine.now())
-    names["previous"] = await engine.db.read(lambda tables: tables.triggers.previous(slug))
+    names["previous"] = await engine.db.read(lambda tables: tables.triggers.previous(slug).as_variables())
     predicate = compile_predicate(trigger.filter) if trigger.filter else None
     prompt, command = preview(agent, trigger.prompt, names)
     return {

@@ -16,6 +16,7 @@ from triggerd.api.context import Context
 from triggerd.config.spellings import snake_case
 from triggerd.host.web import body_chunks, json_answer
 from triggerd.model.errors import BodyTooLarge, BodyTooSlow, InvalidRequest, InvalidValue, did_you_mean
+from triggerd.model.requests import Strict
 from triggerd.model.text import printable, quoted, shorten
 from triggerd.model.units import format_size
 from triggerd.model.values import parse_json
@@ -45,9 +46,10 @@ class Route:
             context.engine.check_enabled()
         if "run_id" in path_values:
             path_values["run_id"] = _run_id(path_values["run_id"])
-        if model := self.annotation("query"):
-            given = {name: ",".join(values) for name, values in request.args.lists() if any(values)}
-            path_values["query"] = _checked(given, model, "query")
+        given = {name: ",".join(values) for name, values in request.args.lists() if any(values)}
+        query = _checked(given, self.annotation("query") or Strict, "query")
+        if self.annotation("query"):
+            path_values["query"] = query
         if model := self.annotation("body"):
             body = await _json_body(context.engine.config.daemon.max_body)
             path_values["body"] = body if model == Keys else _checked(body, model, "body")
@@ -111,7 +113,7 @@ async def _json_body(limit: int) -> dict[str, Any]:
 def _checked(given: dict[str, Any], model: type[msgspec.Struct], where: str) -> msgspec.Struct:
     fields = model.__struct_fields__
     values = {snake_case(name): value for name, value in given.items() if value is not None}
-    for name in values.keys() - fields:
+    if (name := min(values.keys() - fields, default=None)) is not None:
         raise InvalidRequest(f"{quoted(name)} is not known in this {where}.{did_you_mean(name, fields)}")
     try:
         return msgspec.convert(values, model, strict=where == "body")

@@ -64,7 +64,7 @@ class _Position(msgspec.Struct, array_like=True):
 
 def _statuses(text: str) -> set[Status]:
     words = {word.strip().lower() for word in text.split(",")} - {""}
-    for word in words - STATUSES.keys():
+    if word := min(words - STATUSES.keys(), default=None):
         hint = did_you_mean(word, STATUSES) or f" Choose from {', '.join(STATUSES)}."
         raise InvalidRequest(f"status: {quoted(word)} is not a run's status.{hint}")
     return {STATUSES[word] for word in words}

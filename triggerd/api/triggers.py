@@ -58,7 +58,8 @@ async def update_trigger(
 @routes.add("DELETE", "/api/triggers/<slug>")
 async def delete_trigger(context: Context, slug: str, query: requests.Delete) -> wire.OkAnswer:
     """Delete a trigger. Unless it is purged, it keeps its history and can be restored."""
-    await context.engine.manage.delete(slug, purge=query.purge)
+    manage = context.engine.manage
+    await (manage.purge(slug) if query.purge else manage.delete(slug))
     return {"ok": True}
 
 

@@ -76,7 +76,7 @@ def cost_today(trigger: Trigger, state: TriggerState, now: float) -> float:
 
 async def show_trigger(context: Context, slug: str) -> TriggerJson:
     catalog = context.engine.catalog
-    if (trigger := catalog.triggers.get(slug) or catalog.known.get(slug)) is None:
+    if (trigger := catalog.triggers.get(slug) or catalog.dormant.get(slug)) is None:
         raise catalog.not_found(slug)
     return trigger_json(
         context, catalog, trigger, await context.engine.db.read(lambda t: t.triggers.get(slug))

@@ -14,7 +14,7 @@ from triggerd.model.text import plural, shorten
 from triggerd.model.trigger import Trigger
 from triggerd.model.units import format_duration, format_size
 from triggerd.model.values import to_json
-from triggerd.model.vocabulary import BY_A_RUN, BY_HAND, SkipReason
+from triggerd.model.vocabulary import AUTOMATIC, BY_HAND, SkipReason, Source
 
 DEDUPE_WINDOW = 3 * 86400.0
 MANUAL_DEDUPE_WINDOW = 15 * 60.0
@@ -58,24 +58,19 @@ class Enqueue(Struct, frozen=True, kw_only=True):
 Decision = Duplicate | Skip | Wait | Enqueue
 
 
-def is_automatic(source: str) -> bool:
-    """A schedule or an event, as against a person or another run."""
-    return source not in BY_HAND and source not in BY_A_RUN
-
-
 def admit(trigger: Trigger, fire: Fire, situation: Situation) -> Decision:
     if situation.duplicate_of is not None:
         return Duplicate(situation.duplicate_of)
-    state, automatic = situation.state, is_automatic(fire.source)
+    state, automatic = situation.state, fire.source in AUTOMATIC
     fresh, obeys = not situation.has_waited, fire.source not in BY_HAND
 
     if fire.depth > MAX_DEPTH:
         return Skip(
             "depth", f"it would be {fire.depth} runs deep, and children and chains stop at {MAX_DEPTH}"
         )
-    if obeys and not trigger.enabled:
+    # A fire that was already waiting when its trigger was disabled or paused is held in line, not skipped.
+    if obeys and fresh and not trigger.enabled:
         return Skip("paused", "the trigger is disabled (enabled = false)")
-    # A fire that was waiting when the pause began is held in line, not skipped.
     if obeys and fresh and state.paused:
         return Skip("paused", f"the trigger is {state.paused}")
     if automatic and fresh and (skip := _filtered(trigger, fire, situation)):
@@ -102,23 +97,37 @@ def admit(trigger: Trigger, fire: Fire, situation: Situation) -> Decision:
     return Enqueue(
         at_limit=at_limit,
         supersede_waiting=policy in ("latest", "replace"),
-        cancel_running=policy == "replace",
+        cancel_running=policy == "replace"
+        and state.running + state.in_line - leaving >= (trigger.slots or 0),
     )
 
 
 def over_budget(trigger: Trigger, state: TriggerState, now: float, promised: int = 0) -> Skip | None:
     """`promised` runs are already in line, and will count when they start."""
-    if trigger.max_runs_per_day is None and trigger.max_cost_per_day is None:
+    if (skip := over_cost_budget(trigger, state, now)) or trigger.max_runs_per_day is None:
+        return skip
+    day = day_of(now, trigger.zone)
+    if (runs := state.spent_on(day)[0] + promised) < trigger.max_runs_per_day:
+        return None
+    used = f"{plural(runs, 'run')} on {day} ({trigger.zone})"
+    return Skip("budget", f"{used}; max_runs_per_day is {trigger.max_runs_per_day}")
+
+
+def over_cost_budget(trigger: Trigger, state: TriggerState, now: float) -> Skip | None:
+    if trigger.max_cost_per_day is None:
         return None
     day = day_of(now, trigger.zone)
-    runs, cost = state.spent_on(day)
-    if trigger.max_cost_per_day is not None and round(cost, 9) >= trigger.max_cost_per_day:
-        spent = f"${cost:,.2f} spent on {day} ({trigger.zone})"
-        return Skip("budget", f"{spent}; max_cost_per_day is ${trigger.max_cost_per_day:,.2f}")
-    if trigger.max_runs_per_day is not None and runs + promised >= trigger.max_runs_per_day:
-        used = f"{plural(runs + promised, 'run')} on {day} ({trigger.zone})"
-        return Skip("budget", f"{used}; max_runs_per_day is {trigger.max_runs_per_day}")
-    return None
+    if (cost := round(state.spent_on(day)[1], 9)) < trigger.max_cost_per_day:
+        return None
+    spent = f"${cost:,.2f} spent on {day} ({trigger.zone})"
+    return Skip("budget", f"{spent}; max_cost_per_day is ${trigger.max_cost_per_day:,.2f}")
+
+
+def leaves_a_run(skip: Skip, source: Source) -> bool:
+    """The others leave only a count. The sender of a fire that meets a full queue is told, and may try again."""
+    if skip.reason == "cooldown":
+        return source not in ("slack", "post_deploy", "row")
+    return skip.reason != "queue_full" or source not in ("webhook", "post_deploy", "row", *BY_HAND)
 
 
 def _filtered(trigger: Trigger, fire: Fire, situation: Situation) -> Skip | None:
@@ -176,7 +185,7 @@ class DedupeKey(Struct, frozen=True):
 
 
 def dedupe_keys(trigger: Trigger, fire: Fire, now: float) -> list[DedupeKey]:
-    automatic = is_automatic(fire.source)
+    automatic = fire.source in AUTOMATIC
     window = trigger.dedupe_window
     if window is None:
         window = DEDUPE_WINDOW if automatic else MANUAL_DEDUPE_WINDOW
@@ -192,7 +201,7 @@ def dedupe_keys(trigger: Trigger, fire: Fire, now: float) -> list[DedupeKey]:
 
 
 def debounce_key(trigger: Trigger, fire: Fire, now: float) -> bytes | None:
-    if not trigger.debounce or not is_automatic(fire.source):
+    if not trigger.debounce or fire.source not in AUTOMATIC:
         return None
     return _digest(render(trigger.debounce_key or "", variables(trigger, fire.payload, fire.source, now)))
 

@@ -5,7 +5,7 @@ that two parents cannot block each other's children.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from triggerd.model.config import Config
 from triggerd.model.trigger import Trigger
@@ -45,10 +45,17 @@ class Capacity:
         return self._held[WORKER] < self._config.daemon.workers
 
     def has_room(self, trigger: Trigger, *, awaited: bool = False) -> bool:
-        taken = self._busy if awaited else self._held
-        limits = {WORKER: self._config.daemon.workers, ("trigger", trigger.slug): trigger.slots}
-        for agent in self._config.agents_within(trigger.agent_name):
-            limits["agent", str(agent.name)] = agent.concurrency_limit
+        own = {WORKER: self._config.daemon.workers, ("trigger", trigger.slug): trigger.slots}
+        return self._within(own, awaited) and self.agent_has_room(trigger, awaited=awaited)
+
+    def agent_has_room(self, trigger: Trigger, *, awaited: bool = False) -> bool:
         if trigger.wake_mode == "idle":
-            limits |= dict.fromkeys(self.agent_slots(trigger.slug, trigger.agent_name), 1)
+            return self._within(dict.fromkeys(self.agent_slots(trigger.slug, trigger.agent_name), 1), awaited)
+        agents = self._config.agents_within(trigger.agent_name)
+        return self._within(
+            {("agent", str(agent.name)): agent.concurrency_limit for agent in agents}, awaited
+        )
+
+    def _within(self, limits: Mapping[Slot, int | None], awaited: bool) -> bool:
+        taken = self._busy if awaited else self._held
         return all(limit is None or taken[slot] < limit for slot, limit in limits.items())

@@ -2,7 +2,8 @@
 
 import os
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
 from triggerd.config.coercion import read_keys
 from triggerd.config.fields import fields_of
@@ -13,6 +14,9 @@ from triggerd.model.errors import InvalidValue, NotFound, PermissionDenied, did_
 from triggerd.model.text import quoted
 from triggerd.model.trigger import API, Trigger, TriggerKeys
 from triggerd.store.definitions import Definition
+from triggerd.store.tables import Transaction
+
+T = TypeVar("T")
 
 
 def live_slugs(definitions: dict[str, Definition]) -> list[str]:
@@ -28,9 +32,17 @@ class Catalog:
     definitions: dict[str, Definition]  # made through the API, the deleted ones included
     triggers: dict[str, Trigger]  # those that can fire
     faults: dict[str, str]  # why a definition that is not deleted is not among them
+    dormant: dict[str, Trigger]  # the deleted and the faulty, unchecked, for showing
+    hidden: frozenset[str]  # names of secrets; the environment keeps one after the config has dropped it
 
     @classmethod
-    def build(cls, config: Config, secrets: Secrets, definitions: dict[str, Definition]) -> "Catalog":
+    def build(
+        cls,
+        config: Config,
+        secrets: Secrets,
+        definitions: dict[str, Definition],
+        hidden: frozenset[str] = frozenset(),
+    ) -> "Catalog":
         triggers, faults = dict(config.triggers), {}
         for slug in live_slugs(definitions):
             if slug in config.triggers or slug in config.broken:
@@ -42,18 +54,30 @@ class Catalog:
                 triggers[slug] = parse_trigger(definitions[slug].keys, config, None)
             except (InvalidValue, PermissionDenied) as error:
                 faults[slug] = str(error)
-        return cls(config, secrets, definitions, triggers, faults)
+        dormant = {
+            slug: _unchecked(definitions[slug], config) for slug in definitions.keys() - triggers.keys()
+        }
+        hidden |= secrets.hidden([*triggers.values(), *dormant.values()])
+        return cls(config, secrets, definitions, triggers, faults, dormant, hidden)
 
     def having(self, slug: str, definition: Definition | None, trigger: Trigger | None) -> "Catalog":
-        """With one definition changed. None takes it away."""
-        definitions, triggers, faults = dict(self.definitions), dict(self.triggers), dict(self.faults)
-        definitions.pop(slug, None)
-        faults.pop(slug, None)
-        if slug not in self.config.triggers:
-            triggers.pop(slug, None)
-        definitions |= {slug: definition} if definition else {}
-        triggers |= {slug: trigger} if trigger else {}
-        return replace(self, definitions=definitions, triggers=triggers, faults=faults)
+        """With one definition changed. None takes it away; `trigger` is None unless it can fire."""
+
+        def with_entry(entries: dict[str, T], entry: T | None) -> dict[str, T]:
+            entries = dict(entries)
+            entries.pop(slug, None)
+            return entries if entry is None else entries | {slug: entry}
+
+        dormant = _unchecked(definition, self.config) if definition and not trigger else None
+        in_file = self.config.triggers.get(slug)
+        return replace(
+            self,
+            definitions=with_entry(self.definitions, definition),
+            triggers=with_entry(self.triggers, in_file or trigger),
+            faults=with_entry(self.faults, None),
+            dormant=with_entry(self.dormant, None if in_file else dormant),
+            hidden=self.hidden | self.secrets.hidden([trigger] if trigger else []),
+        )
 
     @cached_property
     def errors(self) -> list[Problem]:
@@ -61,14 +85,9 @@ class Catalog:
         return [*self.config.errors, *stored]
 
     @cached_property
-    def hidden(self) -> frozenset[str]:
-        return self.secrets.hidden(self.triggers.values())
-
-    @cached_property
     def known(self) -> dict[str, Trigger]:
         """Every trigger that can be shown: also the deleted ones, and those that no longer load."""
-        dormant = self.definitions.keys() - self.triggers.keys()
-        return self.triggers | {slug: self._unchecked(self.definitions[slug]) for slug in dormant}
+        return self.triggers | self.dormant
 
     @cached_property
     def by_name(self) -> list[Trigger]:
@@ -76,10 +95,8 @@ class Catalog:
             self.known.values(), key=lambda trigger: (trigger.display_name.casefold(), trigger.slug)
         )
 
-    def _unchecked(self, definition: Definition) -> Trigger:
-        folder = os.path.dirname(self.config.path)
-        values = read_keys(definition.keys, fields_of(TriggerKeys), folder)
-        return Trigger(**values, folder=folder, zone=values.get("timezone", self.config.daemon.timezone))
+    def is_in_file(self, slug: str) -> bool:
+        return slug in self.config.triggers or slug in self.config.broken
 
     def deleted_at(self, slug: str) -> float | None:
         definition = None if slug in self.triggers else self.definitions.get(slug)
@@ -98,8 +115,20 @@ class Catalog:
         return NotFound(f"There is no trigger {quoted(slug)}.{did_you_mean(slug, self.triggers)}")
 
 
+def _unchecked(definition: Definition, config: Config) -> Trigger:
+    folder = os.path.dirname(config.path)
+    values = read_keys(definition.keys, fields_of(TriggerKeys), folder)
+    return Trigger(**values, folder=folder, zone=values.get("timezone", config.daemon.timezone))
+
+
 class InForce:
-    """Holds the current catalog for the parts that only read it."""
+    """The current catalog. The writer sees a new one from the write that stores it, the event loop from its commit."""
 
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
+        self.for_writes = catalog
+
+    def replace(self, tx: Transaction, catalog: Catalog) -> None:
+        tx.undo.append(partial(setattr, self, "for_writes", self.for_writes))
+        self.for_writes = catalog
+        tx.after_commit(setattr, self, "catalog", catalog)

@@ -15,6 +15,7 @@ KEYS = frozenset(TriggerKeys.__struct_fields__)
 READ_ONLY = frozenset(TriggerJson.__annotations__) - KEYS
 _TIMES = {"cron", "interval", "at"}
 _WORK = {"agent", "command", "handler"}
+_SECRETS = {"secret_env", "secret_file", "secret_hash", "pending"}
 
 
 def written_keys(body: dict[str, Any]) -> dict[str, Any]:
@@ -25,7 +26,7 @@ def merged_keys(old: Trigger, given: dict[str, Any], mask: Collection[str]) -> d
     """The keys after an update. A key that the mask names and the body lacks is reset."""
     if mask:
         names = [canonical_key(name) for name in mask]
-        for name in set(names) - KEYS:
+        if name := min(set(names) - KEYS, default=None):
             raise InvalidRequest(
                 f"update_mask: {quoted(name)} is not a trigger's key.{did_you_mean(name, KEYS)}"
             )
@@ -38,9 +39,11 @@ def merged_keys(old: Trigger, given: dict[str, Any], mask: Collection[str]) -> d
     # Sent back from an answer: a default must stay a default, and `env` holds only the names.
     echoed = given.keys() >= shown.keys()
     given = {key: value for key, value in given.items() if not (echoed and shown.get(key, ...) == value)}
-    # One way of saying when, or what, replaces another.
-    for group in (_TIMES, _WORK):
-        if chosen := {key for key in group & given.keys() if given[key] is not None}:
+    # One way of saying when, what, or with which secret replaces another.
+    if old.secret_hash:
+        keys["auth"] = old.scheme  # which only the hash implied
+    for group in (_TIMES, _WORK, _SECRETS):
+        if chosen := {key for key in group & given.keys() if given[key]}:
             keys = {key: value for key, value in keys.items() if key not in group - chosen}
     if old.is_schedule and any(given.get(key) is not None for key in _TIMES):
         del keys["type"]

@@ -171,8 +171,8 @@ class Engine:
             awaited = fire.awaited and parent.status == "running"
             child = msgspec.structs.replace(fire, source="invoke", depth=parent.depth + 1, awaited=awaited)
             receipt = self._intake.submit(tx, trigger, child, payload)
-            if awaited and receipt.status == "duplicate" and receipt.run_id:  # asked again by a later attempt
-                tx.runs.await_again(receipt.run_id, parent.id)
+            if awaited and receipt.status == "duplicate" and receipt.run_id:
+                tx.runs.lend_to(receipt.run_id, parent.id)
                 tx.may_start_runs = True
             return receipt
 

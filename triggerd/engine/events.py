@@ -50,10 +50,6 @@ class Events:
         self._clock = clock
         self._readers: set[Subscription] = set()
 
-    @property
-    def has_readers(self) -> bool:
-        return bool(self._readers)
-
     def check_room(self) -> None:
         if len(self._readers) >= MAX_READERS:
             raise Unavailable(f"{MAX_READERS} readers already follow the events; close one of them.")

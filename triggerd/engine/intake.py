@@ -14,24 +14,18 @@ from triggerd.engine.admission import (
     admit,
     debounce_key,
     dedupe_keys,
-    is_automatic,
+    leaves_a_run,
 )
 from triggerd.engine.catalog import InForce
 from triggerd.model.fire import Fire
 from triggerd.model.run import Outcome, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.trigger import Trigger
-from triggerd.model.vocabulary import SkipReason, Source
+from triggerd.model.vocabulary import AUTOMATIC
 from triggerd.store.runs import Debounce
 from triggerd.store.tables import Transaction
 
 MAX_EVENT_INPUT = 4096  # bytes of payload up to which `trigger.fired` shows the input
-
-# These leave a count and no run. The sender of a fire that meets a full queue is told, and may try again.
-_UNSTORED: dict[SkipReason, tuple[Source, ...]] = {
-    "cooldown": ("slack", "post_deploy", "row"),
-    "queue_full": ("webhook", "post_deploy", "row", "manual", "replay"),
-}
 
 
 class Receipt(Struct, frozen=True):
@@ -63,13 +57,15 @@ class Intake:
         situation = Situation(
             now=tx.now,
             state=state,
-            settings=self._in_force.catalog.config.daemon,
+            settings=self._in_force.for_writes.config.daemon,
             size=len(payload),
             duplicate_of=seen.run_id if seen else None,
             displaceable=len(displaceable),
             displaceable_bytes=sum(tx.runs.size(run.id) for run in ([earlier] if earlier else displaceable)),
             debounced_since=since,
-            previous=tx.triggers.previous(trigger.slug) if trigger.filter else {},
+            previous=tx.triggers.previous(trigger.slug).as_variables()
+            if "previous" in (trigger.filter or "")
+            else {},
         )
         decision = admit(trigger, fire, situation)
 
@@ -78,10 +74,10 @@ class Intake:
                 return Receipt("duplicate", run_id=decision.run_id)
             decision = Skip("superseded", f"run {decision.run_id} had the same dedupe_key")  # a slot says why
         if isinstance(decision, Skip):
-            if fire.source in _UNSTORED.get(decision.reason, ()):
+            if not leaves_a_run(decision, fire.source):
                 return Receipt("skipped", decision.reason, why=decision.why)
             keys = [key for key in keys if key.covers_skips and decision.reason != "queue_full"]
-        first_key = keys[0].digest if keys else None
+        own_key = next((key.digest for key in keys if not key.covers_skips), None)
 
         match decision:
             case Skip():
@@ -90,13 +86,19 @@ class Intake:
             case Wait():
                 debounce = Debounce(quiet_key, since or tx.now) if quiet_key else None
                 run = tx.runs.add(
-                    trigger, fire, payload, tx.now, not_before=decision.until, debounce=debounce
+                    trigger,
+                    fire,
+                    payload,
+                    tx.now,
+                    not_before=decision.until,
+                    dedupe_key=own_key,
+                    debounce=debounce,
                 )
                 self._supersede(tx, [earlier] if earlier else [], run, "came within the debounce time")
                 receipt = Receipt("queued", decision.reason, run.id)
             case Enqueue():
-                counted = is_automatic(fire.source)
-                run = tx.runs.add(trigger, fire, payload, tx.now, counted=counted, dedupe_key=first_key)
+                counted = fire.source in AUTOMATIC
+                run = tx.runs.add(trigger, fire, payload, tx.now, counted=counted, dedupe_key=own_key)
                 self._make_way(tx, trigger, run, decision, displaceable)
                 receipt = Receipt("queued", "previous_run_active" if decision.at_limit else None, run.id)
         for key in keys:
@@ -113,7 +115,7 @@ class Intake:
 
     def end_wait(self, tx: Transaction, run: Run) -> None:
         """A debounced or delayed fire meets the checks that were put off. A retry just joins the line."""
-        trigger, state = self._in_force.catalog.triggers.get(run.trigger), tx.triggers.get(run.trigger)
+        trigger, state = self._in_force.for_writes.triggers.get(run.trigger), tx.triggers.get(run.trigger)
         if run.attempt > 1 or trigger is None or state is None:
             tx.runs.join_line(run, tx.now, counted=False)
             tx.may_start_runs = True

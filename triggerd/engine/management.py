@@ -61,7 +61,7 @@ class Management:
             catalog = self._in_force.catalog
             trigger = self._parse(keys | ({"slug": secrets.token_hex(12)} if unnamed else {}), None)
             slug = trigger.slug
-            if slug in catalog.known or slug in catalog.config.broken:
+            if slug in catalog.definitions or catalog.is_in_file(slug):
                 deleted = " by a deleted trigger; restore or purge that" if catalog.deleted_at(slug) else ""
                 raise TriggerExists(f"slug: '{slug}' is taken{deleted}.")
             if unnamed:
@@ -82,29 +82,32 @@ class Management:
                 await self._check_limit(trigger)
             await self._put(trigger, "updated")
 
-    async def delete(self, slug: str, *, purge: bool) -> None:
+    async def delete(self, slug: str) -> None:
         async with self._registry.lock:
             catalog = self._in_force.catalog
-            in_file = slug in catalog.config.triggers or slug in catalog.config.broken
-            shadowed = in_file and slug in catalog.faults  # the file's trigger stays as it is
-            state = await self._db.read(lambda tables: tables.triggers.get(slug))
-            left_over = purge and state and not in_file  # the history of a trigger that a file once had
-            if not shadowed and not left_over:
+            if slug not in catalog.faults:  # one that a file's trigger hides can still be deleted
                 self._own(slug)
-            if not purge and catalog.deleted_at(slug):
-                return
+            if not catalog.deleted_at(slug):
+                definition = catalog.definitions[slug]._replace(deleted_at=self._clock())
+                await self._registry.change(catalog.having(slug, definition, None), slug, "deleted")
 
-            def erase(tx: Transaction) -> None:
-                if purge and not shadowed:
-                    tx.triggers.mark_purging(slug)
-                    tx.dedupe.purge(slug)
-                    self._keyring.forget(tx, slug)
+    async def purge(self, slug: str) -> None:
+        """Also erases what is left of a trigger that a file once had."""
 
-            definition = None if purge else catalog.definitions[slug]._replace(deleted_at=self._clock())
-            change = "purged" if purge else "deleted"
-            await self._registry.change(catalog.having(slug, definition, None), slug, change, erase)
-            if purge:
-                await self._retention.prune(slug)
+        def erase(tx: Transaction) -> None:
+            if not catalog.is_in_file(slug):  # or the history and the secret are that trigger's
+                tx.triggers.mark_purging(slug)
+                tx.dedupe.purge(slug)
+                self._keyring.forget(tx, slug)
+                tx.after_commit(self._activity.tallies.forget, slug)
+
+        async with self._registry.lock:
+            catalog = self._in_force.catalog
+            state = await self._db.read(lambda tables: tables.triggers.get(slug))
+            if slug not in catalog.definitions and (state is None or catalog.is_in_file(slug)):
+                self._own(slug)  # which says why not
+            await self._registry.change(catalog.having(slug, None, None), slug, "purged", erase)
+            await self._retention.prune([slug])
 
     async def restore(self, slug: str) -> None:
         async with self._registry.lock:
@@ -142,8 +145,7 @@ class Management:
                     f"'{slug}' is a {trigger.type} trigger, and only a webhook has a secret."
                 )
             if trigger.defined_in == API:
-                dropped = {"secret_hash": None, "secret_env": None, "secret_file": None}
-                keys = merged_keys(trigger, dropped | {"pending": True, "auth": trigger.scheme}, ())
+                keys = merged_keys(trigger, {"pending": True}, ())
                 await self._put(self._parse(keys, trigger), "secret minted", secret)
             elif trigger.pending:
                 await self._db.write(lambda tx: self._keyring.keep(tx, trigger, secret))
@@ -164,12 +166,12 @@ class Management:
     def _own(self, slug: str) -> Trigger:
         """A trigger that was made through the API, in whatever state."""
         catalog = self._in_force.catalog
-        if slug in catalog.config.triggers or slug in catalog.config.broken:
+        if catalog.is_in_file(slug):
             where = catalog.triggers[slug].defined_in if slug in catalog.triggers else "a config file"
             raise DefinedInFile(f"'{slug}' is defined in {where}; edit that file and reload.")
         if slug not in catalog.definitions:
             raise catalog.not_found(slug)
-        return catalog.known[slug]
+        return catalog.triggers.get(slug) or catalog.dormant[slug]
 
     def _parse(self, keys: dict[str, Any], old: Trigger | None) -> Trigger:
         catalog = self._in_force.catalog
@@ -217,9 +219,9 @@ class Management:
             for other in self._siblings(trigger)
             if trigger.is_schedule and _gist(other) == _gist(trigger)
         ]
-        for twin in await self._in_status(twins, "active"):
+        if active := await self._in_status(twins, "active"):
             raise TriggerExists(
-                f"'{twin.slug}' already does the same at the same times; give a slug to have both."
+                f"'{active[0].slug}' already does the same at the same times; give a slug to have both."
             )
 
     async def _check_limit(self, trigger: Trigger) -> None:

@@ -37,17 +37,16 @@ class Outcomes:
     def settle(self, tx: Transaction, run: Run, outcome: Outcome) -> None:
         """`run` is running, and its process is gone."""
         tx.may_start_runs = True
-        trigger = self._in_force.catalog.triggers.get(run.trigger)
+        trigger = self._in_force.for_writes.triggers.get(run.trigger)
         if outcome.status in FAILURES and (why := tx.runs.cancelling(run.id)):
             outcome = replace(outcome, status="cancelled", summary=why)
         if trigger and outcome.cost_usd:
             tx.triggers.charge(run.trigger, day_of(tx.now, trigger.zone), cost=outcome.cost_usd)
-        for child in tx.line.awaited_by(run.id):
-            tx.runs.stop_awaiting(child.id)
-            if outcome.status in ("cancelled", "timed_out"):
+        if awaited := tx.line.awaited_by(run.id):
+            tx.runs.stop_lending(run.id)
+        for child in awaited:
+            if outcome.status in ("cancelled", "timed_out") and child.parent_id == run.id:
                 self._intake.cancel(tx, child, f"its parent, run {run.id}, ended {outcome.status}")
-        if run.attempt > 1 and outcome.status == "skipped":  # a gate that failed before, and now says no
-            outcome = replace(outcome, status="failed", reason=None)
         if trigger and outcome.status in FAILURES and run.attempt <= trigger.retries:
             self._retry(tx, trigger, run, outcome)
         else:
@@ -56,7 +55,7 @@ class Outcomes:
     def end(self, tx: Transaction, run: Run, outcome: Outcome) -> None:
         run = tx.runs.end(run, outcome, tx.now)
         tx.after_commit(self._activity.ended, run)
-        trigger = self._in_force.catalog.triggers.get(run.trigger)
+        trigger = self._in_force.for_writes.triggers.get(run.trigger)
         if trigger is None or run.status == "skipped":
             return
         if trigger.reply:
@@ -71,7 +70,7 @@ class Outcomes:
         note = {"status": outcome.status, "exit_code": outcome.exit_code, "summary": outcome.summary}
         tx.notes.add(run, "attempt", note | {"started_at": run.started_at}, tx.now)
         delay = retry_delay(trigger, run.attempt)
-        tx.after_commit(self._activity.retrying, tx.runs.retry(run, outcome, tx.now + delay), delay)
+        tx.after_commit(self._activity.retrying, tx.runs.retry(run, outcome, tx.now, delay), delay)
 
     def _pause_if_failing(self, tx: Transaction, trigger: Trigger) -> None:
         limit = trigger.pause_after_failures
@@ -84,7 +83,7 @@ class Outcomes:
     def _chain(self, tx: Transaction, run: Run, slug: str | None) -> None:
         if slug is None:
             return
-        if (target := self._in_force.catalog.triggers.get(slug)) is None:
+        if (target := self._in_force.for_writes.triggers.get(slug)) is None:
             tx.after_commit(
                 log.warning, "%s: run %d cannot fire '%s', which is gone", run.trigger, run.id, slug
             )

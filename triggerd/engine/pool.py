@@ -11,13 +11,13 @@ import trio
 from triggerd.agents.job import Job, Stop
 from triggerd.agents.runner import Runner
 from triggerd.engine.activity import Activity
-from triggerd.engine.admission import is_automatic
 from triggerd.engine.dispatch import Claim
 from triggerd.engine.intake import Intake
 from triggerd.engine.outcomes import Outcomes
 from triggerd.model.errors import Unavailable
 from triggerd.model.fire import Payload, variables
 from triggerd.model.run import Outcome, Run
+from triggerd.model.vocabulary import AUTOMATIC
 from triggerd.store.database import Database
 from triggerd.store.notes import Kind
 from triggerd.store.tables import Transaction
@@ -58,6 +58,7 @@ class Pool:
 
         def interrupt(tx: Transaction) -> None:
             tx.runs.skip_ids_up_to(highest_logged)  # a restored backup is older than the logs beside it
+            tx.runs.restart_waits_from(tx.now)
             for run in tx.line.running():
                 why = "the daemon died while this was running"
                 self._outcomes.settle(
@@ -70,10 +71,14 @@ class Pool:
         async with trio.open_nursery() as self._nursery:
             task_status.started()
             while True:
-                await self._activity.runs_due.wait()
+                clock_was_set_back = await self._activity.runs_due.wait() >= 1
                 try:
+                    if clock_was_set_back:
+                        await self._db.write(lambda tx: tx.runs.restart_waits_from(tx.now))
                     await self.wake_due_runs_once()
-                except Unavailable:
+                except Exception as error:
+                    if not isinstance(error, Unavailable):
+                        log.exception("a fault in triggerd holds up the runs that wait")
                     await trio.sleep(STORE_RETRY_SECONDS)
                     self._activity.runs_due.ring()
 
@@ -140,7 +145,7 @@ class Pool:
         run, trigger, catalog = claim.run, claim.trigger, claim.catalog
         payload = msgspec.json.decode(claim.payload, type=Payload)
         names = variables(trigger, payload, run.source, run.created_at)
-        names |= {"run": {"id": run.id, "attempt": run.attempt}, "previous": claim.previous}
+        names |= {"run": {"id": run.id, "attempt": run.attempt}, "previous": claim.previous.as_variables()}
         if claim.gate_output is not None:
             names["gate"] = {"output": claim.gate_output}
         if trigger.input is not None:
@@ -150,7 +155,7 @@ class Pool:
             agent=catalog.config.agent_of(trigger),
             config=catalog.config,
             prompt=trigger.prompt,
-            gate=trigger.gate if is_automatic(run.source) and claim.gate_output is None else None,
+            gate=trigger.gate if run.source in AUTOMATIC and claim.gate_output is None else None,
             variables=names,
             secret=catalog.secrets.get,
             hidden=catalog.hidden,

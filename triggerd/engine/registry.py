@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection
+from functools import partial
 
 import trio
 from msgspec.structs import replace
@@ -25,6 +26,7 @@ from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)
 
+CANCEL_BATCH = 200
 ONE_SHOT_GRACE = 60.0  # a program that asks for "now" is always a little late
 _BOUND_AT_START = {
     "daemon": ("listen", "socket", "socket_group", "state_dir", "log_format"),
@@ -61,18 +63,21 @@ class Registry:
                 catalog.triggers, config.broken, catalog.faults
             ):
                 if slug in loaded_before or not unsure:
-                    self._retire(tx, slug, "removed from the config")
+                    self._retire(tx, slug)
             self._store(tx, list(catalog.triggers.values()))
-            tx.after_commit(self._swap, catalog)
+            self._put_in_force(tx, catalog)
 
         await self._db.write(install)
+        await self._cancel_waiting(
+            await self._db.read(lambda tables: tables.triggers.retired_with_waiting_runs())
+        )
         for problem in catalog.errors:
             log.error("%s", problem)
         for problem in config.warnings:
             log.warning("%s", problem)
 
     async def change(
-        self, catalog: Catalog, slug: str, change: str, also: Callable[[Transaction], None]
+        self, catalog: Catalog, slug: str, change: str, also: Callable[[Transaction], None] = lambda tx: None
     ) -> None:
         """One definition that was made through the API."""
 
@@ -85,11 +90,12 @@ class Registry:
             if trigger := catalog.triggers.get(slug):
                 self._store(tx, [trigger])
             else:
-                self._retire(tx, slug, "deleted")
-            tx.after_commit(self._swap, catalog)
+                self._retire(tx, slug)
+            self._put_in_force(tx, catalog)
             tx.after_commit(self._activity.trigger_changed, slug, change)
 
         await self._db.write(write)
+        await self._cancel_waiting([] if slug in catalog.triggers else [slug])
 
     async def reload(self) -> ReloadAnswer:
         async with self.lock:
@@ -125,7 +131,7 @@ class Registry:
         config, needs_restart = _as_bound(
             load_config(old.config.path, old.config, stored), self._started_with
         )
-        return Catalog.build(config, Secrets(config), old.definitions), needs_restart
+        return Catalog.build(config, Secrets(config), old.definitions, old.hidden), needs_restart
 
     def _store(self, tx: Transaction, triggers: list[Trigger]) -> None:
         one_shots = [trigger for trigger in triggers if trigger.at or trigger.sha]
@@ -153,14 +159,28 @@ class Registry:
                 tx, trigger, Missed(1, at, at), "that time had passed when it was set"
             )
 
-    def _retire(self, tx: Transaction, slug: str, how: str) -> None:
+    def _retire(self, tx: Transaction, slug: str) -> None:
         tx.triggers.retire(slug, tx.now)
-        for run in tx.line.queued(slug):
-            self._intake.cancel(tx, run, f"its trigger was {how}")
         tx.after_commit(self._scheduler.plan, [(slug, None)])
 
-    def _swap(self, catalog: Catalog) -> None:
-        self._in_force.catalog = catalog
+    async def _cancel_waiting(self, slugs: list[str]) -> None:
+        """In batches, since a queue can be long. What a crash leaves over is found at the next start."""
+
+        def cancel_some(tx: Transaction, slug: str) -> bool:
+            runs = tx.line.queued(slug, CANCEL_BATCH)
+            for run in runs:
+                self._intake.cancel(tx, run, "its trigger was removed or deleted")
+            return len(runs) == CANCEL_BATCH
+
+        for slug in slugs:
+            while await self._db.write(partial(cancel_some, slug=slug)):
+                pass
+
+    def _put_in_force(self, tx: Transaction, catalog: Catalog) -> None:
+        self._in_force.replace(tx, catalog)
+        tx.after_commit(self._announce)
+
+    def _announce(self) -> None:
         self._activity.runs_due.ring()  # limits may have risen
         changed, self.changed = self.changed, trio.Event()
         changed.set()

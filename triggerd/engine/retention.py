@@ -3,6 +3,7 @@
 import logging
 from functools import partial
 from itertools import count
+from typing import NamedTuple
 
 import trio
 
@@ -21,30 +22,47 @@ log = logging.getLogger(__name__)
 BATCH = 200
 PERIOD = 2.0
 SWEEP_EVERY = 30  # periods; a sweep finds what only the passing of time has made old
+ERRAND_PATIENCE = 7 * 86400
 GRACE = 2.0  # seconds for whoever awaits a run to read it, whatever `keep` says
 
+_TRIGGERS_A_READ = 100
 _REAL: tuple[Status, ...] = ("completed", "cancelled", *FAILURES)
 
 
-def expendable(tables: Tables, state: TriggerState, keep: Keep, now: float) -> tuple[list[int], bool]:
-    """The next batch of runs to delete, and whether any that are too fresh will have to follow."""
+class Batch(NamedTuple):
+    run_ids: list[int]
+    look_again: bool = False  # more will be old enough before the next sweep
+    purging: bool = False
+
+
+def expendable(tables: Tables, state: TriggerState, keep: Keep, now: float) -> Batch:
+    """The next runs to delete."""
 
     def oldest(statuses: tuple[Status, ...], excess: int = BATCH) -> list[tuple[int, float]]:
         return tables.history.oldest(state.slug, statuses, min(excess, BATCH)) if excess > 0 else []
 
     if state.purging:
-        return [run_id for run_id, _ in oldest((*_REAL, "skipped"))], False
+        return Batch([run_id for run_id, _ in oldest((*_REAL, "skipped"))], purging=True)
     if keep == "all":
-        return [], False
+        return Batch([])
     if isinstance(keep, float):
         runs = oldest((*_REAL, "skipped"))
-        return [run_id for run_id, ended in runs if ended <= now - max(keep, GRACE)], False
+        left = [max(keep, GRACE) - (now - ended) for _, ended in runs]
+        ripe = [run_id for (run_id, _), seconds in zip(runs, left, strict=True) if seconds <= 0]
+        return Batch(ripe, any(0 < seconds < PERIOD * SWEEP_EVERY for seconds in left))
     # Skipped runs have an allowance of their own, so that they never push out real ones.
     limit = DEFAULT_KEEP if keep == "errors" else keep
     runs = oldest(("completed", "cancelled")) if keep == "errors" else []
     runs = (runs or oldest(_REAL, state.kept - limit)) + oldest(("skipped",), state.kept_skipped - limit)
     ripe = [run_id for run_id, ended in runs if not 0 <= now - ended < GRACE]
-    return ripe, len(ripe) < len(runs)
+    return Batch(ripe, len(ripe) < len(runs))
+
+
+def _delete(slug: str, run_ids: list[int], tx: Transaction) -> None:
+    tx.history.delete(run_ids)
+    state = tx.triggers.get(slug)
+    if state and state.purging and not (state.kept or state.kept_skipped or state.running or state.waiting):
+        tx.triggers.purge(slug)
 
 
 class Retention:
@@ -65,7 +83,7 @@ class Retention:
                     )
                     swept_catalog = catalog.config
                 if tick % SWEEP_EVERY == 0:
-                    await self._expire_keys()
+                    await self.expire_once()
                 await self.prune_once(sweep=tick % SWEEP_EVERY == 0)
             except Unavailable:
                 continue
@@ -76,44 +94,38 @@ class Retention:
         grew = self._activity.history_grew
         if sweep:
             grew |= {slug for slug, t in self._in_force.catalog.triggers.items() if isinstance(t.keep, float)}
-        if not grew:
-            return
         slugs = list(grew)
         grew.clear()
         try:
-            states = await self._db.read(lambda tables: tables.triggers.some(slugs))
-            for state in states.values():
-                keep = self._keep(state.slug)
-                if state.purging or not isinstance(keep, int) or max(state.kept, state.kept_skipped) > keep:
-                    await self.prune(state.slug)
+            await self.prune(slugs)
         except Unavailable:
             grew.update(slugs)
             raise
 
-    async def prune(self, slug: str) -> None:
-        while run_ids := await self._db.write(partial(self._prune_batch, slug=slug)):
-            await trio.to_thread.run_sync(self._logs.remove, run_ids)
+    async def prune(self, slugs: list[str]) -> None:
+        while slugs:
+            some, slugs = slugs[:_TRIGGERS_A_READ], slugs[_TRIGGERS_A_READ:]
+            for slug, batch in (await self._db.read(partial(self._plan, some))).items():
+                if batch.look_again:
+                    self._activity.history_grew.add(slug)
+                if batch.run_ids or batch.purging:
+                    # Logs first: after a crash between the two, the rows lead back here and nothing is left over.
+                    await trio.to_thread.run_sync(self._logs.remove, batch.run_ids)
+                    await self._db.write(partial(_delete, slug, batch.run_ids))
+                if batch.run_ids:
+                    slugs.append(slug)
 
-    def _keep(self, slug: str) -> Keep:
-        """The history of a trigger that is gone no longer grows, and stays until it is purged."""
-        trigger = self._in_force.catalog.triggers.get(slug)
-        return trigger.keep if trigger else "all"
+    def _plan(self, slugs: list[str], tables: Tables) -> dict[str, Batch]:
+        # The history of a trigger that is gone no longer grows, and stays until it is purged.
+        triggers, now = self._in_force.catalog.triggers, self._db.clock()
+        return {
+            slug: expendable(tables, state, triggers[slug].keep if slug in triggers else "all", now)
+            for slug, state in tables.triggers.some(slugs).items()
+        }
 
-    def _prune_batch(self, tx: Transaction, slug: str) -> list[int]:
-        if (state := tx.triggers.get(slug)) is None:
-            return []
-        keep = self._keep(slug)
-        run_ids, more_later = expendable(tx, state, keep, tx.now)
-        tx.history.delete(run_ids)
-        # A short age is not left to the sweep.
-        if more_later or (
-            isinstance(keep, float) and keep < PERIOD * SWEEP_EVERY and state.kept + state.kept_skipped
-        ):
-            tx.after_commit(self._activity.history_grew.add, slug)
-        if state.purging and not run_ids and not state.running:
-            tx.triggers.purge(slug)
-        return run_ids
-
-    async def _expire_keys(self) -> None:
+    async def expire_once(self) -> None:
+        # A connection that is taken out by mistake has a week to come back for what it acknowledged.
+        connections = self._in_force.catalog.config.connections
+        await self._db.write(lambda tx: tx.errands.expire(tx.now - ERRAND_PATIENCE, except_of=connections))
         while await self._db.write(lambda tx: tx.dedupe.expire(tx.now, BATCH)) == BATCH:
             await trio.lowlevel.checkpoint()

@@ -11,7 +11,6 @@ from triggerd.engine.activity import Activity
 from triggerd.engine.alarm import Alarm, Clock
 from triggerd.engine.catalog import InForce
 from triggerd.engine.intake import Intake
-from triggerd.engine.versions import timing_of
 from triggerd.model.errors import Unavailable
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import Outcome
@@ -76,7 +75,11 @@ class Scheduler:
 
     async def serve(self) -> None:
         while True:
-            await self._alarm.wait()
+            if (set_back := await self._alarm.wait()) > 60:
+                quiet = format_duration(round(set_back))
+                log.warning(
+                    "the clock was set back; no slot runs twice, so schedules are quiet for %s", quiet
+                )
             if self._in_force.catalog.config.daemon.enabled and not self.stopped:
                 await self.fire_due_once()
             self._passed.set()
@@ -109,10 +112,14 @@ class Scheduler:
 
     def fire_due(self, tx: Transaction, slug: str) -> None:
         """The runs and the cursor commit together, so no slot is lost or doubled."""
-        trigger, state = self._in_force.catalog.triggers.get(slug), tx.triggers.get(slug)
-        if not trigger or not state or not state.present or state.timing != timing_of(trigger):
-            return  # it is being changed, and will be planned again
-        if next_due(trigger, state) is not None:
+        trigger, state = self._in_force.for_writes.triggers.get(slug), tx.triggers.get(slug)
+        if not trigger or not state:
+            return
+        if state.has_used_up(trigger.run_limit):
+            tx.triggers.move_cursor(
+                slug, max(state.cursor, tx.now), state.last_slot
+            )  # it has no slots to miss
+        elif next_due(trigger, state) is not None:
             schedule = schedule_of(trigger, state.anchor)
             due = due_slots(trigger, schedule, after=state.cursor, now=tx.now)
             if due.missed:
@@ -128,8 +135,7 @@ class Scheduler:
                     tx.after_commit(self._observe, slug, tx.now - due_time(trigger, schedule, slot))
                     last = last if receipt.status == "skipped" else slot
             tx.triggers.move_cursor(slug, due.cursor, last)
-            state = tx.triggers.get(slug) or state
-        tx.after_commit(self.plan, [(slug, next_due(trigger, state))])
+        tx.after_commit(self.plan, [(slug, next_due(trigger, tx.triggers.get(slug) or state))])
 
     def record_missed(self, tx: Transaction, trigger: Trigger, missed: Missed, why: str) -> None:
         if tx.runs.has_slot(trigger.slug, missed.last):

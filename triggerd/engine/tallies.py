@@ -23,3 +23,9 @@ class Tallies:
         self.duration: defaultdict[str, Histogram] = defaultdict(Histogram)
         self.lateness: defaultdict[str, Histogram] = defaultdict(Histogram)
         self.rejections: Counter[tuple[str, str, str]] = Counter()  # trigger, connection, reason
+
+    def forget(self, slug: str) -> None:
+        for histograms in (self.queue_wait, self.duration, self.lateness):
+            histograms.pop(slug, None)
+        for key in [key for key in self.rejections if key[0] == slug]:
+            del self.rejections[key]

@@ -18,9 +18,18 @@ def fingerprint_of(trigger: Trigger) -> bytes:
 
 def timing_of(trigger: Trigger) -> bytes:
     """Part of the storage format: if this changes, every schedule forgets the slots it missed in the upgrade."""
+    if not trigger.is_schedule:
+        return _digest([trigger.sha])
     zone = None if trigger.interval else trigger.zone
-    return _digest([trigger.enabled, trigger.cron, trigger.interval, trigger.at, zone, trigger.sha])
+    return _digest([trigger.enabled, trigger.cron, trigger.interval, trigger.at, zone])
+
+
+def lane_of(trigger: Trigger) -> str:
+    """Where one trigger in a lane waits for its agent, so do all the others."""
+    return f"{trigger.wake_mode} {trigger.agent_name or f'of {trigger.slug}'}"
 
 
 def version_of(trigger: Trigger) -> Version:
-    return Version(trigger.slug, fingerprint_of(trigger), timing_of(trigger), trigger.run_limit)
+    return Version(
+        trigger.slug, fingerprint_of(trigger), timing_of(trigger), trigger.run_limit, lane_of(trigger)
+    )

@@ -47,7 +47,7 @@ class Run(Struct, frozen=True):
     not_before: float | None  # while it waits out a debounce, a delay or a retry
     due_at: float | None  # when it last joined the line
     depth: int
-    awaited: int
+    awaited_by: int | None  # the running run that lends it its slots
     output: Any
 
     @property
@@ -82,6 +82,6 @@ class Run(Struct, frozen=True):
 def pruned_run(run_id: int, slug: str, status: Status, created_at: float) -> Run:
     """Stands in for a run of which only the dedupe key is left."""
     known = {"id": run_id, "trigger": slug, "status": status, "created_at": created_at, "source": "manual"}
-    known |= {"attempt": 1, "depth": 0, "awaited": 0, "summary": "its record has been pruned"}
+    known |= {"attempt": 1, "depth": 0, "summary": "its record has been pruned"}
     fields: dict[str, Any] = dict.fromkeys(Run.__struct_fields__) | known
     return Run(**fields)

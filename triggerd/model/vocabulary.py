@@ -1,6 +1,6 @@
 """The words that describe a run, in Python, SQL and JSON alike. Cheap to import."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 Status = Literal[
     "queued", "running", "completed", "failed", "timed_out", "cancelled", "interrupted", "skipped"
@@ -19,3 +19,4 @@ UNFINISHED: frozenset[Status] = frozenset({"queued", "running"})
 FAILURES: frozenset[Status] = frozenset({"failed", "timed_out", "interrupted"})
 BY_HAND: frozenset[Source] = frozenset({"manual", "replay"})
 BY_A_RUN: frozenset[Source] = frozenset({"invoke", "chain"})
+AUTOMATIC: frozenset[Source] = frozenset(get_args(Source)) - BY_HAND - BY_A_RUN  # schedules and events

@@ -123,15 +123,16 @@ class Database:
     def _commit(self, group: list[_Write]) -> None:
         if not group:
             return
-        changes = self._db.total_changes
+        changes, tx = self._db.total_changes, Transaction(self._db, self.clock())
         try:
             self._db.execute("BEGIN IMMEDIATE")
-            tx = Transaction(self._db, self.clock())
             for write in group:
                 write.result = write.work(tx)
             self.before_commit(tx)
             self._db.execute("COMMIT")
         except Exception as error:
+            for undo in reversed(tx.undo):
+                undo()
             self._fail(group, error)
             return
         if self.error and self._db.total_changes > changes:

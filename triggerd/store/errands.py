@@ -1,5 +1,6 @@
 """Work that a connection has acknowledged and not yet done."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from triggerd.store.table import Table, decode, encode
@@ -26,6 +27,11 @@ class Errands(Table):
     def count(self, connection: str, kind: str) -> int:
         query = "SELECT count(*) FROM errands WHERE connection = ? AND kind = ?"
         return int(self.db.execute(query, (connection, kind)).fetchone()[0])
+
+    def expire(self, before: float, except_of: Iterable[str]) -> None:
+        query = """DELETE FROM errands WHERE created_at < ?
+                   AND connection NOT IN (SELECT value FROM json_each(CAST(? AS TEXT)))"""
+        self.db.execute(query, (before, encode(list(except_of))))
 
     def done(self, errand_id: int) -> None:
         self.db.execute("DELETE FROM errands WHERE id = ?", (errand_id,))

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from triggerd.model.run import Run
+from triggerd.model.vocabulary import AUTOMATIC
 from triggerd.store.runs import SELECT_RUN, to_run
-from triggerd.store.table import Table
+from triggerd.store.table import Table, one_of
 
-_AUTOMATIC = "source NOT IN ('manual', 'replay', 'invoke', 'chain')"
+_AUTOMATIC = f"source IN {one_of(AUTOMATIC)}"
 
 
 class Holder(NamedTuple):
@@ -23,7 +24,7 @@ class Line(Table):
         return [to_run(row) for row in self.db.execute(f"{SELECT_RUN} {clause}", values)]
 
     def holders(self) -> list[Holder]:
-        query = """SELECT id, trigger, agent, iif(awaited, parent_id, NULL) FROM runs
+        query = """SELECT id, trigger, agent, awaited_by FROM runs
                    INDEXED BY runs_by_status WHERE status = 'running'"""
         return [Holder(*row) for row in self.db.execute(query)]
 
@@ -31,10 +32,10 @@ class Line(Table):
         return self._runs("INDEXED BY runs_by_status WHERE status = 'running'")
 
     def awaited(self) -> list[Run]:
-        return self._runs("INDEXED BY runs_awaited WHERE awaited ORDER BY id")
+        return self._runs("INDEXED BY runs_awaited WHERE awaited_by IS NOT NULL")
 
-    def awaited_by(self, parent_id: int) -> list[Run]:
-        return self._runs("INDEXED BY runs_awaited WHERE awaited AND parent_id = ?", parent_id)
+    def awaited_by(self, lender_id: int) -> list[Run]:
+        return self._runs("INDEXED BY runs_awaited WHERE awaited_by = ?", lender_id)
 
     def first(self, slug: str) -> Run | None:
         clause = "INDEXED BY runs_in_line WHERE trigger = ? AND place IS NOT NULL ORDER BY place LIMIT 1"
@@ -45,9 +46,9 @@ class Line(Table):
                     AND source IN ('manual', 'replay') ORDER BY place LIMIT 1"""
         return next(iter(self._runs(clause, slug)), None)
 
-    def queued(self, slug: str) -> list[Run]:
+    def queued(self, slug: str, limit: int) -> list[Run]:
         return self._runs(
-            "INDEXED BY runs_of_trigger_by_status WHERE trigger = ? AND status = 'queued'", slug
+            "INDEXED BY runs_of_trigger WHERE trigger = ? AND status = 'queued' LIMIT ?", slug, limit
         )
 
     def displaceable(self, slug: str) -> list[Run]:
@@ -58,7 +59,7 @@ class Line(Table):
 
     def replaceable(self, slug: str) -> list[Run]:
         """The running runs that a newer fire may cancel, oldest first."""
-        clause = f"""INDEXED BY runs_of_trigger_by_status WHERE trigger = ? AND status = 'running'
+        clause = f"""INDEXED BY runs_of_trigger WHERE trigger = ? AND status = 'running'
                      AND {_AUTOMATIC} ORDER BY id"""
         return self._runs(clause, slug)
 

@@ -69,12 +69,13 @@ class Runs(Table):
             "not_before": not_before,
             "due_at": None if skipped or not_before else now,
             "depth": fire.depth,
-            "awaited": fire.awaited and not skipped,
+            "awaited_by": fire.parent_id if fire.awaited and not skipped else None,
         }
         output = skipped and skipped.output
         unseen = {
             "output": encode(output),
             "counted": counted,
+            "waiting_since": not_before and now,
             "catch_up": fire.catch_up,
             "size": len(payload),
             "dedupe_key": dedupe_key,
@@ -101,21 +102,25 @@ class Runs(Table):
         )
         return replace(run, status="running", agent=agent, started_at=now, exit_code=None, summary=None)
 
-    def retry(self, run: Run, outcome: Outcome, not_before: float) -> Run:
+    def retry(self, run: Run, outcome: Outcome, now: float, delay: float) -> Run:
+        not_before = now + delay
         run = replace(_with(run, outcome), status="queued", attempt=run.attempt + 1, not_before=not_before)
         self._move(
-            """UPDATE runs SET status = 'queued', attempt = attempt + 1, not_before = ?, exit_code = ?,
-               summary = ?, cost_usd = ?, tokens = ?, branch = ? WHERE id = ? AND status = 'running'""",
-            (not_before, run.exit_code, run.summary, run.cost_usd, run.tokens, run.branch, run.id),
+            """UPDATE runs SET status = 'queued', attempt = attempt + 1, not_before = ?, waiting_since = ?,
+               exit_code = ?, summary = ?, cost_usd = ?, tokens = ?, branch = ? WHERE id = ? AND status = 'running'""",
+            (not_before, now, run.exit_code, run.summary, run.cost_usd, run.tokens, run.branch, run.id),
         )
         return run
 
     def end(self, run: Run, outcome: Outcome, now: float) -> Run:
-        before, run = run.status, replace(_with(run, outcome), finished_at=now, not_before=None, awaited=0)
+        before, run = (
+            run.status,
+            replace(_with(run, outcome), finished_at=now, not_before=None, awaited_by=None),
+        )
         self._move(
             """UPDATE runs SET status = ?, reason = ?, summary = ?, output = ?, exit_code = ?, cost_usd = ?,
                tokens = ?, branch = ?, finished_at = ?, place = NULL, not_before = NULL, debounce_key = NULL,
-               awaited = 0 WHERE id = ? AND status = ?""",
+               awaited_by = NULL WHERE id = ? AND status = ?""",
             (
                 *(run.status, run.reason, run.summary, encode(run.output), run.exit_code),
                 *(run.cost_usd, run.tokens, run.branch, now, run.id, before),
@@ -130,12 +135,20 @@ class Runs(Table):
         why: str | None = self.db.execute("SELECT cancelling FROM runs WHERE id = ?", (run_id,)).fetchone()[0]
         return why
 
-    def await_again(self, run_id: int, parent_id: int) -> None:
-        query = "UPDATE runs SET awaited = 1 WHERE id = ? AND parent_id = ? AND finished_at IS NULL"
-        self.db.execute(query, (run_id, parent_id))
+    def lend_to(self, run_id: int, lender_id: int) -> None:
+        query = "UPDATE runs SET awaited_by = ? WHERE id = ? AND awaited_by IS NULL AND finished_at IS NULL"
+        self.db.execute(query, (lender_id, run_id))
 
-    def stop_awaiting(self, run_id: int) -> None:
-        self.db.execute("UPDATE runs SET awaited = 0 WHERE id = ? AND awaited", (run_id,))
+    def stop_lending(self, lender_id: int) -> None:
+        self.db.execute("UPDATE runs SET awaited_by = NULL WHERE awaited_by = ?", (lender_id,))
+
+    def restart_waits_from(self, now: float) -> None:
+        """Waits that began in what is now the future, because the clock was set back, begin again."""
+        self.db.execute(
+            """UPDATE runs INDEXED BY runs_not_due SET not_before = not_before - waiting_since + ?1,
+               waiting_since = ?1 WHERE not_before > ?1 AND waiting_since > ?1""",
+            (now,),
+        )
 
     def skip_ids_up_to(self, run_id: int) -> None:
         self.db.execute(
@@ -151,8 +164,8 @@ class Runs(Table):
 
 _COLUMNS = (
     "trigger", "agent", "source", "status", "reason", "summary", "parent_id", "actor", "scheduled_at",
-    "created_at", "finished_at", "not_before", "due_at", "depth", "awaited", "output", "counted", "catch_up",
-    "size", "dedupe_key", "debounce_key", "debounce_since",
+    "created_at", "finished_at", "not_before", "due_at", "depth", "awaited_by", "output", "counted", "catch_up",
+    "size", "dedupe_key", "debounce_key", "debounce_since", "waiting_since",
 )  # fmt: skip
 _INSERT = f"""INSERT INTO runs ({", ".join(_COLUMNS)}, place)
               VALUES (:{", :".join(_COLUMNS)}, iif(:due_at IS NULL, NULL, {_NEXT_PLACE}))"""

@@ -1,6 +1,7 @@
 """What the modules for single tables share."""
 
 import sqlite3
+from collections.abc import Iterable
 from typing import Any
 
 import msgspec
@@ -11,6 +12,11 @@ class Table:
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self.db = db
+
+
+def one_of(words: Iterable[str]) -> str:
+    """An IN list of words from the model's vocabulary. Never for text from outside."""
+    return f"({', '.join(map(repr, sorted(words)))})"
 
 
 def encode(value: Any) -> bytes | None:

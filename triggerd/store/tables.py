@@ -37,6 +37,7 @@ class Transaction(Tables):
         self.now = now
         self.may_start_runs = False  # a run joined a line, or a slot came free
         self.effects: list[Callable[[], object]] = []
+        self.undo: list[Callable[[], object]] = []  # called on the writer's thread if this does not commit
 
     def after_commit(self, effect: Callable[P, object], *args: P.args, **kwargs: P.kwargs) -> None:
         """Have the event loop call `effect` if this commits, before any writer is told."""

@@ -17,6 +17,7 @@ class Version(NamedTuple):
     fingerprint: bytes
     timing: bytes
     run_limit: int | None
+    lane: str
 
 
 class Total(NamedTuple):
@@ -24,6 +25,16 @@ class Total(NamedTuple):
     status: Status
     reason: str
     runs: int
+
+
+class Previous(NamedTuple):
+    """Of the last run that completed. The output may be large, so whoever needs it decodes it."""
+
+    summary: str | None = None
+    output: bytes | None = None
+
+    def as_variables(self) -> dict[str, Any]:
+        return {"summary": self.summary, "output": decode(self.output)}
 
 
 class Triggers(Table):
@@ -41,6 +52,11 @@ class Triggers(Table):
     def present(self) -> list[str]:
         return [slug for (slug,) in self.db.execute("SELECT slug FROM triggers WHERE present")]
 
+    def retired_with_waiting_runs(self) -> list[str]:
+        return [
+            slug for (slug,) in self.db.execute("SELECT slug FROM triggers WHERE NOT present AND waiting")
+        ]
+
     def with_history(self) -> list[str]:
         return [
             slug
@@ -50,12 +66,14 @@ class Triggers(Table):
     def put(self, versions: Iterable[Version], now: float) -> None:
         """A schedule that is new, edited, back again or no longer used up counts from now."""
         self.db.executemany(
-            """INSERT INTO triggers (slug, fingerprint, timing, run_limit, created_at, updated_at, anchor, cursor)
-               VALUES (?1, ?2, ?3, ?4, ?5, ?5, ?5, ?5)
+            """INSERT INTO triggers
+                   (slug, fingerprint, timing, run_limit, lane, created_at, updated_at, anchor, cursor)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6, ?6, ?6)
                ON CONFLICT (slug) DO UPDATE SET
-                   anchor = iif(present AND timing = ?3, anchor, ?5),
-                   cursor = iif(present AND timing = ?3 AND (counted_runs >= run_limit) IS NOT 1, cursor, ?5),
-                   present = 1, purging = 0, fingerprint = ?2, timing = ?3, run_limit = ?4, updated_at = ?5
+                   anchor = iif(present AND timing = ?3, anchor, ?6),
+                   cursor = iif(present AND timing = ?3 AND (counted_runs >= run_limit) IS NOT 1, cursor, ?6),
+                   present = 1, purging = 0, fingerprint = ?2, timing = ?3, run_limit = ?4, lane = ?5,
+                   updated_at = ?6
                WHERE NOT present OR fingerprint <> ?2""",
             ((*version, now) for version in versions),
         )
@@ -95,10 +113,17 @@ class Triggers(Table):
         query = "UPDATE triggers SET paused = NULL, failures_in_row = 0 WHERE slug = ? AND paused IS NOT NULL"
         return self.db.execute(query, (slug,)).rowcount > 0
 
-    def in_turn(self, after: tuple[int, str], limit: int) -> list[TriggerState]:
-        """Triggers with a due run, the one that was served longest ago first."""
-        query = f"{_SELECT} WHERE in_line > 0 AND (turn, slug) > (?, ?) ORDER BY turn, slug LIMIT ?"
-        return [TriggerState(*row) for row in self.db.execute(query, (*after, limit))]
+    def in_turn(self, after: tuple[int, str], closed_lanes: Iterable[str], limit: int) -> list[TriggerState]:
+        """Triggers with a run that may be able to start, the one that was served longest ago first."""
+        query = f"""{_SELECT} INDEXED BY triggers_in_turn WHERE in_line > 0 AND (turn, slug) > (?, ?)
+                    AND lane NOT IN (SELECT value FROM json_each(CAST(? AS TEXT)))
+                    AND (paused IS NULL OR EXISTS (
+                        SELECT 1 FROM runs INDEXED BY runs_in_line_by_hand
+                        WHERE trigger = slug AND place IS NOT NULL AND source IN ('manual', 'replay')))
+                    ORDER BY turn, slug LIMIT ?"""
+        return [
+            TriggerState(*row) for row in self.db.execute(query, (*after, encode(list(closed_lanes)), limit))
+        ]
 
     def last_turn(self) -> int:
         return int(self.db.execute("SELECT coalesce(max(turn), 0) FROM triggers").fetchone()[0])
@@ -110,12 +135,9 @@ class Triggers(Table):
             (slug, day, runs, cost, turn),
         )
 
-    def previous(self, slug: str) -> dict[str, Any]:
-        """The summary and output of the last run that completed."""
-        row = self.db.execute(
-            "SELECT summary, output FROM last_completed WHERE trigger = ?", (slug,)
-        ).fetchone()
-        return {"summary": row[0], "output": decode(row[1])} if row else {}
+    def previous(self, slug: str) -> Previous:
+        query = "SELECT summary, output FROM last_completed WHERE trigger = ?"
+        return Previous(*self.db.execute(query, (slug,)).fetchone() or ())
 
     def totals(self) -> list[Total]:
         return [Total(*row) for row in self.db.execute("SELECT trigger, status, reason, count FROM totals")]

@@ -14,6 +14,7 @@ CREATE TABLE triggers (
     cursor          REAL NOT NULL,               -- every slot up to here is dealt with
     last_slot       REAL,                        -- the newest that was admitted
     run_limit       INTEGER,
+    lane            TEXT NOT NULL,               -- shared by triggers that wait for one agent in one way
     turn            INTEGER NOT NULL DEFAULT 0,  -- the lowest is served first
     day             TEXT,
     day_runs        INTEGER NOT NULL DEFAULT 0,
@@ -37,7 +38,7 @@ CREATE TABLE triggers (
     kept_skipped    INTEGER NOT NULL DEFAULT 0
 ) WITHOUT ROWID;
 
-CREATE INDEX triggers_in_turn ON triggers (turn, slug) WHERE in_line > 0;
+CREATE INDEX triggers_in_turn ON triggers (turn, slug, lane, paused) WHERE in_line > 0;
 
 -- Triggers made through the API.
 CREATE TABLE definitions (
@@ -73,12 +74,13 @@ CREATE TABLE runs (
     not_before     REAL,
     due_at         REAL,
     depth          INTEGER NOT NULL DEFAULT 0,
-    awaited        INTEGER NOT NULL DEFAULT 0,
+    awaited_by     INTEGER,                     -- the running run that lends it its slots
+    waiting_since  REAL,                        -- when the wait for not_before began
     place          INTEGER,                     -- in its trigger's line; NULL unless it is queued and due
     counted        INTEGER NOT NULL DEFAULT 0,  -- toward max_runs
     catch_up       INTEGER NOT NULL DEFAULT 0,
     size           INTEGER NOT NULL,            -- of its payload
-    dedupe_key     BLOB,
+    dedupe_key     BLOB,                        -- one of the user's own, not a delivery's id
     debounce_key   BLOB,
     debounce_since REAL,
     cancelling     TEXT,                        -- why, once a cancel is acknowledged
@@ -89,17 +91,14 @@ CREATE TABLE runs (
 );
 
 CREATE UNIQUE INDEX one_run_per_slot ON runs (trigger, scheduled_at) WHERE scheduled_at IS NOT NULL;
-CREATE INDEX runs_of_trigger ON runs (trigger);
-CREATE INDEX runs_of_trigger_by_status ON runs (trigger, status);
-CREATE INDEX runs_of_trigger_by_source ON runs (trigger, source);
-CREATE INDEX runs_by_status ON runs (status);
-CREATE INDEX runs_by_source ON runs (source);
+CREATE INDEX runs_of_trigger ON runs (trigger, status, source);
+CREATE INDEX runs_by_status ON runs (status, source);
 CREATE INDEX runs_by_time ON runs (created_at);
 CREATE INDEX runs_of_parent ON runs (parent_id) WHERE parent_id IS NOT NULL;
 CREATE INDEX runs_in_line ON runs (trigger, place) WHERE place IS NOT NULL;
 CREATE INDEX runs_in_line_by_hand ON runs (trigger, place)
     WHERE place IS NOT NULL AND source IN ('manual', 'replay');
-CREATE INDEX runs_awaited ON runs (id) WHERE awaited;
+CREATE INDEX runs_awaited ON runs (awaited_by) WHERE awaited_by IS NOT NULL;
 CREATE INDEX runs_not_due ON runs (not_before) WHERE not_before IS NOT NULL;
 CREATE INDEX runs_debounced ON runs (trigger, debounce_key) WHERE debounce_key IS NOT NULL;
 
@@ -215,6 +214,9 @@ END;
 CREATE TRIGGER run_ended AFTER UPDATE OF status ON runs WHEN NEW.status NOT IN ('queued', 'running') BEGIN
     INSERT INTO endings VALUES (NEW.trigger, NEW.status, NEW.reason, NEW.finished_at);
     INSERT OR REPLACE INTO last_completed SELECT NEW.trigger, NEW.summary, NEW.output WHERE NEW.status = 'completed';
+    -- A key of the user's own is used up only by a fire that ran.
+    DELETE FROM dedupe
+        WHERE NEW.status = 'skipped' AND trigger = NEW.trigger AND key = NEW.dedupe_key AND run_id = NEW.id;
 END;
 
 CREATE TRIGGER run_pruned AFTER DELETE ON runs BEGIN
