@@ -292,9 +292,14 @@ def test_every_view_fits_a_phone_and_the_theme_follows_the_system_until_it_is_ch
     run_id = finished(daemon, "parent")
     visitor.page.set_viewport_size({"width": 360, "height": 700})
     page = visitor.sign_in(daemon)
-    for view in ("/", "/timeline", "/runs", "/triggers/parent", f"/runs/{run_id}"):
-        visitor.go(view)
-        page.reload()
+    for view, title in {
+        "/": "Overview",
+        "/timeline": "Timeline",
+        "/runs": "Runs",
+        "/triggers/parent": "parent",
+        f"/runs/{run_id}": f"Run #{run_id}",
+    }.items():
+        expect(visitor.go(view)).to_have_title(f"{title} · triggerd")
         expect(page.locator(".row").first).to_be_visible()
         edges = page.locator("button, select, .panel").evaluate_all(
             "all => all.map(each => each.getBoundingClientRect().right)"

@@ -47,6 +47,10 @@ def test_the_page_says_that_the_daemon_is_gone_and_catches_up_when_it_is_back(da
         expect(panel(page, "Attempts").locator(".status")).to_have_text(["Interrupted", "Running"])
         expect(page.locator(".log")).to_have_text("attempt 1\n--- attempt 2 ---\nattempt 2")
 
+        expect(visitor.go("/").locator(".figure").first).to_have_text("Healthy")
+        daemon.stop()
+        expect(page.locator(".figure").first).to_have_text("Unreachable")
+
 
 def test_the_page_follows_reloads_and_says_when_triggers_are_switched_off(daemon, visitor):
     visitor.expects_failed_requests = True

@@ -6,6 +6,9 @@
 //   changedBy(event, data) whether an event makes that data old
 //   head(), render(data)   describe it; head is optional, and is shown even where loading fails
 //   showsCounts            true if every event changes what it takes from `page.status`
+// `page` has the address's `query`, the daemon's `status`, `offline`, a `signal` that aborts when the view is
+// left, and redraw(), refresh() and refreshSoon().
+//
 // Events carry no state into the page. They only say when to ask again, so a missed one does no lasting harm.
 
 import { get } from "./core/api.js";
@@ -145,7 +148,8 @@ export class App {
     if (this.signal.aborted) return;
     const shown = this.#shown;
     const { path, page, view, data } = shown;
-    const [stream, status] = [this.#stream, (page.status = this.#status.value)];
+    const [stream, status] = [this.#stream, this.#status.value];
+    Object.assign(page, { status, offline: stream.error?.code === "UNREACHABLE" });
     const props = { key: path, tabindex: -1, "aria-busy": String(data.outdated && !data.error) };
     const main = h("main", props, view.head?.(), this.#content(shown));
     render(this.root, shell({ section: view.section, stream, status, redraw: this.#draw }, main));

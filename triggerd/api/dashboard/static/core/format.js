@@ -71,6 +71,9 @@ export function relative(time) {
   return seconds > 0 ? `in ${words}` : `${words} ago`;
 }
 
+/** For what is yet to happen, as far as the page knows. */
+export const countdown = (time) => (Date.parse(time) - now() < 500 ? "now" : relative(time));
+
 /** Seconds that a run or an attempt took, or has taken so far. Null if it is not under way and never was. */
 export function elapsed({ status, started_at, finished_at }) {
   if (!started_at || (!finished_at && status !== "running")) return null;

@@ -1,5 +1,15 @@
 import { h } from "../core/dom.js";
-import { count, dayAndTime, dollars, duration, now, plural, schedule, sentence } from "../core/format.js";
+import {
+  count,
+  countdown,
+  dayAndTime,
+  dollars,
+  duration,
+  now,
+  plural,
+  schedule,
+  sentence,
+} from "../core/format.js";
 import { href, triggerHref } from "../core/route.js";
 import { FAILURES } from "../core/words.js";
 import { triggerButtons } from "../parts/actions.js";
@@ -20,7 +30,7 @@ export function overview(page) {
     changedBy: (event, { triggers }) => changesTriggers(event, page.query, triggers),
     head: () => [
       h("div", { class: "unseen" }, heading("Overview")),
-      h("div", { class: "stack" }, health(page.status)),
+      h("div", { class: "stack" }, health(page.status, page.offline)),
     ],
     render: ({ triggers, next_page_token }) => [
       panel(
@@ -42,7 +52,7 @@ function verdict({ triggers_enabled, store_error, errors, connections }) {
   return status("completed", "Healthy");
 }
 
-function health(daemon) {
+function health(daemon, offline) {
   if (!daemon) return null;
   const uptime = Math.max(Math.round((now() - Date.parse(daemon.started_at)) / 1000), 1);
   const runsLink = (statuses, number, word) =>
@@ -50,7 +60,9 @@ function health(daemon) {
   const paused = link(href("/", { show: "paused" }), `${count(daemon.paused_triggers)} paused`);
   return [
     figures(
-      ["Daemon", verdict(daemon), `up for ${duration(uptime)}`],
+      offline
+        ? ["Daemon", status("warning", "Unreachable")]
+        : ["Daemon", verdict(daemon), `up for ${duration(uptime)}`],
       [
         "Active triggers",
         count(daemon.active_triggers),
@@ -120,7 +132,7 @@ function triggerTable(triggers, refresh) {
           : below(description ?? (name !== slug && slug), description),
       ],
       when: h("span", { title: schedule(trigger) }, schedule(trigger)),
-      next: next ? [time(next), below(dayAndTime(next))] : nothing,
+      next: next ? [time(next, countdown), below(dayAndTime(next))] : nothing,
       recent: strip(trigger.recent),
       last: last ? [status(last), below(trigger.last_run_at && time(trigger.last_run_at))] : nothing,
       actions: h("div", null, triggerButtons(trigger, refresh)),

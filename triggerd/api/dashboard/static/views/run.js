@@ -1,6 +1,6 @@
 import { get } from "../core/api.js";
 import { h, memo } from "../core/dom.js";
-import { count, dollars, duration, exactTime, relative, sentence, shorten, took } from "../core/format.js";
+import { count, countdown, dollars, duration, exactTime, sentence, shorten, took } from "../core/format.js";
 import { href, runHref, triggerHref } from "../core/route.js";
 import { hasEnded, SKIP_REASONS, SOURCES } from "../core/words.js";
 import { cancel, replay } from "../parts/actions.js";
@@ -73,10 +73,13 @@ function outcome(run) {
   }
   if (run.status === "queued" && run.not_before) {
     const what = run.attempt > 1 ? `Attempt ${run.attempt}` : "It";
-    const cause = run.attempt > 1 ? summary : "A debounce or a delay holds it until then.";
+    const cause =
+      run.attempt > 1
+        ? summary && `The last one ended with: ${summary}`
+        : "A debounce or a delay holds it until then.";
     return notice(
       "queued",
-      `${what} is due ${relative(run.not_before)}, at ${exactTime(run.not_before)}`,
+      `${what} is due ${countdown(run.not_before)}, at ${exactTime(run.not_before)}`,
       cause,
     );
   }

@@ -97,7 +97,7 @@ function picture(data) {
       run.status === "skipped" || (run.count > 1 && Date.parse(run.end) - start < (until - since) / 100);
     const end = point ? start : run.end ? Date.parse(run.end) : now;
     return h("a", {
-      key: run.run_id,
+      key: `${run.status} ${run.start}`, // the id changes as runs join it
       href: runHref(run.run_id),
       class: `mark is-${run.status}`,
       style: { ...at(start), width: `${(share(end) - share(start)).toFixed(3)}%` },

@@ -1,6 +1,6 @@
 import { get, triggerPath } from "../core/api.js";
 import { h, memo } from "../core/dom.js";
-import { count, dayAndTime, dollars, schedule, sentence } from "../core/format.js";
+import { count, countdown, dayAndTime, dollars, schedule, sentence } from "../core/format.js";
 import { href } from "../core/route.js";
 import { FAILURES } from "../core/words.js";
 import { triggerButtons } from "../parts/actions.js";
@@ -72,7 +72,7 @@ function standing(trigger) {
   const { next_run_at: next, last_status: last, max_cost_per_day: budget, cost_usd: total } = trigger;
   return figures(
     next
-      ? ["Next fire", time(next), `${dayAndTime(next)} · ${schedule(trigger)}`]
+      ? ["Next fire", time(next, countdown), `${dayAndTime(next)} · ${schedule(trigger)}`]
       : ["Fires", h("small", null, schedule(trigger))],
     ["Last run", last ? status(last) : nothing, trigger.last_run_at && time(trigger.last_run_at)],
     ["Runs in all", count(trigger.run_count), strip(trigger.recent)],
