@@ -23,7 +23,7 @@ from triggerd.model.text import quoted
 from triggerd.schedule.zones import find_zone
 
 if TYPE_CHECKING:
-    from triggerd.model.wire import CreatedAnswer, TriggerAnswer
+    from triggerd.model.wire import CreatedAnswer, TriggerAnswer, TriggerJson
 
 _file_option = click.option(
     "-f",
@@ -66,7 +66,7 @@ def create(
         return session.client.create_trigger(_with_time(entry, keys, lambda: _default_zone(session)))
 
     def tell(answer: CreatedAnswer) -> None:
-        announce(session.out, "Created", answer["trigger"])
+        _announce(session, "Created", answer["trigger"])
         if "secret" in answer:
             show_secret(session.out, answer["trigger"]["slug"], answer["secret"], None)
 
@@ -106,9 +106,15 @@ def update(
         return {"trigger": session.client.update_trigger(target, _with_time(entry, keys, zone))}
 
     def tell(answer: TriggerAnswer) -> None:
-        announce(session.out, "Updated", answer["trigger"])
+        _announce(session, "Updated", answer["trigger"])
 
     return for_each(session, _named(entries), change, tell, single=len(entries) == 1)
+
+
+def _announce(session: Session, verb: str, trigger: TriggerJson) -> None:
+    announce(session.out, verb, trigger)
+    for warning in trigger.get("warnings", ()):
+        session.err.say(f"Warning: {warning}")
 
 
 def _read(session: Session, file: str | None) -> list[Keys]:

@@ -64,7 +64,7 @@ def test_run_pages_stay_right_while_runs_are_added_and_can_be_filtered(api):
         seen, token = seen + [run["id"] for run in page["runs"]], page["next_page_token"]
         api.fire("paged", wait=True)
     assert seen == [run["id"] for run in reversed(runs)]
-    assert len(api.runs("paged", status="failed,Completed", source="manual", since="1h")) == 8
+    assert len(api.runs("paged", status="failed,Completed", source="Manual,cron", since="1h")) == 8
     assert api.runs("paged", since=runs[3]["created_at"])[0]["id"] == runs[3]["id"]
     assert api.runs("paged", status="failed") == api.runs("paged", source="cron") == []
 

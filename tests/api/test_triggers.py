@@ -90,6 +90,14 @@ def test_one_way_of_saying_when_replaces_another(api):
     create(api, "when", cron=YEARLY)
     trigger = patch(api, "when", {"interval": "1h"})
     assert (trigger["type"], "cron" in trigger) == ("interval", False)
+    trigger = patch(api, "when", {"type": "webhook"})
+    assert (trigger["pending"], "interval" in trigger, trigger["next_run_at"]) == (True, False, None)
+
+
+def test_a_key_that_does_nothing_is_pointed_out_and_status_cannot_be_set(api, refused):
+    assert create(api, "needless", jitter="1m")["warnings"][0].startswith("jitter")
+    assert "jitter" in api.ctl("update", "needless", "--name", "N").stderr
+    assert "pause and resume" in refused("PATCH", "/api/triggers/needless", {"status": "paused"})
 
 
 def test_an_answer_can_be_edited_and_sent_back_without_pinning_its_defaults(api):
@@ -113,7 +121,7 @@ def test_delete_keeps_history_restore_brings_it_back_and_purge_frees_the_slug(ap
         assert api.call("DELETE", "/api/triggers/life") == {"ok": True}
     assert (api.trigger("life")["status"], api.trigger("life")["next_run_at"]) == ("deleted", None)
     assert [each["id"] for each in api.runs("life")] == [run["id"]]
-    for shown, query in [(0, {}), (1, {"show_deleted": "true"})]:
+    for shown, query in [(0, {}), (1, {"show_deleted": "yes"})]:
         assert len(api.get("/api/triggers", filter="slug = 'life'", **query)["triggers"]) == shown
     assert refused("POST", "/api/triggers/life/execute").startswith("404")
     assert "deleted trigger" in refused("POST", "/api/triggers", {"slug": "life"})

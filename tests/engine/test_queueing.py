@@ -235,6 +235,16 @@ async def test_triggers_that_wait_for_a_busy_agent_are_not_each_looked_at_for_ev
         assert len(pages) < 10
 
 
+@pytest.mark.parametrize(
+    "broken", [{"secret_env": "X", "comand": "true"}, {"secretEnv": ["X"], "cron": "?"}, {"secert_env": "X"}]
+)
+async def test_the_secret_of_a_trigger_that_does_not_load_stays_out_of_jobs(rig, monkeypatch, broken):
+    monkeypatch.setenv("X", "leaked")
+    async with rig.up({"command": 'echo "[$X]"'}, {"slug": "broken"} | broken) as engine:
+        await rig.by_hand()
+        assert (await engine.ended(1)).summary == "[]"
+
+
 async def test_a_secret_stays_out_of_jobs_after_its_trigger_is_removed(rig, monkeypatch):
     monkeypatch.setenv("OLD_SECRET", "leaked")
     nosy = {"command": 'echo "[$OLD_SECRET]"'}

@@ -166,8 +166,8 @@ async def test_the_work_of_adding_claiming_and_listing_does_not_grow_with_histor
             {},
             {"statuses": ["failed"]},
             {"statuses": ["completed", "queued"]},
-            {"source": "cron"},
-            {"source": "cron", "statuses": ["completed"]},
+            {"sources": ["cron"]},
+            {"sources": ["cron"], "statuses": ["completed"]},
         ]:
             tx.history.page(size=10, **query), tx.history.page(size=10, slug="t", before_id=30, **query)
         tx.history.oldest("t", ["completed", "failed"], 10)

@@ -7,10 +7,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal
 
+from msgspec.structs import replace
+
 from triggerd.agents.checks import missing_programs
 from triggerd.api.context import Context
 from triggerd.api.routing import Routes
 from triggerd.engine.engine import Engine
+from triggerd.model.config import Problem
 from triggerd.model.keys import Authenticated
 from triggerd.model.state import status_of
 from triggerd.model.text import plural
@@ -45,6 +48,10 @@ def _finding(level: Literal["error", "warning"], subject: str, message: str, rem
 _error, _warning = partial(_finding, "error"), partial(_finding, "warning")
 
 
+def _unnamed(problem: Problem) -> str:
+    return str(replace(problem, slug=None))
+
+
 def _config(engine: Engine, tables: Tables) -> Findings:
     for problem in engine.catalog.errors:
         remedy = (
@@ -52,9 +59,9 @@ def _config(engine: Engine, tables: Tables) -> Findings:
             if problem.file == API
             else "Mend it, then run `triggerctl reload`."
         )
-        yield _error(problem.slug or "config", str(problem), remedy)
+        yield _error(problem.slug or "config", _unnamed(problem), remedy)
     for problem in engine.config.warnings:
-        yield _warning(problem.slug or "config", str(problem), "Mend it, then run `triggerctl reload`.")
+        yield _warning(problem.slug or "config", _unnamed(problem), "Mend it, then run `triggerctl reload`.")
     if not engine.config.daemon.enabled:
         yield _warning(
             "daemon", "Nothing fires.", "Set enabled = true in [daemon], then run `triggerctl reload`."
@@ -66,7 +73,11 @@ def _secrets(engine: Engine, tables: Tables) -> Findings:
     for slug, trigger in engine.triggers.items():
         if trigger.type == "webhook" and trigger.enabled and (problem := engine.keyring.problem(trigger)):
             mint = f"Run `triggerctl secret {slug}`, and give the secret to the sender."
-            yield _error(slug, f"Deliveries are refused. {problem}", mint if trigger.pending else _SET_IT)
+            yield _error(
+                slug,
+                f"{problem.partition(';')[0]}, so deliveries are refused.",
+                mint if trigger.pending else _SET_IT,
+            )
     wanted = [(slug, trigger.secrets) for slug, trigger in engine.triggers.items()]
     wanted += [(name, (*agent.secrets, agent.secret_env or "")) for name, agent in config.agents.items()]
     wanted += [(name, (connection.bot_token_env or "",)) for name, connection in config.connections.items()]

@@ -70,7 +70,7 @@ def _webhook(context: Context, slug: str) -> Trigger:
     trigger = context.engine.catalog.live(slug)
     if trigger.type != "webhook":
         raise InvalidRequest(
-            f"'{slug}' is a {trigger.type} trigger, not a webhook; try `triggerctl fire {slug}`."
+            f"'{slug}' is of type {trigger.type}, not a webhook; try `triggerctl fire {slug}`."
         )
     return trigger
 

@@ -13,6 +13,7 @@ import trio
 from quart import Response, request
 
 from triggerd.api.context import Context
+from triggerd.config.coercion import FLAGS
 from triggerd.config.spellings import snake_case
 from triggerd.host.web import body_chunks, json_answer
 from triggerd.model.errors import BodyTooLarge, BodyTooSlow, InvalidRequest, InvalidValue, did_you_mean
@@ -23,6 +24,7 @@ from triggerd.model.values import parse_json
 
 BODY_SECONDS = 30
 JSON = "application/json"
+_TYPES = {"int": "a whole number", "float": "a number", "str": "text", "bool": "true or false"}
 
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 Keys = dict[str, Any]  # a trigger's keys, which the config's own rules check
@@ -115,8 +117,13 @@ def _checked(given: dict[str, Any], model: type[msgspec.Struct], where: str) -> 
     values = {snake_case(name): value for name, value in given.items() if value is not None}
     if (name := min(values.keys() - fields, default=None)) is not None:
         raise InvalidRequest(f"{quoted(name)} is not known in this {where}.{did_you_mean(name, fields)}")
+    if where == "query":
+        flags = [field.name for field in msgspec.structs.fields(model) if isinstance(field.default, bool)]
+        values |= {name: FLAGS.get(values[name].lower(), values[name]) for name in flags if name in values}
     try:
         return msgspec.convert(values, model, strict=where == "body")
     except msgspec.ValidationError as error:
         problem, _, field = str(error).partition(" - at `$.")
-        raise InvalidRequest(f"{field.rstrip('`') or where}: {printable(shorten(problem, 200))}.") from None
+        problem = re.sub(r"`(\w+)(?: \| null)?`", lambda type_: _TYPES.get(type_[1], type_[0]), problem)
+        problem = printable(shorten(problem[0].lower() + problem[1:], 200))
+        raise InvalidRequest(f"{field.rstrip('`') or where}: {problem}.") from None

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from functools import partial
-from typing import get_args
+from typing import TypeVar, get_args
 
 import msgspec
 import trio
@@ -20,13 +20,14 @@ from triggerd.model.fire import Fire, Payload
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
 from triggerd.model.units import parse_duration
-from triggerd.model.vocabulary import Status
+from triggerd.model.vocabulary import Source, Status
 from triggerd.store.tables import Tables
 
 routes = Routes()
 
 CANCEL_PATIENCE = 10  # seconds that a cancel waits, so that its answer can show the run ended
-STATUSES: dict[str, Status] = {status: status for status in get_args(Status)}
+
+T = TypeVar("T", bound=str)
 
 
 @routes.add("GET", "/api/runs", when_disabled=True)
@@ -49,8 +50,8 @@ def _page(context: Context, query: requests.ListRuns, slug: str | None, tables: 
         size=min(query.page_size, MAX_PAGE_SIZE),
         before_id=position.id if position else None,
         slug=slug,
-        statuses=_statuses(query.status),
-        source=query.source,
+        statuses=_chosen("status", query.status, get_args(Status)),
+        sources=_chosen("source", query.source, get_args(Source)),
         since=_since(query.since, context.engine.now()) if query.since else None,
         parent_id=query.parent_id,
     )
@@ -62,12 +63,12 @@ class _Position(msgspec.Struct, array_like=True):
     id: requests.RunId
 
 
-def _statuses(text: str) -> set[Status]:
+def _chosen(parameter: str, text: str, choices: tuple[T, ...]) -> set[T]:
     words = {word.strip().lower() for word in text.split(",")} - {""}
-    if word := min(words - STATUSES.keys(), default=None):
-        hint = did_you_mean(word, STATUSES) or f" Choose from {', '.join(STATUSES)}."
-        raise InvalidRequest(f"status: {quoted(word)} is not a run's status.{hint}")
-    return {STATUSES[word] for word in words}
+    if word := min(words.difference(choices), default=None):
+        hint = did_you_mean(word, choices) or f" Choose from {', '.join(choices)}."
+        raise InvalidRequest(f"{parameter}: {quoted(word)} is not a run's {parameter}.{hint}")
+    return {choice for choice in choices if choice in words}
 
 
 def _since(text: str, now: float) -> float:

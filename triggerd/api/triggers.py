@@ -95,7 +95,7 @@ async def next_slots(context: Context, slug: str, query: requests.NextSlots) -> 
     """When a schedule is due next, jitter included."""
     trigger = context.engine.catalog.live(slug)
     if not trigger.is_schedule:
-        raise InvalidRequest(f"'{slug}' is a {trigger.type} trigger, so it has no schedule.")
+        raise InvalidRequest(f"'{slug}' is of type {trigger.type}, so it has no schedule.")
     try:
         after = parse_time(query.after, find_zone(trigger.zone)) if query.after else context.engine.now()
     except InvalidValue as error:

@@ -5,6 +5,7 @@ from typing import cast
 import msgspec
 
 from triggerd.api.context import Context
+from triggerd.config.advice import trigger_warnings
 from triggerd.config.writing import shown_keys
 from triggerd.engine.catalog import Catalog
 from triggerd.engine.engine import find_run
@@ -78,9 +79,12 @@ async def show_trigger(context: Context, slug: str) -> TriggerJson:
     catalog = context.engine.catalog
     if (trigger := catalog.triggers.get(slug) or catalog.dormant.get(slug)) is None:
         raise catalog.not_found(slug)
-    return trigger_json(
+    shown = trigger_json(
         context, catalog, trigger, await context.engine.db.read(lambda t: t.triggers.get(slug))
     )
+    if slug in catalog.triggers and (warnings := list(map(str, trigger_warnings(trigger, catalog.config)))):
+        shown["warnings"] = warnings
+    return shown
 
 
 def run_detail(tables: Tables, catalog: Catalog, run: Run) -> RunDetailJson:

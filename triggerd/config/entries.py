@@ -58,6 +58,17 @@ def written_slug(entry: Entry) -> str | None:
     return slug.strip() or None if isinstance(slug, str) else None
 
 
+def secret_names(entry: Entry) -> Iterator[str]:
+    """What a bad entry seems to name as secrets. The fault may be a typo in that very key."""
+    for key, value in entry.value.items() if isinstance(entry.value, dict) else ():
+        if did_you_mean(snake_case(key), ("secret_env", "secrets", "bot_token_env")):
+            yield from (
+                name.strip()
+                for name in (value if isinstance(value, list) else [value])
+                if isinstance(name, str)
+            )
+
+
 def duplicate(entry: Entry, name: str, first: Entry) -> Problem:
     place = f"{first.file.path}:{first.file.line(first.place)}"
     return entry.problem(

@@ -8,7 +8,14 @@ from typing import Any, TypeVar
 from msgspec import structs
 
 from triggerd.config.advice import agent_warnings, api_warnings, secret_warnings, trigger_warnings
-from triggerd.config.entries import duplicate, named_entries, trigger_entries, unknown_sections, written_slug
+from triggerd.config.entries import (
+    duplicate,
+    named_entries,
+    secret_names,
+    trigger_entries,
+    unknown_sections,
+    written_slug,
+)
 from triggerd.config.errors import BadKey, ConfigError
 from triggerd.config.files import Entry, File, read_files, read_settled_files
 from triggerd.config.locations import absolute
@@ -53,6 +60,7 @@ class _Loader:
         self._files = files
         self._previous = previous
         self._errors: list[Problem] = []
+        self._stray_secrets: set[str] = set()
         self._warnings = [warning for file in files for warning in unknown_sections(file)]
         self._config = Config(
             path=files[0].path,
@@ -77,6 +85,7 @@ class _Loader:
             self._config,
             errors=in_order(self._errors),
             warnings=in_order(self._warnings),
+            stray_secrets=frozenset(self._stray_secrets),
             broken=frozenset(bad_slugs).difference(self._config.triggers),
         )
 
@@ -94,6 +103,10 @@ class _Loader:
         except InvalidValue as error:
             raise first.fatal(error, f"[{name}] ") from None
 
+    def _reject(self, entry: Entry, problem: Problem) -> None:
+        self._errors.append(problem)
+        self._stray_secrets.update(secret_names(entry))
+
     def _load_named(
         self, table: str, parse: Callable[[str, Any, str], T], loaded: dict[str, T], last_good: dict[str, T]
     ) -> dict[str, Entry]:
@@ -105,7 +118,7 @@ class _Loader:
                     raise InvalidValue(f"must be a table with a name; write [{table}.NAME] above its keys")
                 loaded[name], good[name] = parse(name, entry.value, entry.file.folder), entry
             except InvalidValue as error:
-                self._errors.append(entry.problem(error, name))
+                self._reject(entry, entry.problem(error, name))
                 if name in last_good:
                     loaded[name] = last_good[name]
         return good
@@ -155,14 +168,14 @@ class _Loader:
         bad_slugs = []
         for entry, fault, slug in found:
             if slug and first.setdefault(slug, entry) is not entry:
-                self._errors.append(duplicate(entry, slug, first[slug]))
+                self._reject(entry, duplicate(entry, slug, first[slug]))
                 continue
             try:
                 if fault:
                     raise InvalidValue(fault)
                 self._add_trigger(entry, known)
             except InvalidValue as error:
-                self._errors.append(entry.problem(error, slug))
+                self._reject(entry, entry.problem(error, slug))
                 bad_slugs += (
                     [slug] if slug in self._previous.triggers else self._meant_slugs(entry, slug, known)
                 )

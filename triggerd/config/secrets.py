@@ -34,7 +34,7 @@ class Secrets:
 
     def hidden(self, triggers: Iterable[Trigger]) -> frozenset[str]:
         """The names to keep out of the environment of a job that does not list them."""
-        names: set[str | None] = {*self._from_file, self._config.api.token_env}
+        names: set[str | None] = {*self._from_file, *self._config.stray_secrets, self._config.api.token_env}
         for trigger in triggers:
             names.update(trigger.secret_env, trigger.secrets)
         for connection in self._config.connections.values():

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
+from triggerd.config.fields import fields_of
 from triggerd.config.spellings import canonical_key, canonical_keys
 from triggerd.config.writing import shown_keys, trigger_keys
 from triggerd.model.errors import InvalidRequest, did_you_mean
@@ -19,7 +20,10 @@ _SECRETS = {"secret_env", "secret_file", "secret_hash", "pending"}
 
 
 def written_keys(body: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in canonical_keys(body).items() if key not in READ_ONLY}
+    keys = {key: value for key, value in canonical_keys(body).items() if key not in READ_ONLY}
+    if "status" in body and not keys:
+        raise InvalidRequest("status: it cannot be set; use the pause and resume routes, or `enabled`.")
+    return keys
 
 
 def merged_keys(old: Trigger, given: dict[str, Any], mask: Collection[str]) -> dict[str, Any]:
@@ -47,4 +51,7 @@ def merged_keys(old: Trigger, given: dict[str, Any], mask: Collection[str]) -> d
             keys = {key: value for key, value in keys.items() if key not in group - chosen}
     if old.is_schedule and any(given.get(key) is not None for key in _TIMES):
         del keys["type"]
+    if isinstance(kind := given.get("type"), str):  # what only the old type had goes with it
+        fields = fields_of(TriggerKeys)
+        keys = {key: value for key, value in keys.items() if fields[key].applies_to(kind.strip().lower())}
     return {key: value for key, value in (keys | given).items() if value is not None}

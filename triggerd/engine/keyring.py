@@ -46,7 +46,7 @@ class Keyring:
         if owner.pending:
             raise SecretUnset(f"'{name}' has no secret yet; mint one with `triggerctl secret {name}`.")
         source = " or ".join(owner.secret_env) or "its secret_file"
-        raise SecretUnset(f"The secret of '{name}' is unset or empty; set {source}, then reload.")
+        raise SecretUnset(f"The secret of '{name}' ({source}) is unset or empty; set it, then reload.")
 
     def problem(self, owner: Trigger | Connection) -> str | None:
         try:

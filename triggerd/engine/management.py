@@ -56,7 +56,7 @@ class Management:
     async def create(self, body: dict[str, Any]) -> tuple[str, str | None]:
         """The slug, and the secret if one was minted."""
         keys = written_keys(body)
-        unnamed = keys.get("slug") is None
+        unnamed = keys.get("slug") in (None, "")
         async with self._registry.lock:
             catalog = self._in_force.catalog
             trigger = self._parse(keys | ({"slug": secrets.token_hex(12)} if unnamed else {}), None)
@@ -141,9 +141,7 @@ class Management:
         async with self._registry.lock:
             trigger, secret = self._in_force.catalog.live(slug), new_secret()
             if trigger.type != "webhook":
-                raise InvalidRequest(
-                    f"'{slug}' is a {trigger.type} trigger, and only a webhook has a secret."
-                )
+                raise InvalidRequest(f"'{slug}' is of type {trigger.type}, and only a webhook has a secret.")
             if trigger.defined_in == API:
                 keys = merged_keys(trigger, {"pending": True}, ())
                 await self._put(self._parse(keys, trigger), "secret minted", secret)

@@ -4,8 +4,6 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
-from triggerd.model.vocabulary import Source
-
 RunId = Annotated[int, Meta(ge=1, le=2**63 - 1)]
 Name = Annotated[str, Meta(min_length=1, max_length=512)]
 
@@ -27,7 +25,7 @@ class ListTriggers(Page, frozen=True, kw_only=True):
 
 class ListRuns(Page, frozen=True, kw_only=True):
     status: Annotated[str, Meta(description="One status, or several with commas between")] = ""
-    source: Source | None = None
+    source: Annotated[str, Meta(description="One source, or several with commas between")] = ""
     since: Annotated[str, Meta(description="An ISO 8601 time, or a duration back from now")] = ""
     parent_id: RunId | None = None
 

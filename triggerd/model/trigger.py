@@ -91,7 +91,7 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
 
     connection: Annotated[str | None, Key("The connection that it listens to.", only=_LISTENERS)] = None
     channels: Annotated[tuple[str, ...], Key("Slack channels, by name or id.", only=_SLACK)] = ()
-    include_thread_replies: Annotated[bool, Key("Fire on replies in threads too.", only=_POSTED)] = True
+    include_thread_replies: Annotated[bool, Key("Fire on replies in threads too.", only=_SLACK)] = True
     slack_handle: Annotated[str | None, Key("User group whose mention fires it.", only=_MENTIONED)] = None
     reply: Annotated[bool, Key("Post the run's summary in the thread.", only=_SLACK)] = False
     repository: Annotated[str | None, Key("The deployed repository, as owner/name.", only=_DEPLOY)] = None

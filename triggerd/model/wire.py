@@ -114,6 +114,7 @@ class TriggerJson(TypedDict):
     created_at: str
     updated_at: str
     deleted_at: str | None
+    warnings: NotRequired[list[str]]  # keys that will not do what they seem to; not in lists
 
     command: NotRequired[str | list[str]]
     handler: NotRequired[str]

@@ -25,7 +25,7 @@ def _ids(
     limit: int,
     tests: dict[str, Any],
     statuses: Collection[Status] = (),
-    source: Source | None = None,
+    sources: Collection[Source] = (),
 ) -> tuple[str, list[Any]]:
     """A query for the first ids that pass the tests, and its values.
 
@@ -34,9 +34,9 @@ def _ids(
     """
     tests = {test: value for test, value in tests.items() if value is not None}
     clauses = [f"{test} ?" for test in tests]
-    if statuses or source or "trigger =" in tests:
+    if statuses or sources or "trigger =" in tests:
         clauses += [f"status IN {one_of(statuses or get_args(Status))}"]
-        clauses += [f"source IN {one_of([source] if source else get_args(Source))}"]
+        clauses += [f"source IN {one_of(sources or get_args(Source))}"]
         index = "INDEXED BY runs_of_trigger" if "trigger =" in tests else "INDEXED BY runs_by_status"
     else:
         index = "NOT INDEXED"
@@ -54,7 +54,7 @@ class History(Table):
         before_id: int | None = None,
         slug: str | None = None,
         statuses: Collection[Status] = (),
-        source: Source | None = None,
+        sources: Collection[Source] = (),
         since: float | None = None,
         parent_id: int | None = None,
     ) -> tuple[list[Run], bool]:
@@ -62,7 +62,7 @@ class History(Table):
         tests: dict[str, Any] = {"id <": before_id, "trigger =": slug, "parent_id =": parent_id}
         if since is not None:
             tests |= {"created_at >=": since, "id >=": self._first_id_since(since)}
-        ids, values = _ids("DESC", size + 1, tests, statuses, source)
+        ids, values = _ids("DESC", size + 1, tests, statuses, sources)
         runs: list[Run] = []
         weight = 0
         for row in self.db.execute(f"{SELECT_RUN} WHERE id IN ({ids}) ORDER BY id DESC", values):
