@@ -1,14 +1,16 @@
 """Filters, orders and pages the list of triggers."""
 
+import heapq
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from functools import cmp_to_key
 from itertools import islice
+from operator import itemgetter
 from typing import Any
 
 from triggerd.api.context import Context
 from triggerd.api.paging import MAX_PAGE_SIZE, make_token, read_token
-from triggerd.api.views import trigger_json
+from triggerd.api.views import TriggerView
 from triggerd.config.spellings import canonical_key
 from triggerd.engine.catalog import Catalog
 from triggerd.model.errors import InvalidRequest, InvalidValue, did_you_mean
@@ -45,9 +47,9 @@ def parse_order(text: str) -> Order:
     return [*dict(order).items(), ("slug", False)] if order else BY_NAME
 
 
-def parse_filter(text: str) -> Callable[[TriggerJson], bool]:
+def parse_filter(text: str) -> Callable[[TriggerView], bool]:
     if not text.strip():
-        return lambda trigger: True
+        return lambda view: True
     try:
         predicate = compile_predicate(text)
     except InvalidValue as error:
@@ -59,16 +61,16 @@ def parse_filter(text: str) -> Callable[[TriggerJson], bool]:
         if field not in FIELDS:
             hint = did_you_mean(name, FIELDS) or " If it is a value, put it in quotes."
             raise InvalidRequest(f"filter: a trigger has no field {quoted(name)}.{hint}")
-    return lambda trigger: predicate.matches({name: trigger.get(field) for name, field in names.items()})
+    return lambda view: predicate.matches({name: view.field(field) for name, field in names.items()})
 
 
 def views(
     context: Context, catalog: Catalog, tables: Tables, triggers: list[Trigger], chunk: int = _CHUNK
-) -> Iterator[TriggerJson]:
+) -> Iterator[TriggerView]:
     for start in range(0, len(triggers), chunk):
         some = triggers[start : start + chunk]
         states = tables.triggers.some(trigger.slug for trigger in some)
-        yield from (trigger_json(context, catalog, trigger, states.get(trigger.slug)) for trigger in some)
+        yield from (TriggerView(context, catalog, trigger, states.get(trigger.slug)) for trigger in some)
 
 
 def page_of_triggers(
@@ -79,11 +81,11 @@ def page_of_triggers(
     signature, key = repr(order), _sort_key(order)
     after = read_token(query.page_token, signature, Position)
 
-    def selected(triggers: list[Trigger]) -> Iterator[TriggerJson]:
+    def selected(triggers: list[Trigger], chunk: int) -> Iterator[TriggerView]:
         shown = [
             trigger for trigger in triggers if query.show_deleted or not catalog.deleted_at(trigger.slug)
         ]
-        return filter(matches, views(context, catalog, tables, shown, min(size + 1, _CHUNK)))
+        return filter(matches, views(context, catalog, tables, shown, chunk))
 
     if order == BY_NAME:  # already sorted, so only as many are looked at as it takes to fill the page
         start = 0
@@ -91,16 +93,17 @@ def page_of_triggers(
             start = bisect_right(
                 catalog.by_name, key(after), key=lambda t: key([t.display_name.casefold(), t.slug])
             )
-        page = list(islice(selected(catalog.by_name[start:]), size + 1))
+        page = list(islice(selected(catalog.by_name[start:], _CHUNK if query.filter else size + 1), size + 1))
     else:
-        keyed = ((key(_position(view, order)), view["slug"]) for view in selected(catalog.by_name))
-        later = sorted(pair for pair in keyed if after is None or pair[0] > key(after))
-        page = list(views(context, catalog, tables, [catalog.known[slug] for _, slug in later[: size + 1]]))
-    return page[:size], make_token(signature, _position(page[size - 1], order)) if len(page) > size else None
+        keyed = [(key(_position(view, order)), view) for view in selected(catalog.by_name, _CHUNK)]
+        later = [pair for pair in keyed if after is None or pair[0] > key(after)]
+        page = [view for _, view in heapq.nsmallest(size + 1, later, key=itemgetter(0))]
+    token = make_token(signature, _position(page[size - 1], order)) if len(page) > size else None
+    return [view.as_json() for view in page[:size]], token
 
 
-def _position(trigger: TriggerJson, order: Order) -> Position:
-    values: list[Any] = [trigger.get(field) for field, _ in order]
+def _position(view: TriggerView, order: Order) -> Position:
+    values = [view.field(field) for field, _ in order]
     return [value.casefold() if isinstance(value, str) else value for value in values]
 
 

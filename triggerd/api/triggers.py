@@ -117,9 +117,7 @@ async def export(context: Context, query: requests.Export) -> wire.ExportAnswer:
 
     def write(tables: Tables) -> wire.ExportAnswer:
         live = [trigger for trigger in catalog.by_name if trigger.slug in catalog.triggers]
-        chosen = [
-            catalog.triggers[view["slug"]] for view in views(context, catalog, tables, live) if matches(view)
-        ]
+        chosen = [view.trigger for view in views(context, catalog, tables, live) if matches(view)]
         return export_toml(chosen, catalog.config, query.triggers_only)
 
     return await context.engine.db.read(write)

@@ -1,19 +1,21 @@
 """Triggers and runs as answers show them."""
 
-from typing import cast
+from collections.abc import Callable
+from typing import Any, cast
 
 import msgspec
 
 from triggerd.api.context import Context
 from triggerd.config.advice import trigger_warnings
-from triggerd.config.writing import shown_keys
+from triggerd.config.fields import fields_of
+from triggerd.config.writing import shown_key, shown_keys
 from triggerd.engine.catalog import Catalog
 from triggerd.engine.engine import find_run
 from triggerd.model.fire import Payload
 from triggerd.model.run import Run
 from triggerd.model.state import TriggerState, day_of, status_of
 from triggerd.model.times import iso, iso_slot
-from triggerd.model.trigger import Trigger
+from triggerd.model.trigger import Trigger, TriggerKeys
 from triggerd.model.values import with_defaults
 from triggerd.model.vocabulary import TriggerStatus
 from triggerd.model.wire import AttemptJson, RunDetailJson, TriggerJson
@@ -27,48 +29,70 @@ def maybe_iso(instant: float | None) -> str | None:
     return None if instant is None else iso(instant)
 
 
-def _standing(
-    context: Context, catalog: Catalog, trigger: Trigger, state: TriggerState
-) -> tuple[TriggerStatus, str | None]:
-    if catalog.deleted_at(trigger.slug):
-        return "deleted", None
-    if trigger.slug not in catalog.triggers:
-        return "disabled", f"it no longer loads: {catalog.faults.get(trigger.slug)}"
-    status = status_of(trigger, state)
-    if status == "paused" and state.paused != "paused":
-        return status, state.paused
-    if status == "active" and trigger.type == "webhook":
-        return status, context.engine.keyring.problem(trigger)
-    return status, None
+class TriggerView:
+    """Works a field out only when it is asked for, since a filter looks at few fields of many triggers."""
+
+    def __init__(
+        self, context: Context, catalog: Catalog, trigger: Trigger, state: TriggerState | None
+    ) -> None:
+        self.context, self.catalog, self.trigger = context, catalog, trigger
+        self.state = state or TriggerState(trigger.slug)  # purged a moment ago
+
+    def field(self, name: str) -> Any:
+        if name in _STANDING:
+            return _STANDING[name](self)
+        field = fields_of(TriggerKeys).get(name)
+        return field and shown_key(self.trigger, field)
+
+    def as_json(self) -> TriggerJson:
+        return cast(
+            TriggerJson, shown_keys(self.trigger) | {name: of(self) for name, of in _STANDING.items()}
+        )
+
+    def status(self) -> TriggerStatus:
+        if self.trigger.slug in self.catalog.triggers:
+            return status_of(self.trigger, self.state)
+        return "deleted" if self.catalog.deleted_at(self.trigger.slug) else "disabled"
+
+    def status_reason(self) -> str | None:
+        trigger, status = self.trigger, self.status()
+        if status == "disabled" and trigger.slug not in self.catalog.triggers:
+            return f"it no longer loads: {self.catalog.faults.get(trigger.slug)}"
+        if status == "paused" and self.state.paused != "paused":
+            return self.state.paused
+        if status == "active" and trigger.type == "webhook":
+            return self.context.engine.keyring.problem(trigger)
+        return None
+
+    def url(self) -> str | None:
+        return (
+            f"{self.context.public_url}/hooks/{self.trigger.slug}" if self.trigger.type == "webhook" else None
+        )
+
+    def next_run_at(self) -> str | None:
+        due = self.context.engine.scheduler.due_at(self.trigger.slug)
+        return iso_slot(due) if due is not None and self.status() == "active" else None
 
 
-def trigger_json(
-    context: Context, catalog: Catalog, trigger: Trigger, state: TriggerState | None
-) -> TriggerJson:
-    engine, slug = context.engine, trigger.slug
-    state = state or TriggerState(slug)  # purged a moment ago
-    status, reason = _standing(context, catalog, trigger, state)
-    due = engine.scheduler.due_at(slug) if status == "active" else None
-    standing = {
-        "status": status,
-        "status_reason": reason,
-        "defined_in": trigger.defined_in,
-        "url": f"{context.public_url}/hooks/{slug}" if trigger.type == "webhook" else None,
-        "when": describe(trigger),
-        "next_run_at": None if due is None else iso_slot(due),
-        "last_run_at": maybe_iso(state.last_run_at),
-        "last_status": state.last_status,
-        "recent": state.recent_outcomes,
-        "run_count": state.run_count,
-        "queued": state.waiting,
-        "running": state.running,
-        "cost_usd": round(state.cost_usd, 6),
-        "cost_today_usd": round(cost_today(trigger, state, engine.now()), 6),
-        "created_at": iso(state.created_at),
-        "updated_at": iso(state.updated_at),
-        "deleted_at": maybe_iso(catalog.deleted_at(slug)),
-    }
-    return cast(TriggerJson, shown_keys(trigger) | standing)
+_STANDING: dict[str, Callable[[TriggerView], Any]] = {
+    "status": TriggerView.status,
+    "status_reason": TriggerView.status_reason,
+    "defined_in": lambda view: view.trigger.defined_in,
+    "url": TriggerView.url,
+    "when": lambda view: describe(view.trigger),
+    "next_run_at": TriggerView.next_run_at,
+    "last_run_at": lambda view: maybe_iso(view.state.last_run_at),
+    "last_status": lambda view: view.state.last_status,
+    "recent": lambda view: view.state.recent_outcomes,
+    "run_count": lambda view: view.state.run_count,
+    "queued": lambda view: view.state.waiting,
+    "running": lambda view: view.state.running,
+    "cost_usd": lambda view: round(view.state.cost_usd, 6),
+    "cost_today_usd": lambda view: round(cost_today(view.trigger, view.state, view.context.engine.now()), 6),
+    "created_at": lambda view: iso(view.state.created_at),
+    "updated_at": lambda view: iso(view.state.updated_at),
+    "deleted_at": lambda view: maybe_iso(view.catalog.deleted_at(view.trigger.slug)),
+}
 
 
 def cost_today(trigger: Trigger, state: TriggerState, now: float) -> float:
@@ -79,9 +103,8 @@ async def show_trigger(context: Context, slug: str) -> TriggerJson:
     catalog = context.engine.catalog
     if (trigger := catalog.triggers.get(slug) or catalog.dormant.get(slug)) is None:
         raise catalog.not_found(slug)
-    shown = trigger_json(
-        context, catalog, trigger, await context.engine.db.read(lambda t: t.triggers.get(slug))
-    )
+    state = await context.engine.db.read(lambda tables: tables.triggers.get(slug))
+    shown = TriggerView(context, catalog, trigger, state).as_json()
     if slug in catalog.triggers and (warnings := list(map(str, trigger_warnings(trigger, catalog.config)))):
         shown["warnings"] = warnings
     return shown

@@ -1,7 +1,7 @@
 """The model back to keys: for the store, for answers and for an exported file."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -43,31 +43,38 @@ def trigger_keys(trigger: Trigger) -> dict[str, Any]:
     return {"slug": trigger.slug, "type": trigger.type} | written_keys(trigger, TriggerKeys)
 
 
+# Where the value in force is not simply the one that was written.
+_IN_FORCE: dict[str, Callable[[Trigger], Any]] = {
+    "name": lambda t: t.display_name,
+    "agent": lambda t: t.agent_name,
+    "timezone": lambda t: t.zone,
+    "concurrency_limit": lambda t: t.slots,
+    "overlap": lambda t: t.overlap_policy,
+    "cooldown": lambda t: t.cooldown_period or t.cooldown,
+    "auth": lambda t: t.scheme,
+    "connection": lambda t: t.listens_to,
+    "env": lambda t: tuple(t.env),
+    "secret_hash": lambda t: None,
+    "cwd": lambda t: None if t.agent_name else t.cwd or t.folder,
+    "kill_grace": lambda t: DEFAULT_KILL_GRACE if t.kill_grace is None and not t.agent_name else t.kill_grace,
+    "debounce_max": lambda t: t.debounce_max or (t.debounce and 10 * t.debounce) or None,
+}
+
+
+def shown_key(trigger: Trigger, field: Field) -> Any:
+    """The value in force, or None where the key does not apply. Nothing here is secret."""
+    value = _IN_FORCE[field.name](trigger) if field.name in _IN_FORCE else getattr(trigger, field.name)
+    if value is None or value == () or not field.applies_to(trigger.type):
+        return [] if field.name == "labels" else None
+    return written(value, field)
+
+
 def shown_keys(trigger: Trigger) -> dict[str, Any]:
-    """The values in force for the keys that apply to it. Nothing here is secret."""
-    in_force: dict[str, Any] = {
-        "name": trigger.display_name,
-        "agent": trigger.agent_name,
-        "timezone": trigger.zone,
-        "concurrency_limit": trigger.slots,
-        "overlap": trigger.overlap_policy,
-        "cooldown": trigger.cooldown_period or trigger.cooldown,
-        "auth": trigger.scheme,
-        "connection": trigger.listens_to,
-        "env": tuple(trigger.env),
-        "secret_hash": None,
-    }
-    if trigger.agent_name is None:
-        in_force["cwd"] = trigger.cwd or trigger.folder
-        in_force["kill_grace"] = DEFAULT_KILL_GRACE if trigger.kill_grace is None else trigger.kill_grace
-    if trigger.debounce:
-        in_force["debounce_max"] = trigger.debounce_max or 10 * trigger.debounce
-    keys: dict[str, Any] = {"description": None, "labels": [], "created_by": None, "agent": None}
+    keys: dict[str, Any] = {"slug": trigger.slug, "description": None, "created_by": None, "agent": None}
     for name, field in fields_of(TriggerKeys).items():
-        value = in_force[name] if name in in_force else getattr(trigger, name)
-        if value is not None and value != () and field.applies_to(trigger.type):
-            keys[name] = written(value, field)
-    return {"slug": trigger.slug} | keys
+        if (value := shown_key(trigger, field)) is not None:
+            keys[name] = value
+    return keys
 
 
 def export_toml(triggers: Iterable[Trigger], config: Config, triggers_only: bool) -> ExportAnswer:
