@@ -114,3 +114,8 @@ async def test_a_proxy_that_cannot_be_used_is_named_and_not_needed_for_localhost
     with socket.create_server(("127.0.0.2", 0)) as other:
         outcome = await rig.run(url=f"http://127.0.0.2:{other.getsockname()[1]}/", timeout=20)
     assert "ALL_PROXY" in outcome.summary and "private" not in outcome.summary
+
+
+async def test_a_post_needs_no_account_for_the_user_that_is_meant_for_gates(rig, server):
+    server.reply = (204, b"", 1)
+    assert (await rig.run(url=server.url, user="nobody-here")).status == "completed"

@@ -101,9 +101,10 @@ async def test_a_reply_is_given_up_after_six_tries(autojump_clock):
             self.tries += 1
             raise Unreachable
 
+        async def get(self, method):
+            return {"ok": True}
+
     api = Down()
-    with pytest.raises(Unreachable):
-        await post_reply(
-            api, {"status": "completed", "summary": "s"}, {"channel_id": "C1", "thread_ts": "1.0"}
-        )
+    slack = {"channel_id": "C1", "thread_ts": "1.0"}
+    assert isinstance(await post_reply(api, {"status": "completed", "summary": "s"}, slack), Unreachable)
     assert api.tries == 6

@@ -27,7 +27,8 @@ def slack(monkeypatch):
 @asynccontextmanager
 async def connected(rig, slack, token=TOKEN, **keys):
     """Gives a function that delivers a message."""
-    table = '[connections.team]\ntype = "slack"\nsecret_env = "S"\nbot_token_env = "T"\n'
+    table = '[connections.team]\ntype = "slack"\nsecret_env = "S"\n'
+    table += 'bot_token_env = "T"\n' if token else ""
     trigger = {"type": "slack_agent_mentioned", "prompt": "{{ slack.text }}", **keys}
     async with rig.up(trigger, extra=f'{table}api_url = "{slack.url}"') as engine:
         team = Workspace(engine, Listeners(engine), engine.config.connections["team"], token)
@@ -88,8 +89,9 @@ async def test_that_hour_does_not_end_in_an_outage(rig, slack):
         await until_waiting(rig, "stubborn_event", 1)
         slack.faults["auth.test"] = OUTAGE.copy()
         await rig.advance(STUBBORN_FOR)
-        await until_tried_again(slack, "conversations.info")
+        await until_tried_again(slack, "auth.test")
         slack.broken_channels.clear()
+        slack.faults.clear()
         await until_waiting(rig, "stubborn_event", 0)
         assert len(await rig.runs()) == 1
 
@@ -122,3 +124,10 @@ async def test_a_rate_limit_on_permalinks_holds_no_event_back(rig, slack, monkey
             await say(ts)
         await until_waiting(rig, "event", 0)
         assert len(await rig.runs()) == 3
+
+
+async def test_without_a_bot_token_a_reply_is_dropped_and_the_missing_key_is_named(rig, slack):
+    async with connected(rig, slack, token=None, reply=True) as say:
+        await say("1.1")
+        assert "set bot_token_env" in await until(lambda: rig.engine.connections["team"].last_error)
+        await until_waiting(rig, "reply", 0)

@@ -80,7 +80,8 @@ class Runner:
     async def _perform(self, task: Task) -> Outcome:
         """Also called for each member of a workflow."""
         try:
-            await _assume_user(task)
+            if task.agent.kind != "url" or task.agent.workspace:  # a POST has no process
+                await _assume_user(task)
             if task.agent.workspace and task.workspace is None:
                 return await self._workspaces.run_within(task, self._perform)
             task.limit = task.limit.within(task.agent.time_limit)

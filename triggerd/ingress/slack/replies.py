@@ -5,7 +5,7 @@ from typing import Any
 
 import trio
 
-from triggerd.ingress.slack.web_api import Unreachable, WebApi
+from triggerd.ingress.slack.web_api import Refused, SlackError, Unreachable, WebApi
 from triggerd.model.wire import RunJson
 
 MAX_TEXT = 40_000
@@ -22,8 +22,11 @@ def reply_text(run: RunJson) -> str:
     return text if len(text) <= MAX_TEXT else re.sub("&[a-z]*$", "", text[: MAX_TEXT - 1]) + "…"
 
 
-async def post_reply(api: WebApi, run: RunJson, slack: dict[str, Any]) -> None:
+async def post_reply(api: WebApi, run: RunJson, slack: dict[str, Any]) -> SlackError | None:
+    """Gives the reason if this reply cannot be posted. Raises if nothing can, so that it may wait."""
     for pause in (*PAUSES, None):
+        if pause is None:
+            await api.get("auth.test")  # an outage must not use up the last try
         try:
             await api.post(
                 "chat.postMessage",
@@ -33,8 +36,10 @@ async def post_reply(api: WebApi, run: RunJson, slack: dict[str, Any]) -> None:
                 unfurl_links=False,  # or Slack would fetch whatever address the job printed
                 unfurl_media=False,
             )
-            return
-        except Unreachable:
-            if pause is None:
-                raise
+        except (Refused, Unreachable) as error:
+            if pause is None or isinstance(error, Refused):
+                return error
             await trio.sleep(pause)
+        else:
+            break
+    return None

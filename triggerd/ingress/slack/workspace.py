@@ -90,12 +90,14 @@ class Workspace:
         await self._engine.errands.done(errand.id)
 
     async def _admit_stubborn(self, errand: Errand) -> None:
+        last_try = self._engine.now() - errand.created_at >= STUBBORN_FOR
+        if last_try and self.connection.bot_token_env:
+            await self._directory.identify()  # an outage must not use it up
         try:
             await self._look_up_and_admit(errand)
         except Unreachable:
-            if self._engine.now() - errand.created_at < STUBBORN_FOR:
+            if not last_try:
                 raise
-            await self._directory.identify()  # an outage is no reason to give up
             message = msgspec.convert(errand.data, Message)
             if not await self._admit(message, self._directory.known(message), None, errand.id):
                 self._engine.reject("expired", connection=self._name)
@@ -119,11 +121,11 @@ class Workspace:
 
     async def _reply(self, errand: Errand) -> None:
         run = errand.data["run"]
-        try:
-            await post_reply(self._directory.api, run, errand.data["slack"])
-        except (Refused, Unreachable) as error:
-            if isinstance(error, Unreachable):
-                await self._directory.identify()  # if Slack is down this raises, and the reply waits
+        if not self.connection.bot_token_env:
+            error: object = "the connection has no bot token; set bot_token_env"
+        else:
+            error = await post_reply(self._directory.api, run, errand.data["slack"])
+        if error:
             self._health.failed(f"the reply of run {run['id']} was not posted: {error}")
         # Trying the whole errand again would post twice, so only this step is repeated.
         while True:
