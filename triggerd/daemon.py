@@ -70,6 +70,7 @@ def _servers(engine: Engine, ingress: Ingress, listeners: Listeners) -> tuple[Co
 
 def _announce(context: Context) -> None:
     gc.freeze()  # what start-up made lives on, and need not be walked by every collection
+    gc.set_threshold(10_000)  # a request leaves hundreds of objects, nearly all freed without its help
     gc.enable()
     triggers, socket = plural(len(context.engine.triggers), "trigger"), context.engine.config.daemon.socket
     api = f", API on {context.api_listen}" if context.api_listen else ""

@@ -33,31 +33,30 @@ async def schema(context: Context) -> dict[str, Any]:
     return config_schema()
 
 
-async def _answer(route: Route, context: Context, **path_values: Any) -> Response:
+async def _answer(route: Route, context: Context, tokens: Tokens | None, **path_values: Any) -> Response:
+    if tokens:
+        tokens.check(request.headers.get("Authorization", ""), main_only=route.path == "/api/dashboard")
     response = await route.answer(context, path_values)
     response.headers["Cache-Control"] = "no-store"
     response.headers["X-Content-Type-Options"] = "nosniff"  # a log must never be taken for a page
     return response
 
 
-def socket_app(context: Context) -> QuartTrio:
+def _api(context: Context, tokens: Tokens | None) -> QuartTrio:
     app = create_app("control")
     for route in ROUTES:
-        view = partial(_answer, route, context)
+        view = partial(_answer, route, context, tokens)
         app.add_url_rule(route.path, f"{route.method} {route.path}", view, methods=[route.method])
     return app
+
+
+def socket_app(context: Context) -> QuartTrio:
+    return _api(context, None)
 
 
 def tcp_app(context: Context, tokens: Tokens) -> QuartTrio:
     from triggerd.api.dashboard.serving import add_dashboard
 
-    app = socket_app(context)
-    protected = set(app.view_functions)
+    app = _api(context, tokens)
     add_dashboard(app)
-
-    @app.before_request
-    async def check_token() -> None:
-        if request.endpoint in protected or request.path.startswith("/api/"):
-            tokens.check(request.headers.get("Authorization", ""), main_only=request.path == "/api/dashboard")
-
     return app

@@ -58,6 +58,8 @@ class Dispatcher:
             return
         running = tx.line.holders()
         awaited = tx.line.awaited() if running else []
+        if not awaited and len(running) >= catalog.config.daemon.workers:
+            return
         capacity = Capacity(catalog.config, running, {run.awaited_by or 0 for run in awaited})
         for count, (trigger, state, run) in enumerate(self._candidates(tx, catalog, capacity, awaited)):
             if count == MAX_PER_PASS:

@@ -47,4 +47,7 @@ def set_up_logging(log_format: str = "text") -> None:
     # Libraries stay at WARNING: httpx logs URLs at INFO, and those can hold a secret.
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("triggerd").setLevel(logging.INFO)
+    # No line shows these, and collecting them is half the cost of one.
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
+    logging._srcfile = None
     logging.raiseExceptions = False  # a log on a full disk stops nothing

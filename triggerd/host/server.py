@@ -11,16 +11,16 @@ from typing import Any, cast
 
 import h11
 import trio
-from hypercorn.app_wrappers import ASGIWrapper
 from hypercorn.config import Config
 from hypercorn.events import Closed, Event, RawData, Updated
 from hypercorn.protocol.events import Event as StreamEvent
 from hypercorn.protocol.events import Response
 from hypercorn.protocol.h11 import H11Protocol
-from hypercorn.trio.task_group import TaskGroup
 from hypercorn.trio.worker_context import WorkerContext
 from hypercorn.typing import ConnectionState
 from quart_trio import QuartTrio
+
+from triggerd.host.handlers import Handlers
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,8 @@ class _Connection:
     async def serve(self) -> None:
         server, state = self._server, ConnectionState({"hang_up": self.lifetime.cancel})
         with self.lifetime:
-            async with TaskGroup() as tasks:
+            async with trio.open_nursery() as nursery:
+                tasks = cast(Any, Handlers(nursery))
                 self._protocol = _Http1(
                     server.app,
                     server.config,
@@ -113,13 +114,12 @@ class _Connection:
 
 class Server:
     def __init__(self, app: QuartTrio, listener: socket.socket, max_connections: int) -> None:
-        self.app = ASGIWrapper(cast(Any, app))
+        self.app = cast(Any, app)
         self.context = cast(Any, WorkerContext(None))
         self.config = Config()
         self.config.errorlog = log
         self.config.include_server_header = False
         self.config.keep_alive_max_requests = 2**62
-        self.config.max_app_queue_size = 4
         self.config.h11_max_incomplete_size = 64 * 1024
         self._listener = listener
         self._max_connections = max_connections

@@ -130,7 +130,7 @@ def error_answer(code: str, message: str, status: int) -> Response:
     return json_answer({"error": {"code": code, "message": message}}, status)
 
 
-async def _answer_error(error: Exception) -> Response:
+def _answer_error(error: Exception) -> Response:
     if isinstance(error, InvalidValue):
         error = InvalidRequest(str(error))
     if isinstance(error, TriggerdError):
@@ -154,7 +154,24 @@ async def _answer_error(error: Exception) -> Response:
 
 
 class _App(QuartTrio):
+    """Routes requests, and leaves out what no route uses: hooks, signals, sessions and teardown.
+
+    Quart 0.23 passes these methods a context that 0.22 does not, hence `*context`.
+    """
+
     asgi_http_class = _Exchange
+
+    async def full_dispatch_request(self, *context: Any) -> Response:
+        try:
+            return cast(Response, await self.dispatch_request(*context))
+        except Exception as error:
+            return _answer_error(error)
+
+    async def do_teardown_request(self, *context: Any) -> None:
+        pass
+
+    async def do_teardown_appcontext(self, *context: Any) -> None:
+        pass
 
     def create_url_adapter(self, request: Any) -> Any:
         # No route depends on the Host header, so a malformed one need not be an error.
@@ -167,5 +184,4 @@ def create_app(name: str) -> QuartTrio:
     app = _App(name, static_folder=None)
     app.url_map.merge_slashes = False
     app.config["PROVIDE_AUTOMATIC_OPTIONS"] = False
-    app.register_error_handler(Exception, _answer_error)
     return app
