@@ -49,7 +49,7 @@ def check_record(daemon):
     assert len(daemon.runs("guarded")) == 1, "a forged delivery was stored"
     if FULL:
         assert lateness < ON_TIME
-        assert not daemon.runs("tick", status="skipped")
+        assert not [(run["id"], run["summary"]) for run in daemon.runs("tick", status="skipped")]
 
 
 @pytest.mark.parametrize(
