@@ -4,7 +4,7 @@ A parent that waits for a child lends its slots. Only awaited children may borro
 that two parents cannot block each other's children.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from triggerd.model.config import Config
@@ -20,20 +20,20 @@ class Capacity:
         self._config = config
         self._lenders = lenders
         self._unborrowed: dict[int, set[Slot]] = {}  # of each lender
-        self._held: Counter[Slot] = Counter()  # a lent slot counts once
-        self._busy: Counter[Slot] = Counter()  # by runs that do not wait
+        self._held: defaultdict[Slot, int] = defaultdict(int)  # a lent slot counts once
+        self._busy: defaultdict[Slot, int] = defaultdict(int)  # by runs that do not wait
         for holder in sorted(running):  # parents first
             self.take(holder)
 
     def take(self, holder: Holder) -> None:
         slots = {WORKER, ("trigger", holder.trigger), *self.agent_slots(holder.trigger, holder.agent)}
-        lent = self._unborrowed.get(holder.awaited_by or 0, set())
-        self._held.update(slots - lent)
+        lent, lends = self._unborrowed.get(holder.awaited_by or 0, set()), holder.id in self._lenders
+        for slot in slots:
+            self._held[slot] += slot not in lent
+            self._busy[slot] += not lends
         lent -= slots
-        if holder.id in self._lenders:
+        if lends:
             self._unborrowed[holder.id] = slots
-        else:
-            self._busy.update(slots)
 
     def agent_slots(self, slug: str, agent: str | None) -> list[Slot]:
         """A workflow holds a slot of each agent in it. A trigger's own command is an agent to itself."""

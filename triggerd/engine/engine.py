@@ -141,8 +141,10 @@ class Engine:
                 self._intake.submit(tx, *pair, payload) for pair, payload in zip(pairs, payloads, strict=True)
             ]
 
-        receipts = await self.db.write(submit)
-        return [self._as_it_stands(receipt) for receipt in receipts]
+        receipts = [self._as_it_stands(receipt) for receipt in await self.db.write(submit)]
+        if any(receipt.status == "fired" for receipt in receipts):
+            await trio.lowlevel.cancel_shielded_checkpoint()  # the job goes first, and then the answer
+        return receipts
 
     def _as_it_stands(self, receipt: Receipt) -> Receipt:
         """The same commit may have started the run."""

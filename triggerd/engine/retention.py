@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 BATCH = 200
 PERIOD = 2.0
 SWEEP_EVERY = 30  # periods; a sweep finds what only the passing of time has made old
+BUSY_EVERY = 10  # periods, while every worker is busy
 ERRAND_PATIENCE = 7 * 86400
 GRACE = 2.0  # seconds for whoever awaits a run to read it, whatever `keep` says
 
@@ -84,7 +85,9 @@ class Retention:
                     swept_catalog = catalog.config
                 if tick % SWEEP_EVERY == 0:
                     await self.expire_once()
-                await self.prune_once(sweep=tick % SWEEP_EVERY == 0)
+                # History can wait for a burst to pass, though not for ever.
+                if tick % BUSY_EVERY == 0 or len(self._activity.running) < catalog.config.daemon.workers:
+                    await self.prune_once(sweep=tick % SWEEP_EVERY == 0)
             except Unavailable:
                 continue
             except Exception:

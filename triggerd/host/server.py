@@ -117,7 +117,6 @@ class Server:
         self.app = cast(Any, app)
         self.context = cast(Any, WorkerContext(None))
         self.config = Config()
-        self.config.errorlog = log
         self.config.include_server_header = False
         self.config.keep_alive_max_requests = 2**62
         self.config.h11_max_incomplete_size = 64 * 1024

@@ -5,14 +5,16 @@ asks for the body when it has room for it, and says for itself when a disconnect
 """
 
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from contextvars import ContextVar
+from functools import partial
 from typing import Any, cast
 
 import msgspec
 import trio
 from hypercorn.typing import ASGIReceiveCallable, ASGISendCallable
-from quart import Response, request
+from quart import Response
 from quart.wrappers.response import DataBody
 from quart_trio import QuartTrio
 from quart_trio.asgi import TrioASGIHTTPConnection
@@ -29,7 +31,8 @@ DRAIN_BYTES = 64 * 2**20
 
 
 class _Body:
-    def __init__(self, receive: ASGIReceiveCallable) -> None:
+    def __init__(self, scope: dict[str, Any], receive: ASGIReceiveCallable) -> None:
+        self.scope = scope
         self._receive = receive
         self.complete = False
         self.disconnected = False
@@ -76,46 +79,60 @@ class _Body:
             raise group.exceptions[0] from None  # the watcher raises nothing, so this is the handler's
 
 
+_current_body: ContextVar[_Body] = ContextVar("body")
+
+
 class _Exchange(TrioASGIHTTPConnection):
     async def __call__(self, receive: ASGIReceiveCallable, send: ASGISendCallable) -> None:
         scope = cast(dict[str, Any], self.scope)
-        body = scope["triggerd.body"] = _Body(receive)
-        try:
-            incoming = self._create_request_from_scope(send)
-        except (ValueError, IndexError):
-            response = error_answer(
-                InvalidRequest.code, "The request's target or headers are malformed.", 400
-            )
-        else:
-            response = cast(Response, await self.app.handle_request(incoming))
+        _current_body.set(body := _Body(scope, receive))
+        response = await self._response(send)
         headers = [(name.encode(), value.encode()) for name, value in response.headers]
-        start = {"type": "http.response.start", "status": response.status_code, "headers": headers}
-        await send(cast(Any, start))
-        if isinstance(response.response, DataBody):
-            await send({"type": "http.response.body", "body": response.response.data, "more_body": True})
-        elif scope["method"] != "HEAD":
+        await send(
+            cast(Any, {"type": "http.response.start", "status": response.status_code, "headers": headers})
+        )
+        last = response.response.data if isinstance(response.response, DataBody) else b""
+        if not isinstance(response.response, DataBody) and scope["method"] != "HEAD":
             async with body.until_disconnect(), response.response as chunks:
                 async for chunk in chunks:
                     await send({"type": "http.response.body", "body": chunk, "more_body": True})
                     await trio.lowlevel.checkpoint()
-        if not body.complete and not await body.drain():
-            scope["state"]["hang_up"]()
-        await send({"type": "http.response.body", "body": b"", "more_body": False})
+        if not body.complete:
+            await send({"type": "http.response.body", "body": last, "more_body": True})
+            last = b""
+            if not await body.drain():
+                scope["state"]["hang_up"]()
+        await send({"type": "http.response.body", "body": last, "more_body": False})
+
+    async def _response(self, send: ASGISendCallable) -> Response:
+        method, path = self.scope["method"], self.scope["path"]
+        for prefix, handler in cast(App, self.app).direct_posts.items():
+            if method == "POST" and path.startswith(prefix) and path != prefix:
+                try:
+                    return await handler(path.removeprefix(prefix))
+                except Exception as error:
+                    return _answer_error(error)
+        try:
+            incoming = self._create_request_from_scope(send)
+        except (ValueError, IndexError):
+            return error_answer(InvalidRequest.code, "The request's target or headers are malformed.", 400)
+        return cast(Response, await self.app.handle_request(incoming))
 
 
-def _current_body() -> _Body:
-    return cast(_Body, cast(dict[str, Any], request.scope)["triggerd.body"])
+def request_scope() -> dict[str, Any]:
+    """The current request, as ASGI describes it."""
+    return _current_body.get().scope
 
 
 def body_chunks() -> AsyncIterator[bytes]:
     """The current request's body. The sender is held back while this is not read."""
-    return _current_body()
+    return _current_body.get()
 
 
 @asynccontextmanager
 async def until_disconnect() -> AsyncIterator[None]:
     """Ends the request if its client leaves during the block. Read the body first."""
-    async with _current_body().until_disconnect():
+    async with _current_body.get().until_disconnect():
         yield
         return
     raise InvalidRequest("The client left before the answer was ready.")
@@ -131,6 +148,9 @@ def error_answer(code: str, message: str, status: int) -> Response:
 
 
 def _answer_error(error: Exception) -> Response:
+    method, path = request_scope()["method"], request_scope()["path"]
+    while isinstance(error, ExceptionGroup):
+        error = error.exceptions[0]
     if isinstance(error, InvalidValue):
         error = InvalidRequest(str(error))
     if isinstance(error, TriggerdError):
@@ -142,24 +162,38 @@ def _answer_error(error: Exception) -> Response:
         return answer
     if isinstance(error, MethodNotAllowed):
         allowed = ", ".join(sorted(error.valid_methods or ()))
-        answer = error_answer("METHOD_NOT_ALLOWED", f"{quoted(request.path)} takes only {allowed}.", 405)
+        answer = error_answer("METHOD_NOT_ALLOWED", f"{quoted(path)} takes only {allowed}.", 405)
         answer.headers["Allow"] = allowed
         return answer
     if isinstance(error, HTTPException):
         if error.code == 404:
-            return error_answer("NOT_FOUND", f"Nothing is served at {quoted(request.path)}.", 404)
+            return error_answer("NOT_FOUND", f"Nothing is served at {quoted(path)}.", 404)
         return error_answer(InvalidRequest.code, error.description or error.name, 400)
-    log.error("%s %s failed", request.method, printable(request.path), exc_info=error)
+    log.error("%s %s failed", method, printable(path), exc_info=error)
     return error_answer(TriggerdError.code, "triggerd failed on this request; its log has the details.", 500)
 
 
-class _App(QuartTrio):
+async def _pass_on(handler: Callable[[str], Awaitable[Response]], rest: str) -> Response:
+    """The router still knows the route: it answers other methods with 405, and reads a target with a host in it."""
+    return await handler(rest)
+
+
+class App(QuartTrio):
     """Routes requests, and leaves out what no route uses: hooks, signals, sessions and teardown.
 
     Quart 0.23 passes these methods a context that 0.22 does not, hence `*context`.
     """
 
     asgi_http_class = _Exchange
+    direct_posts: dict[str, Callable[[str], Awaitable[Response]]]
+
+    def post_under(self, prefix: str, handler: Callable[[str], Awaitable[Response]]) -> None:
+        """A route for a hot path. `handler` gets the rest of the path, and `request_scope` but no `quart.request`.
+
+        Making that, with its contexts, is a tenth of all that a delivery costs.
+        """
+        self.direct_posts[prefix] = handler
+        self.add_url_rule(f"{prefix}<path:rest>", prefix, partial(_pass_on, handler), methods=["POST"])
 
     async def full_dispatch_request(self, *context: Any) -> Response:
         try:
@@ -180,8 +214,9 @@ class _App(QuartTrio):
         return self.url_map.bind("triggerd", path_info=request.path, default_method=request.method)
 
 
-def create_app(name: str) -> QuartTrio:
-    app = _App(name, static_folder=None)
+def create_app(name: str) -> App:
+    app = App(name, static_folder=None)
+    app.direct_posts = {}
     app.url_map.merge_slashes = False
     app.config["PROVIDE_AUTOMATIC_OPTIONS"] = False
     return app

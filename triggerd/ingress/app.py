@@ -30,7 +30,7 @@ class Ingress:
 
         self.app = create_app("ingress")
         self.app.get("/healthz")(self._healthz)
-        self.app.post("/hooks/<path:slug>")(Hooks(engine, self._door).deliver)
+        self.app.post_under("/hooks/", Hooks(engine, self._door).deliver)
         self.app.post("/connections/<path:path>")(self._connection_event)
 
     async def serve(self) -> None:

@@ -5,10 +5,9 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 import trio
-from quart import request
 
 from triggerd.engine.engine import Engine
-from triggerd.host.web import body_chunks
+from triggerd.host.web import body_chunks, request_scope
 from triggerd.ingress.bodies import SMALL, Body, Intake, too_large
 from triggerd.ingress.content import FORM, form_payload
 from triggerd.ingress.headers import Headers, media_type, read_headers
@@ -32,7 +31,7 @@ Owner = Trigger | Connection
 
 
 def request_headers() -> Headers:
-    return read_headers(request.scope["headers"])
+    return read_headers(request_scope()["headers"])
 
 
 class Door:

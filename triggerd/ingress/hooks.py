@@ -4,10 +4,10 @@ import re
 from typing import Any
 
 import trio
-from quart import Response, request
+from quart import Response
 
 from triggerd.engine.engine import Engine, Receipt
-from triggerd.host.web import json_answer, until_disconnect
+from triggerd.host.web import json_answer, request_scope, until_disconnect
 from triggerd.ingress.content import parse_fields
 from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.headers import Headers, client_address, visible_headers
@@ -71,7 +71,7 @@ class Hooks:
 
     async def _store(self, trigger: Trigger) -> Receipt | dict[str, Any]:
         """Fire, or give the answer to a sender's greeting. The body is let go on return."""
-        headers, scope = request_headers(), request.scope
+        headers, scope = request_headers(), request_scope()
         async with self._door.content(trigger, headers) as data:
             body = await self._door.parse(trigger, data, headers)
             del data  # a large body is about to be copied several times

@@ -4,7 +4,6 @@ Writes that wait while a commit is under way share the next one, so a burst cost
 """
 
 import logging
-import queue
 import sqlite3
 import threading
 import time
@@ -17,6 +16,7 @@ from typing import Any, TypeVar, cast
 import trio
 
 from triggerd.model.errors import Unavailable
+from triggerd.store.handover import Handover
 from triggerd.store.opening import open_reader, open_writer
 from triggerd.store.tables import Tables, Transaction
 
@@ -25,7 +25,6 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 FILE_NAME = "triggerd.db"
-MAX_GROUP = 128
 READERS = 3
 
 
@@ -44,10 +43,10 @@ class Database:
         self.before_commit: Callable[[Transaction], None] = lambda tx: None
         self.clock = clock
         self._db = open_writer(path)
-        self._writes: queue.SimpleQueue[_Write | None] = queue.SimpleQueue()
         self._token = trio.lowlevel.current_trio_token()
         self._idle_readers: list[sqlite3.Connection] = []
         self._reader_slots = trio.CapacityLimiter(READERS)
+        self._handover = Handover[_Write]()
         self._thread = threading.Thread(target=self._write_forever, name="writer", daemon=True)
         self._thread.start()
 
@@ -58,7 +57,7 @@ class Database:
         belongs in `Transaction.after_commit`.
         """
         write = _Write(work, trio.lowlevel.current_task())
-        self._writes.put(write)
+        self._handover.put(write)
         await trio.lowlevel.wait_task_rescheduled(lambda _: trio.lowlevel.Abort.FAILED)
         if write.error:
             raise write.error
@@ -71,7 +70,7 @@ class Database:
 
     def write_soon(self, work: Callable[[Transaction], object]) -> None:
         """For what nobody is promised. It still commits before any later write."""
-        self._writes.put(_Write(work, None))
+        self._handover.put(_Write(work, None))
 
     async def read(self, work: Callable[[Tables], T]) -> T:
         """Run `work` on a thread, against one snapshot."""
@@ -104,31 +103,25 @@ class Database:
             raise Unavailable(f"The database cannot be read or copied: {error}.") from error
 
     def close(self) -> None:
-        self._writes.put(None)
+        self._handover.close()
         self._thread.join()
         # The last connection to close folds the WAL into the file, and only the writer may.
         for db in [*self._idle_readers, self._db]:
             db.close()
 
     def _write_forever(self) -> None:
-        while True:
-            waiting = [self._writes.get()]
-            while len(waiting) < MAX_GROUP and not self._writes.empty():
-                waiting.append(self._writes.get())
-            self._commit([write for write in waiting if write])
-            if None in waiting:
-                return
-            del waiting  # or the last payload would stay in memory until the next write
+        while group := self._handover.take():
+            self._commit(group)
+            del group  # or the last payload would stay in memory until the next write
 
     def _commit(self, group: list[_Write]) -> None:
-        if not group:
-            return
         changes, tx = self._db.total_changes, Transaction(self._db, self.clock())
         try:
-            self._db.execute("BEGIN IMMEDIATE")
-            for write in group:
-                write.result = write.work(tx)
-            self.before_commit(tx)
+            with self._handover.right_of_way:
+                self._db.execute("BEGIN IMMEDIATE")
+                for write in group:
+                    write.result = write.work(tx)
+                self.before_commit(tx)
             self._db.execute("COMMIT")
         except Exception as error:
             for undo in reversed(tx.undo):
