@@ -20,7 +20,7 @@ lint: $(VENV)/.with-lint $(VENV)/.with-dist
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 soak: $(VENV)/.with-test
 	SOAK=full $(BIN)/pytest -v -s --timeout=3600 tests/soak $(ARGS)

@@ -47,3 +47,8 @@ def shared_daemon():
     """The same, for the tests of one module that do not disturb each other."""
     with short_folder() as path:
         yield from daemon_in(path)
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Bytes may hold a time, as gzip's do, and parallel workers must agree on each test's name."""
+    return argname if isinstance(val, bytes) else None
