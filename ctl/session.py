@@ -13,7 +13,7 @@ from ctl.display.screen import Screen
 from triggerd import __version__
 from triggerd.client import Client
 
-DONE, REFUSED, USAGE, NO_DAEMON = 0, 1, 2, 3
+DONE, REFUSED, NO_DAEMON = 0, 1, 3  # click exits with 2 on wrong usage
 _USER_AGENT = f"triggerctl/{__version__}"  # by which templates see message.source = "cli"
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -27,6 +28,8 @@ log = logging.getLogger(__name__)
 MAX_STEPS = 1000  # of one attempt
 WAKE_BATCH = 200
 STORE_RETRY_SECONDS = 1
+
+_FAULT = Outcome(status="failed", summary="a fault in triggerd; the daemon's log has the details")
 
 Invoke = Callable[[Run, str, Any], Awaitable[Run]]
 
@@ -109,21 +112,16 @@ class Pool:
 
     async def _work(self, claim: Claim, stop: Stop) -> None:
         run = claim.run
+        if self._giving_up:
+            stop.request("interrupted", "the daemon was stopped as this was starting")
         try:
-            if self._giving_up:
-                stop.request("interrupted", "the daemon was stopped as this was starting")
-            try:
-                job = self._job(claim, stop)
-                del claim  # its payload may be large, and the job may be long
-                outcome = await self._runner.run(job)
-            except Exception:
-                log.exception("%s: run %d hit a fault in triggerd", run.trigger, run.id)
-                outcome = Outcome(
-                    status="failed", summary="a fault in triggerd; the daemon's log has the details"
-                )
-            await self._keep(run, outcome)
+            job = self._job(claim, stop)
+            del claim  # its payload may be large, and the job may be long
+            await self._keep(run, await self._runner.run(job))
         except Exception:
-            log.exception("%s: the outcome of run %d could not be stored", run.trigger, run.id)
+            log.exception("%s: run %d hit a fault in triggerd", run.trigger, run.id)
+            with suppress(Exception):  # if not even this can be stored, the next start interrupts the run
+                await self._keep(run, _FAULT)
         finally:
             self._workers -= 1
             self._vacated.set()
