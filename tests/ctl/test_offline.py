@@ -59,7 +59,7 @@ def test_the_version_is_printed(daemon):
         (["pause", "a", "--all"], "or --all"),
         (["fire", "a", "--input", "{nope"], "not valid JSON"),
         (["fire", "a", "--input", "{\u201ca\u201d: 1}"], "curly quotes"),
-        (["fire", "a", "--input", "[" * 5000], "nested more than"),
+        (["fire", "a", "--input", "[" * 5000 + "]" * 5000], "nested more than"),
         (["fire", "a", "--input", "@absent.json"], "absent.json cannot be read"),
         (["fire", "a", "--input", "@."], "Is a directory"),
         (["fire", "a", "-m", "caf\udce9"], "is not UTF-8"),
