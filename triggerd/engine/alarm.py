@@ -7,6 +7,8 @@ import trio
 
 Clock = Callable[[], float]
 
+_LAST_STRETCH = 0.003  # slept apart, since the kernel lets a sleep run over by a thousandth of its length
+
 
 class Alarm:
     def __init__(self, clock: Clock) -> None:
@@ -28,6 +30,8 @@ class Alarm:
         await trio.lowlevel.checkpoint()
         while (now := self._clock()) < self._at and now > self._last_reading - 1:
             self._last_reading, left = now, self._at - now
+            if left > 2 * _LAST_STRETCH:
+                left -= _LAST_STRETCH
             # trio's clock stops in suspend and ignores steps, so the wall clock is read again each second.
             with trio.move_on_after(left if left == math.inf else min(left, 1)) as self._sleep:
                 await trio.sleep_forever()

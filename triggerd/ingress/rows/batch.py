@@ -18,7 +18,7 @@ from triggerd.model.trigger import Trigger
 Reader = Callable[[], Iterator[tuple[str, Row] | None]]
 
 FIRES_PER_COMMIT = 100
-_WORK, _REST = 0.008, 0.001
+_WORK, _REST = 0.010, 0.001
 
 
 class Pace:
