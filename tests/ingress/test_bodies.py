@@ -104,8 +104,9 @@ async def test_a_body_that_makes_progress_outlasts_newer_ones_that_only_trickle(
         async def chunks():
             yield bytes(LIMIT - SMALL)
             task_status.started()
-            while True:
+            for _ in range(10):  # too little to fill the files, however long the other bodies take
                 yield b"x"
+            await trio.sleep_forever()
 
         with body, suppress(Unavailable):
             await body.receive(chunks())
