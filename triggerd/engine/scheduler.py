@@ -116,10 +116,9 @@ class Scheduler:
         if not trigger or not state:
             return
         if state.has_used_up(trigger.run_limit):
-            tx.triggers.move_cursor(
-                slug, max(state.cursor, tx.now), state.last_slot
-            )  # it has no slots to miss
-        elif next_due(trigger, state) is not None:
+            # It has no slots to miss.
+            tx.triggers.move_cursor(slug, max(state.cursor, tx.now), state.last_slot)
+        elif trigger.is_schedule and trigger.enabled:
             schedule = schedule_of(trigger, state.anchor)
             due = due_slots(trigger, schedule, after=state.cursor, now=tx.now)
             if due.missed:
