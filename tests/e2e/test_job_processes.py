@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import pytest
 
-from tests.agents.repositories import NO_GIT_CONFIG, files_on, make_repository, worktrees
 from tests.harness import Daemon, is_alive, wait_for
+from tests.runner.repositories import NO_GIT_CONFIG, files_on, make_repository, worktrees
 
 # The first attempt scatters children that ignore SIGTERM. The second lists those that are left.
 SCATTER = """

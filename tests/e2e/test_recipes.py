@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from tests.agents.repositories import NO_GIT_CONFIG, files_on, make_repository
 from tests.harness import ROOT, SECRET
+from tests.runner.repositories import NO_GIT_CONFIG, files_on, make_repository
 from triggerd.config.loader import load_config
 
 RECIPES = ROOT / "config/recipes"

@@ -5,11 +5,11 @@ import trio
 import trio.testing
 
 from tests.engine.rig import hook
-from triggerd.agents.runner import Runner
 from triggerd.engine.registry import CANCEL_BATCH
 from triggerd.model.errors import RunEnded, Unavailable
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import Outcome
+from triggerd.runner.runner import Runner
 from triggerd.store.triggers import Triggers
 
 
@@ -257,8 +257,8 @@ async def test_a_secret_stays_out_of_jobs_after_its_trigger_is_removed(rig, monk
 
 
 async def test_an_outcome_that_cannot_be_stored_still_ends_its_run_and_frees_its_slot(rig, monkeypatch):
-    async def unstorable(runner, job):
-        return Outcome(status="completed", output=object() if job.run.id == 1 else None)
+    async def unstorable(runner, order, channel):
+        return Outcome(status="completed", output=object() if order.run_id == 1 else None)
 
     monkeypatch.setattr(Runner, "run", unstorable)
     async with rig.up(hook(), workers=1):

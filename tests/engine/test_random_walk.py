@@ -35,10 +35,10 @@ class Walk:
     def __init__(self, rig, seed):
         self.rig, self.random, self.jobs = rig, random.Random(seed), []
 
-    async def run_job(self, job):
-        self.jobs.append(job.stop)
-        await job.stop.requested.wait()
-        return Outcome(status=job.stop.status, summary=job.stop.summary, cost_usd=0.25)
+    async def run_job(self, stop):
+        self.jobs.append(stop)
+        await stop.requested.wait()
+        return Outcome(status=stop.status, summary=stop.summary, cost_usd=0.25)
 
     async def end_a_job(self):
         if self.jobs:
@@ -91,7 +91,9 @@ class Walk:
 @pytest.mark.parametrize("seed", [1])
 async def test_counters_and_limits_hold_on_a_random_walk(rig, monkeypatch, caplog, seed, at_once):
     walk = Walk(rig, seed)
-    monkeypatch.setattr("triggerd.agents.runner.Runner.run", lambda _, job: walk.run_job(job))
+    monkeypatch.setattr(
+        "triggerd.runner.runner.Runner.run", lambda _, order, channel: walk.run_job(channel.stop)
+    )
     async with rig.up({"slug": "from-a-file"}, extra=LIMITED, workers=WORKERS, max_queued=6) as engine:
         for slug in sorted(TRIGGERS):
             await engine.manage.create({"slug": slug} | TRIGGERS[slug])

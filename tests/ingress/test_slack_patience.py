@@ -5,8 +5,8 @@ from contextlib import asynccontextmanager, closing
 import pytest
 import trio
 
-from tests.agents.rig import until
 from tests.fake_slack import TOKEN, FakeSlack
+from tests.runner.rig import until
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.slack import directory, replies, workspace
 from triggerd.ingress.slack.messages import read_message

@@ -9,7 +9,6 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from triggerd.agents.checks import missing_programs
 from triggerd.api.context import Context
 from triggerd.api.routing import Routes
 from triggerd.engine.engine import Engine
@@ -21,6 +20,7 @@ from triggerd.model.times import iso
 from triggerd.model.trigger import API
 from triggerd.model.units import format_size
 from triggerd.model.wire import DoctorAnswer, FindingJson
+from triggerd.runner.checks import missing_programs
 from triggerd.store.tables import Tables
 
 routes = Routes()

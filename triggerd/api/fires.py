@@ -4,7 +4,6 @@ from functools import partial
 
 from quart import request
 
-from triggerd.agents.preview import preview
 from triggerd.api.context import Context
 from triggerd.api.routing import JSON, Routes, actor
 from triggerd.api.views import run_detail, show_run, show_trigger
@@ -17,6 +16,7 @@ from triggerd.model.fire import Fire, Payload, variables
 from triggerd.model.predicates import compile_predicate
 from triggerd.model.run import pruned_run
 from triggerd.model.trigger import Trigger
+from triggerd.runner.preview import preview
 from triggerd.store.tables import Tables
 
 routes = Routes()

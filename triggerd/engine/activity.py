@@ -8,7 +8,6 @@ from typing import Any
 
 import trio
 
-from triggerd.agents.job import Stop
 from triggerd.engine.alarm import Alarm, Clock
 from triggerd.engine.events import Events
 from triggerd.engine.tallies import Tallies
@@ -16,6 +15,7 @@ from triggerd.model.run import Run
 from triggerd.model.text import shorten
 from triggerd.model.units import format_duration
 from triggerd.model.vocabulary import FAILURES
+from triggerd.runner.stop import Stop
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,6 @@ from typing import Any
 import msgspec
 import trio
 
-from triggerd.agents.runner import Runner
 from triggerd.config.loader import load_config
 from triggerd.config.secrets import Secrets
 from triggerd.engine.activity import Activity
@@ -29,6 +28,8 @@ from triggerd.model.errors import InvalidRequest, NotFound, RunEnded, TriggersDi
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import Run
 from triggerd.model.trigger import Trigger
+from triggerd.model.wire import RunJson
+from triggerd.runner.runner import Runner
 from triggerd.store.database import Database
 from triggerd.store.secrets import Minted
 from triggerd.store.tables import Tables, Transaction
@@ -184,10 +185,10 @@ class Engine:
             raise Unavailable(f"'{slug}' cannot take this fire: {receipt.why}.")
         return receipt
 
-    async def _invoke(self, parent: Run, slug: str, input: Any) -> Run:
+    async def _invoke(self, parent: Run, slug: str, input: Any) -> RunJson:
         payload = Payload(input=input, input_name="body")
         fire = Fire(source="invoke", payload=payload, parent_id=parent.id, awaited=True)
-        return await self.ended((await self.fire_by_request(slug, fire)).run_id or 0)
+        return (await self.ended((await self.fire_by_request(slug, fire)).run_id or 0)).as_json()
 
     async def ended(self, run_id: int) -> Run:
         with self.activity.watch(run_id) as watch:

@@ -15,6 +15,7 @@ from triggerd.model.state import day_of
 from triggerd.model.text import plural
 from triggerd.model.trigger import Trigger
 from triggerd.model.vocabulary import FAILURES
+from triggerd.runner.reports import GatePassed, Prompted, Report, Stepped
 from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)
@@ -33,6 +34,16 @@ class Outcomes:
         self._activity = activity
         self._intake = intake
         self._errands = errands
+
+    def record(self, tx: Transaction, run: Run, report: Report) -> None:
+        match report:
+            case Prompted(prompt):
+                tx.notes.replace(run, "prompt", prompt, tx.now)
+            case GatePassed(output):
+                tx.notes.replace(run, "gate", output, tx.now)
+            case Stepped(name, data):
+                tx.notes.add(run, "step", {"name": name, "data": data}, tx.now)
+                tx.after_commit(self._activity.events.publish, "run.step", trigger=run.trigger, run_id=run.id)
 
     def settle(self, tx: Transaction, run: Run, outcome: Outcome) -> None:
         """`run` is running, and its process is gone."""

@@ -9,8 +9,6 @@ from typing import Any
 import msgspec
 import trio
 
-from triggerd.agents.job import Job, Stop
-from triggerd.agents.runner import Runner
 from triggerd.engine.activity import Activity
 from triggerd.engine.dispatch import Claim
 from triggerd.engine.intake import Intake
@@ -19,19 +17,23 @@ from triggerd.model.errors import Unavailable
 from triggerd.model.fire import Payload, variables
 from triggerd.model.run import Outcome, Run
 from triggerd.model.vocabulary import AUTOMATIC
+from triggerd.model.wire import RunJson
+from triggerd.runner.attempt import Channel
+from triggerd.runner.order import Order
+from triggerd.runner.reports import Report
+from triggerd.runner.runner import Runner
+from triggerd.runner.stop import Stop
 from triggerd.store.database import Database
-from triggerd.store.notes import Kind
 from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)
 
-MAX_STEPS = 1000  # of one attempt
 WAKE_BATCH = 200
 STORE_RETRY_SECONDS = 1
 
 _FAULT = Outcome(status="failed", summary="a fault in triggerd; the daemon's log has the details")
 
-Invoke = Callable[[Run, str, Any], Awaitable[Run]]
+Invoke = Callable[[Run, str, Any], Awaitable[RunJson]]
 
 
 class Pool:
@@ -115,9 +117,10 @@ class Pool:
         if self._giving_up:
             stop.request("interrupted", "the daemon was stopped as this was starting")
         try:
-            job = self._job(claim, stop)
+            order = self._order(claim)
+            channel = Channel(stop=stop, report=partial(self._report, run), invoke=partial(self._invoke, run))
             del claim  # its payload may be large, and the job may be long
-            await self._keep(run, await self._runner.run(job))
+            await self._keep(run, await self._runner.run(order, channel))
         except Exception:
             log.exception("%s: run %d hit a fault in triggerd", run.trigger, run.id)
             with suppress(Exception):  # if not even this can be stored, the next start interrupts the run
@@ -139,7 +142,7 @@ class Pool:
                     return None
             await trio.sleep(STORE_RETRY_SECONDS)
 
-    def _job(self, claim: Claim, stop: Stop) -> Job:
+    def _order(self, claim: Claim) -> Order:
         run, trigger, catalog = claim.run, claim.trigger, claim.catalog
         payload = msgspec.json.decode(claim.payload, type=Payload)
         names = variables(trigger, payload, run.source, run.created_at)
@@ -147,38 +150,29 @@ class Pool:
         if claim.gate_output is not None:
             names["gate"] = {"output": claim.gate_output}
         if trigger.input is not None:
-            self._note(run, "static_input", trigger.input)
-        return Job(
-            run=run,
-            agent=catalog.config.agent_of(trigger),
-            config=catalog.config,
+            self._db.write_soon(lambda tx: tx.notes.replace(run, "static_input", trigger.input, tx.now))
+        config = catalog.config
+        agent = config.agent_of(trigger)
+        members = {str(each.name): each for each in config.agents_within(agent.name)} if agent.steps else {}
+        named = [name for each in (agent, *members.values()) for name in (*each.secrets, each.secret_env)]
+        return Order(
+            run_id=run.id,
+            attempt=run.attempt,
+            trigger=run.trigger,
+            source=run.source,
+            created_at=run.created_at,
+            scheduled_at=run.scheduled_at,
+            branch=run.branch,
+            agent=agent,
+            members=members,
             prompt=trigger.prompt,
             gate=trigger.gate if run.source in AUTOMATIC and claim.gate_output is None else None,
             variables=names,
-            secret=catalog.secrets.get,
+            secrets={name: value for name in named if name and (value := catalog.secrets.get(name))},
             hidden=catalog.hidden,
-            stop=stop,
-            record_prompt=partial(self._note, run, "prompt"),
-            record_gate=partial(self._note, run, "gate"),
-            record_step=self._step_recorder(run),
-            invoke=partial(self._invoke, run),
+            max_log=config.daemon.max_log,
+            max_body=config.daemon.max_body,
         )
 
-    def _note(self, run: Run, kind: Kind, value: Any) -> None:
-        self._db.write_soon(lambda tx: tx.notes.replace(run, kind, value, tx.now))
-
-    def _step_recorder(self, run: Run) -> Callable[[str, dict[str, Any]], None]:
-        count = 0
-
-        def record(name: str, data: dict[str, Any]) -> None:
-            nonlocal count
-            count += 1
-            if count == MAX_STEPS + 1:
-                name, data = f"steps after the first {MAX_STEPS} are not recorded", {}
-            if count <= MAX_STEPS + 1:
-                self._db.write_soon(
-                    lambda tx: tx.notes.add(run, "step", {"name": name, "data": data}, tx.now)
-                )
-                self._activity.events.publish("run.step", trigger=run.trigger, run_id=run.id)
-
-        return record
+    def _report(self, run: Run, report: Report) -> None:
+        self._db.write_soon(lambda tx: self._outcomes.record(tx, run, report))

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import trio
 
-from triggerd.agents.logs import Logs
 from triggerd.engine.activity import Activity
 from triggerd.engine.catalog import InForce
+from triggerd.logs.logs import Logs
 from triggerd.model.errors import Unavailable
 from triggerd.model.state import TriggerState
 from triggerd.model.trigger import DEFAULT_KEEP, Keep

@@ -82,6 +82,10 @@ class Unavailable(TriggerdError):
     code, status = "UNAVAILABLE", 503
 
 
+class CannotRun(Exception):
+    """Fails an attempt. The message becomes its summary, so it names the cause and the way out."""
+
+
 class StartupError(Exception):
     """Why the daemon cannot start."""
 

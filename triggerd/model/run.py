@@ -10,6 +10,30 @@ from triggerd.model.wire import RunJson
 
 MAX_SUMMARY = 40_000  # characters, which is also the most that Slack takes
 MAX_OUTPUT = 2**20  # bytes of JSON
+MAX_WARNINGS = 20
+
+
+class ProviderLimit(Struct, frozen=True, tag=True):
+    """A provider's rate or usage limit turned the agent away. That is no failure of the job."""
+
+    until: float | None = None  # None where it named no time
+
+
+class CapReached(Struct, frozen=True, tag=True):
+    """A cap of cost or turns stopped it, and would stop a retry too."""
+
+
+class PushFailed(Struct, frozen=True, tag=True):
+    """The agent's work is done and saved, so a retry only pushes."""
+
+    work: "Outcome"  # how the agent itself ended
+
+
+class NoResources(Struct, frozen=True, tag=True):
+    """The host had no process, memory or descriptor to spare, so nothing started."""
+
+
+Cause = ProviderLimit | CapReached | PushFailed | NoResources
 
 
 class Outcome(Struct, frozen=True, kw_only=True):
@@ -23,6 +47,7 @@ class Outcome(Struct, frozen=True, kw_only=True):
     cost_usd: float | None = None
     tokens: int | None = None
     branch: str | None = None
+    cause: Cause | None = None  # of a failure that is not retried in the ordinary way
 
 
 class Run(Struct, frozen=True):

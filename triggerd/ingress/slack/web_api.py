@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from triggerd.agents.endings import CannotRun
-from triggerd.agents.outgoing import client_for
 from triggerd.ingress.content import text_at
-from triggerd.model.errors import InvalidValue
+from triggerd.model.errors import CannotRun, InvalidValue
 from triggerd.model.text import printable, shorten
 from triggerd.model.values import parse_json
+from triggerd.outbound.http import client_for
 
 if TYPE_CHECKING:
     from httpx import Response

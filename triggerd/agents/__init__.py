@@ -1,1 +1,0 @@
-"""What runs: process control, one module per kind of agent, and workspaces."""

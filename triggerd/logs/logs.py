@@ -1,0 +1,149 @@
+"""The output of runs: written as it comes, and read or followed from disk."""
+
+import os
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from triggerd.logs.logfile import LogFile
+from triggerd.model.text import plural, printable
+
+_CHUNK = 2**16
+
+
+def _marker(text: str) -> bytes:
+    return f"--- {printable(text)} ---\n".encode()
+
+
+def _cut_marker(size: int) -> bytes:
+    return b"\n" + _marker(f"{plural(size, 'byte')} cut (max_log)") if size else b""
+
+
+class LogWriter:
+    """One attempt's output. It never raises: a job goes on when its log cannot."""
+
+    def __init__(self, stem: str, attempt: int, allowance: int, on_growth: Callable[[], None]) -> None:
+        self._stem, self._attempt, self._allowance, self._on_growth = stem, attempt, allowance, on_growth
+        self._file: LogFile | None = None
+        self._lost = 0
+
+    def write(self, data: bytes) -> None:
+        if not data:
+            return
+        start = None
+        try:
+            file = self._catch_up()
+            start = file.end
+            file.append(data, self._allowance)
+        except OSError:
+            self._lost += len(data) - (0 if start is None else file.end - start)
+        self._on_growth()
+
+    def note(self, text: str) -> None:
+        """A line of triggerd's own."""
+        with suppress(OSError):
+            self._mark(self._catch_up(), text)
+        self._on_growth()
+
+    def close(self) -> None:
+        if self._lost:
+            with suppress(OSError):
+                self._catch_up()
+        if self._file:
+            self._file.close()
+
+    def _catch_up(self) -> LogFile:
+        """The open file, with any markers that are owed."""
+        if self._file is None:
+            self._file = LogFile(self._stem, os.O_RDWR | os.O_CREAT)
+            if self._attempt > 1:
+                self._mark(self._file, f"attempt {self._attempt}")
+        if self._lost:
+            self._mark(self._file, f"{plural(self._lost, 'byte')} lost: the log could not be written")
+            self._lost = 0
+        return self._file
+
+    def _mark(self, file: LogFile, text: str) -> None:
+        in_mid_line = file.end and file.read(file.end - 1, 1) != b"\n"
+        file.append((b"\n" if in_mid_line else b"") + _marker(text), self._allowance)
+
+
+class Logs:
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        self._folder = str(folder)
+        self._followers: dict[int, set[trio.CancelScope]] = {}
+
+    def writer(self, run_id: int, attempt: int, allowance: int) -> LogWriter:
+        return LogWriter(self._stem(run_id), attempt, allowance, partial(self._wake, run_id))
+
+    async def read(
+        self, run_id: int, offset: int = 0, ended: trio.Event | None = None
+    ) -> AsyncIterator[bytes]:
+        """The log from `offset`, which counts in the log as it reads now. With `ended`, follow it."""
+        position, end = offset, 0
+        with suppress(FileNotFoundError), self._open(run_id) as file:
+            end = file.end
+            position, marker = _locate(file, offset)
+        if end and marker:
+            yield marker
+        while ended is not None or position < end:
+            chunk, position = self._chunk(run_id, position)
+            if chunk:
+                yield chunk
+                await trio.lowlevel.checkpoint()
+            elif ended is None or ended.is_set():
+                return
+            else:
+                await self._growth(run_id, ended)
+
+    def remove(self, run_ids: Iterable[int]) -> None:
+        for run_id in run_ids:
+            with suppress(FileNotFoundError):  # there is no tail without a head
+                os.unlink(f"{self._stem(run_id)}.log")
+                os.unlink(f"{self._stem(run_id)}.tail")
+
+    def highest_run_id(self) -> int:
+        with os.scandir(self._folder) as entries:
+            stems = (entry.name.partition(".")[0] for entry in entries)
+            return max((int(stem) for stem in stems if stem.isdecimal()), default=0)
+
+    def _stem(self, run_id: int) -> str:
+        return f"{self._folder}/{run_id}"
+
+    def _open(self, run_id: int) -> LogFile:
+        return LogFile(self._stem(run_id), os.O_RDONLY)
+
+    def _chunk(self, run_id: int, position: int) -> tuple[bytes, int]:
+        """Opens the log anew each time, so that a reader who stalls holds no descriptor."""
+        with suppress(FileNotFoundError), self._open(run_id) as file:
+            cut = file.tail_start - position if file.head_size <= position < file.tail_start else 0
+            data = file.read(position + cut, _CHUNK)
+            return _cut_marker(cut) + data, position + cut + len(data)
+        return b"", position
+
+    async def _growth(self, run_id: int, ended: trio.Event) -> None:
+        followers = self._followers.setdefault(run_id, set())
+        with trio.CancelScope() as scope:
+            followers.add(scope)
+            try:
+                await ended.wait()
+            finally:
+                followers.remove(scope)
+                if not followers:
+                    del self._followers[run_id]
+
+    def _wake(self, run_id: int) -> None:
+        for scope in self._followers.get(run_id, ()):
+            scope.cancel()
+
+
+def _locate(file: LogFile, offset: int) -> tuple[int, bytes]:
+    """The position that an offset stands for, and what is left of the cut's marker if it lies in that."""
+    if offset <= file.head_size or file.tail_start == file.head_size:
+        return offset, b""
+    marker, past_head = _cut_marker(file.tail_start - file.head_size), offset - file.head_size
+    return min(file.tail_start + max(past_head - len(marker), 0), file.end), marker[past_head:]

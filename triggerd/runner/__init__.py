@@ -1,0 +1,1 @@
+"""Takes one order to its outcome. It knows no trigger, database or config file."""

@@ -1,0 +1,82 @@
+"""Runs a program under the contract that commands, gates, presets and handlers share."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from triggerd.logs.logs import LogWriter
+from triggerd.model.errors import InvalidValue
+from triggerd.model.run import Outcome
+from triggerd.runner.attempt import Turn
+from triggerd.runner.endings import Ending
+from triggerd.runner.invocation import argv_of, checked
+from triggerd.runner.processes.exchange import INPUT, RESULT, Exchange
+from triggerd.runner.processes.spawning import Program, Sink
+from triggerd.runner.results import Result, outcome_of, read_result
+from triggerd.runner.streams import Printed
+
+
+async def run_command(turn: Turn) -> Outcome:
+    printed = Printed(turn.attempt.log)
+    ending, result = await run_program(turn, argv_of(turn.agent, turn.variables) or (), printed.write)
+    return outcome_of(ending, result, str(printed))
+
+
+async def run_program(
+    turn: Turn,
+    argv: Sequence[str],
+    output: Sink,
+    errors: Sink | None = None,
+    *,
+    files: dict[str, bytes] | None = None,
+    pass_fds: tuple[int, ...] = (),
+) -> tuple[Ending, Result]:
+    """`files` are put beside the input file."""
+    attempt, agent = turn.attempt, turn.agent
+    for position, argument in enumerate(argv):
+        checked(argument, f"argument {position}")
+    env = attempt.host.environments.of(attempt.order, agent, turn.variables, turn.account)
+    given: Any = turn.variables.get("input")
+    as_json = msgspec.json.encode(given)
+    stdin = b"" if given is None else as_json
+    exchange = attempt.host.exchanges.create({INPUT: as_json, **(files or {})}, turn.account)
+    try:
+        env[b"TRIGGERD_INPUT"] = os.fsencode(f"{exchange.path}/{INPUT}")
+        env[b"TRIGGERD_RESULT"] = os.fsencode(f"{exchange.path}/{RESULT}")
+        env[b"PWD"] = os.fsencode(turn.cwd)
+        program = Program(
+            run_id=attempt.order.run_id,
+            argv=argv,
+            env=env,
+            cwd=turn.cwd,
+            account=turn.account,
+            output=output,
+            errors=errors,
+            stdin=stdin if turn.prompt is None else turn.prompt.encode(errors="replace"),
+            pass_fds=pass_fds,
+            limit=turn.limit,
+            idle_timeout=agent.idle_timeout,
+            kill_grace=agent.kill_grace,
+        )
+        ending = await attempt.host.processes.run(program, attempt.stop)
+        return ending, _result(exchange, attempt.log)
+    finally:
+        await exchange.remove()
+
+
+def _result(exchange: Exchange, log: LogWriter) -> Result:
+    data = b""
+    try:
+        data = exchange.result()
+        result = read_result(data) if data.strip() else Result()
+    except InvalidValue as error:
+        result = Result(
+            failure=f"the result file ($TRIGGERD_RESULT) cannot be used: {error}; "
+            'write a small JSON object such as {"summary": "done"}'
+        )
+    if result.failure:
+        log.note(result.failure)
+        log.write(data)
+    return result

@@ -1,0 +1,52 @@
+"""`steps`: agents in turn, each one's output the next one's input."""
+
+from dataclasses import replace
+
+from msgspec import structs
+
+from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent
+from triggerd.model.errors import CannotRun
+from triggerd.model.run import Outcome
+from triggerd.model.text import quoted, shorten
+from triggerd.runner.attempt import Perform, Turn
+from triggerd.runner.results import Result, as_summary
+
+
+async def run_workflow(turn: Turn, perform: Perform) -> Outcome:
+    members = [_member(turn, name) for name in turn.agent.steps]
+    totals, branch, step = Result(), None, turn
+    for name, member in zip(turn.agent.steps, members, strict=True):
+        outcome = await perform(replace(step, agent=member, account=None))
+        totals.add_usage(outcome.cost_usd, outcome.tokens)
+        if member.kind != "steps":  # an inner workflow has booked its own
+            turn.attempt.close_account(outcome)
+        branch = outcome.branch or branch
+        facts = {
+            "status": outcome.status,
+            "summary": outcome.summary and shorten(outcome.summary, 1000),
+            "exit_code": outcome.exit_code,
+            "cost_usd": outcome.cost_usd,
+            "tokens": outcome.tokens,
+        }
+        turn.attempt.step(name, {key: value for key, value in facts.items() if value is not None})
+        if outcome.status != "completed":
+            outcome = structs.replace(outcome, summary=as_summary(f"{name}: {outcome.summary}"))
+            break
+        step = replace(turn, prompt=None, variables=turn.variables | {"input": outcome.output})
+    return structs.replace(outcome, cost_usd=totals.cost_usd, tokens=totals.tokens, branch=branch)
+
+
+def _member(turn: Turn, name: str) -> Agent:
+    """The named agent, with the workflow's settings wherever it has none of its own."""
+    workflow, member = turn.agent, turn.attempt.order.members.get(name)
+    if member is None:
+        raise CannotRun(f"the workflow's step {quoted(name)} is not a loaded agent; see `triggerctl check`")
+    return structs.replace(
+        member,
+        cwd=member.cwd or workflow.cwd,
+        env=workflow.env | member.env,
+        secrets=workflow.secrets + member.secrets,
+        user=member.user or workflow.user,
+        idle_timeout=member.idle_timeout or workflow.idle_timeout,
+        kill_grace=workflow.kill_grace if member.kill_grace == DEFAULT_KILL_GRACE else member.kill_grace,
+    )

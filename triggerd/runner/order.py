@@ -1,0 +1,34 @@
+"""What a runner is asked to do. It is plain data, so it can be written down and sent."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from triggerd.model.agent import Agent
+from triggerd.model.keys import Command
+from triggerd.model.run import Outcome
+from triggerd.model.vocabulary import Source
+
+
+class Order(Struct, frozen=True, kw_only=True):
+    """One attempt of one run."""
+
+    run_id: int
+    attempt: int = 1
+    trigger: str
+    source: Source
+    created_at: float = 0
+    scheduled_at: float | None = None
+    branch: str | None = None  # that holds the commits of earlier attempts
+    unpushed: Outcome | None = None  # how the agent ended, where only the push of `branch` is left to do
+
+    agent: Agent
+    members: dict[str, Agent] = {}  # the agents that a workflow goes through
+    prompt: str | None = None  # the template
+    gate: Command | None = None  # None where the trigger has none, or this fire passes it by
+    variables: dict[str, Any] = {}  # all but `prompt` and `gate`, which running it adds
+
+    secrets: dict[str, str] = {}  # the values of those that its agents name, where they are set
+    hidden: frozenset[str] = frozenset()  # names of every configured secret, to keep out of the environment
+    max_log: int
+    max_body: int

@@ -1,0 +1,36 @@
+"""What a runner tells the engine while it works on an order."""
+
+from typing import Any
+
+from msgspec import Struct
+
+
+class Prompted(Struct, frozen=True, tag=True):
+    prompt: str
+
+
+class GatePassed(Struct, frozen=True, tag=True):
+    output: str  # kept, so that a retry need not ask again
+
+
+class Stepped(Struct, frozen=True, tag=True):
+    name: str
+    data: dict[str, Any]
+
+
+class Spent(Struct, frozen=True, tag=True):
+    """The attempt's totals so far, so that hearing them twice books nothing twice."""
+
+    cost_usd: float | None
+    tokens: int | None
+
+
+class Warned(Struct, frozen=True, tag=True):
+    warning: str
+
+
+class SessionNamed(Struct, frozen=True, tag=True):
+    session_id: str  # the CLI's own id of its conversation
+
+
+Report = Prompted | GatePassed | Stepped | Spent | Warned | SessionNamed

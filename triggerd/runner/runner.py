@@ -1,0 +1,110 @@
+"""Takes one attempt of a run from its gate to its outcome."""
+
+import logging
+from pathlib import Path
+
+import trio
+
+from triggerd.logs.logs import Logs
+from triggerd.model.agent import AgentKind
+from triggerd.model.errors import CannotRun
+from triggerd.model.run import Outcome
+from triggerd.runner.attempt import Attempt, Channel, Host, Perform, Turn
+from triggerd.runner.invocation import prompt_of
+from triggerd.runner.kinds.command import run_command
+from triggerd.runner.kinds.gate import pass_gate
+from triggerd.runner.kinds.handler import run_handler
+from triggerd.runner.kinds.url import run_url
+from triggerd.runner.kinds.workflow import run_workflow
+from triggerd.runner.order import Order
+from triggerd.runner.presets.preset import run_preset
+from triggerd.runner.processes.accounts import find_account
+from triggerd.runner.processes.environment import Environments
+from triggerd.runner.processes.exchange import Exchanges
+from triggerd.runner.processes.spawning import Processes
+from triggerd.runner.reports import GatePassed, Prompted
+from triggerd.runner.results import as_summary
+from triggerd.runner.workspaces.lifecycle import Workspaces
+
+log = logging.getLogger(__name__)
+
+_KINDS: dict[AgentKind, Perform] = {
+    "command": run_command,
+    "preset": run_preset,
+    "handler": run_handler,
+    "url": run_url,
+}
+
+
+class Runner:
+    def __init__(self, state_dir: Path, socket_path: str) -> None:
+        state_dir = state_dir.absolute()
+        state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        processes = Processes(state_dir)
+        self._host = Host(processes, Environments(socket_path), Exchanges(state_dir, processes.owner))
+        self._workspaces = Workspaces(state_dir / "workspaces", self._host)
+        self.logs = Logs(state_dir / "logs")
+
+    async def recover(self) -> dict[int, str]:
+        """Clear up after the last daemon, before anything runs. Gives the branches that hold runs' work."""
+        await self._host.processes.end_survivors()
+        self._host.exchanges.remove_leftovers()
+        return await self._workspaces.recover()
+
+    async def run(self, order: Order, channel: Channel) -> Outcome:
+        """Whatever goes wrong is an outcome. No process that was stopped outlives the call."""
+        writer = self.logs.writer(order.run_id, order.attempt, order.max_log)
+        attempt = Attempt(order, channel, self._host, writer, order.branch)
+        try:
+            return await self._run(Turn(attempt=attempt, agent=order.agent, variables=dict(order.variables)))
+        except Exception as error:
+            return _failure(attempt, error)
+        finally:
+            writer.close()
+
+    async def _run(self, turn: Turn) -> Outcome:
+        order, report = turn.attempt.order, turn.attempt.channel.report
+        if order.gate:
+            await _assume_user(turn)
+            turn.variables["prompt"] = prompt_of(order.prompt, turn.variables)
+            verdict = await pass_gate(turn, order.gate)
+            if isinstance(verdict, Outcome):
+                return verdict
+            report(GatePassed(verdict))
+            turn.variables["gate"] = {"output": verdict}
+        turn.variables.pop("prompt", None)
+        turn.prompt = turn.variables["prompt"] = prompt_of(order.prompt, turn.variables)
+        if turn.prompt is not None:
+            report(Prompted(turn.prompt))
+        return await self._perform(turn)
+
+    async def _perform(self, turn: Turn) -> Outcome:
+        """Also called for each member of a workflow."""
+        try:
+            if turn.agent.kind != "url" or turn.agent.workspace:  # a POST has no process
+                await _assume_user(turn)
+            if turn.agent.workspace and turn.workspace is None:
+                return await self._workspaces.run_within(turn, self._perform)
+            turn.limit = turn.limit.within(turn.agent.time_limit)
+            if turn.agent.kind == "steps":
+                return await run_workflow(turn, self._perform)
+            return await _KINDS[turn.agent.kind](turn)
+        except Exception as error:
+            return _failure(turn.attempt, error)
+
+
+async def _assume_user(turn: Turn) -> None:
+    if turn.agent.user is not None and turn.account is None:
+        turn.account = await trio.to_thread.run_sync(find_account, turn.agent.user)
+
+
+def _failure(attempt: Attempt, error: Exception) -> Outcome:
+    if isinstance(error, CannotRun):
+        summary = str(error)
+    elif isinstance(error, OSError):
+        summary = f"the system refused something that the run needs: {error}"
+    else:
+        log.error("run %d hit a fault in triggerd", attempt.order.run_id, exc_info=error)
+        summary = f"a fault in triggerd ({type(error).__name__}); the daemon's log has the details"
+    attempt.log.note(summary)
+    return Outcome(status="failed", summary=as_summary(summary))

@@ -1,0 +1,72 @@
+"""Runs git as the job's user, as one of the job's own processes."""
+
+from dataclasses import dataclass, field
+
+from triggerd.model.errors import CannotRun
+from triggerd.runner.endings import NO_LIMIT, Ending, Exited
+from triggerd.runner.processes.accounts import Account
+from triggerd.runner.processes.spawning import Processes, Program
+from triggerd.runner.stop import Stop
+from triggerd.runner.streams import Capture, last_line
+
+TIMEOUT = 600.0
+
+_ELSEWHERE = (b"GIT_DIR", b"GIT_WORK_TREE", b"GIT_INDEX_FILE", b"GIT_COMMON_DIR")
+_NO_HOOKS = ("-c", "core.hooksPath=/dev/null", "-c", "core.fsmonitor=false")
+
+
+class GitFailed(CannotRun):
+    def __init__(self, verb: str, ending: Ending, errors: Capture) -> None:
+        complaints = [
+            line for line in errors.data.splitlines() if line.startswith((b"fatal:", b"error:", b" !"))
+        ]
+        said = last_line(bytes(complaints[0] if complaints else errors.data))
+        super().__init__(f"git {verb}: {said if said and isinstance(ending, Exited) else ending}")
+        self.ending, self.errors = ending, bytes(errors.data)
+
+
+@dataclass(slots=True, kw_only=True)
+class Git:
+    processes: Processes
+    run_id: int
+    env: dict[bytes, bytes]
+    account: Account | None
+    cwd: str
+    options: tuple[str, ...] = _NO_HOOKS  # a hook could refuse the commit that saves a run's work
+    stop: Stop = field(default_factory=Stop)
+    timeout: float = TIMEOUT
+
+    async def run(self, *arguments: str) -> str:
+        output, errors = Capture(), Capture()
+        env = {name: value for name, value in self.env.items() if name not in _ELSEWHERE}
+        program = Program(
+            run_id=self.run_id,
+            argv=["git", *self.options, *arguments],
+            env=env | {b"GIT_TERMINAL_PROMPT": b"0", b"LC_ALL": b"C"},
+            cwd=self.cwd,
+            account=self.account,
+            output=output.write,
+            errors=errors.write,
+            limit=NO_LIMIT.within(self.timeout),
+        )
+        ending = await self.processes.run(program, self.stop)
+        if ending != Exited(0):
+            raise GitFailed(arguments[0], ending, errors)
+        return output.text
+
+    async def ask(self, *arguments: str) -> str | None:
+        """None where git says no, which it does with exit code 1."""
+        try:
+            return await self.run(*arguments)
+        except GitFailed as failure:
+            if failure.ending == Exited(1):
+                return None
+            raise
+
+    async def commit_of(self, name: str) -> str | None:
+        return await self.ask("rev-parse", "--verify", "--quiet", "--end-of-options", f"{name}^{{commit}}")
+
+    async def contains(self, commit: str, ancestor: str) -> bool:
+        return (
+            commit == ancestor or await self.ask("merge-base", "--is-ancestor", ancestor, commit) is not None
+        )
