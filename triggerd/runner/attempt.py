@@ -102,6 +102,7 @@ class Turn:
     prompt: str | None = None  # None: standard input holds the input
     account: Account | None = None
     workspace: str | None = None
+    untrusted: bool = False  # an event chose `base`, so the checkout may be a stranger's
     limit: Limit = NO_LIMIT
 
     @property

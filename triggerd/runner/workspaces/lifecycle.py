@@ -11,6 +11,7 @@ from msgspec import structs
 
 from triggerd.model.errors import CannotRun
 from triggerd.model.run import Outcome
+from triggerd.model.templates import variables_in
 from triggerd.model.text import quoted
 from triggerd.runner.attempt import Host, Perform, Turn
 from triggerd.runner.endings import Stopped
@@ -63,7 +64,8 @@ class Workspaces:
                 await worktree.create(name, agent.base or "HEAD", turn.attempt.branch)
                 agent = structs.replace(agent, env=await worktree.missing_identity() | agent.env)
             file.advance("in-use")
-            outcome = await perform(replace(turn, agent=agent, workspace=path))
+            untrusted = bool(variables_in(agent.base or ""))
+            outcome = await perform(replace(turn, agent=agent, workspace=path, untrusted=untrusted))
         except GitFailed as failure:
             turn.attempt.log.write(failure.errors)
             stopped = failure.ending if turn.attempt.stop.requested.is_set() else None
