@@ -37,16 +37,23 @@ _KINDS: dict[AgentKind, Perform] = {
 
 
 class Runner:
-    def __init__(self, state_dir: Path, socket_path: str) -> None:
+    """Several can share a state folder, as they do during an upgrade.
+
+    Each notes its processes and workspaces in a `home` of its own, and clears up only what is noted there.
+    """
+
+    def __init__(self, state_dir: Path, socket_path: str, home: Path | None = None) -> None:
         state_dir = state_dir.absolute()
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        processes = Processes(state_dir)
-        self._host = Host(processes, Environments(socket_path), Exchanges(state_dir, processes.owner))
-        self._workspaces = Workspaces(state_dir / "workspaces", self._host)
+        home = home.absolute() if home else state_dir
+        processes = Processes(home)
+        self.environments = Environments(socket_path)
+        self._host = Host(processes, self.environments, Exchanges(state_dir, processes.owner))
+        self._workspaces = Workspaces(state_dir / "workspaces", self._host, home / "workspaces")
         self.logs = Logs(state_dir / "logs")
 
     async def recover(self) -> dict[int, str]:
-        """Clear up after the last daemon, before anything runs. Gives the branches that hold runs' work."""
+        """Clear up after the dead runner that had this home. Gives the branches that hold runs' work."""
         await self._host.processes.end_survivors()
         self._host.exchanges.remove_leftovers()
         return await self._workspaces.recover()

@@ -26,6 +26,10 @@ class Environments:
         self._hidden: frozenset[str] | None = None
         self._inherited: dict[bytes, bytes] = {}
 
+    def renew(self, socket_path: str) -> None:
+        """A separate runner has taken on the environment of a new daemon."""
+        self._socket, self._hidden = os.fsencode(socket_path), None
+
     def inherited(self, hidden: frozenset[str], account: Account | None) -> dict[bytes, bytes]:
         """A copy of what is handed on from the daemon's own environment."""
         if hidden is not self._hidden and hidden != self._hidden:

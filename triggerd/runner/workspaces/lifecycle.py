@@ -36,8 +36,11 @@ class _Closing:
 
 
 class Workspaces:
-    def __init__(self, folder: Path, host: Host) -> None:
+    def __init__(self, folder: Path, host: Host, records: Path) -> None:
+        """Runners share `folder`. Each has its own `records`, and recovers only what those name."""
         folder.mkdir(mode=0o700, exist_ok=True)
+        records.mkdir(mode=0o700, exist_ok=True)
+        self._records = records
         self._folder, self._host = folder, host
         self._turns: defaultdict[str, trio.Lock] = defaultdict(trio.Lock)
 
@@ -45,7 +48,7 @@ class Workspaces:
         agent, order = turn.agent, turn.attempt.order
         parent = _FOR_OTHER_USERS if turn.account else self._folder
         path = f"{parent}/triggerd-{order.run_id}-{os.urandom(6).hex()}"
-        file = RecordFile(self._folder, Record(run_id=order.run_id, path=path, user=agent.user))
+        file = RecordFile(self._records, Record(run_id=order.run_id, path=path, user=agent.user))
         worktree = git = None
         if agent.workspace == "git":
             file.record.repository = repository = agent.repository or agent.folder
@@ -87,7 +90,7 @@ class Workspaces:
         # Which variables are secrets is not known here, so git gets only those that it needs.
         hidden = frozenset(name for name in os.environ if not name.startswith(_NEEDED_BY_GIT))
         branches = {}
-        for file in records_in(self._folder):
+        for file in records_in(self._records):
             record, worktree = file.record, None
             try:
                 if record.repository:
