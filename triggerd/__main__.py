@@ -3,6 +3,8 @@
 import gc
 import logging
 import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import click
 
@@ -10,34 +12,22 @@ from triggerd import __version__
 
 log = logging.getLogger("triggerd")
 
+config_option = click.option(
+    "--config", "-c", "path", metavar="FILE", help="The config file. Default: the first one found."
+)
 
-@click.command(context_settings={"help_option_names": ["-h", "--help"]})
-@click.option("--config", "-c", "path", metavar="FILE", help="The config file. Default: the first one found.")
-@click.version_option(__version__, message="triggerd %(version)s")
-def main(path: str | None) -> None:
-    """Run the daemon in the foreground. SIGHUP reloads it, and SIGTERM stops it gently.
 
-    Without --config it looks at $TRIGGERD_CONFIG, ./triggerd.toml, ~/.config/triggerd/triggerd.toml and
-    /etc/triggerd/triggerd.toml. `triggerctl init` writes a starter config.
-    """
-    gc.disable()  # start-up makes next to no garbage; the daemon turns this back on once it is ready
-    signal.signal(signal.SIGHUP, lambda *_: None)  # an early reload must not kill it
-    import trio
-
-    from triggerd import daemon
+@contextmanager
+def failing_aloud() -> Iterator[None]:
+    """Turns a reason for not starting into one line of the log, and exit code 1."""
     from triggerd.config.errors import ConfigError
-    from triggerd.config.loader import load_config
-    from triggerd.config.locations import find_config
-    from triggerd.config.secrets import Secrets
     from triggerd.host.logs import set_up_logging
     from triggerd.model.errors import StartupError, Unavailable
 
     set_up_logging()
     failure: BaseException | None = None
     try:
-        config = load_config(find_config(path))
-        set_up_logging(config.daemon.log_format)
-        trio.run(daemon.run, config, Secrets(config))
+        yield
     except* (ConfigError, StartupError, Unavailable, OSError) as group:
         failure = group
     while isinstance(failure, BaseExceptionGroup):
@@ -45,6 +35,54 @@ def main(path: str | None) -> None:
     if failure:
         log.error("%s", failure)
         raise SystemExit(1)
+
+
+def _begin_service() -> None:
+    gc.disable()  # start-up makes next to no garbage; each turns this back on once it is ready
+    signal.signal(signal.SIGHUP, lambda *_: None)  # an early reload must not kill it
+
+
+@click.group(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+@config_option
+@click.version_option(__version__, message="triggerd %(version)s")
+@click.pass_context
+def main(context: click.Context, path: str | None) -> None:
+    """Run the daemon in the foreground. SIGHUP reloads it, and SIGTERM stops it gently.
+
+    Without --config it looks at $TRIGGERD_CONFIG, ./triggerd.toml, ~/.config/triggerd/triggerd.toml and
+    /etc/triggerd/triggerd.toml. `triggerctl init` writes a starter config.
+    """
+    if command := context.invoked_subcommand:
+        context.default_map = {command: {"path": path}}  # --config may stand before the command too
+        return
+    _begin_service()
+    import trio
+
+    from triggerd import daemon
+    from triggerd.config.loader import load_config
+    from triggerd.config.locations import find_config
+    from triggerd.config.secrets import Secrets
+    from triggerd.host.logs import set_up_logging
+
+    with failing_aloud():
+        config = load_config(find_config(path))
+        set_up_logging(config.daemon.log_format)
+        trio.run(daemon.run, config, Secrets(config))
+
+
+@main.command()
+@config_option
+def runner(path: str | None) -> None:
+    """Run the daemon's jobs in a process of their own, so that they outlive it.
+
+    Start it before the daemon, as the same user and with the same config. SIGTERM gives its jobs
+    shutdown_grace. It upgrades itself, ending no job, when a daemon of another build connects, or on SIGHUP.
+    """
+    _begin_service()
+    from triggerd import runner_process
+
+    with failing_aloud():
+        runner_process.run(path)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import pwd
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,17 +11,41 @@ from pathlib import Path
 from triggerd.model.errors import StartupError
 
 
+def prepare_state_dir(path: Path) -> None:
+    """Another user's is refused, even to root, whose files there would stop that user's daemon."""
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        owner = path.stat().st_uid
+    except OSError as error:
+        raise _unusable(path, error) from None
+    if owner not in (0, os.geteuid()):  # root's can be a volume that was opened to this user
+        name = str(owner)
+        with suppress(KeyError):
+            name = pwd.getpwuid(owner).pw_name
+        raise StartupError(
+            f"the state folder {path} belongs to the user {name}, and files that another user left there "
+            "would break it. Start the service (`systemctl start triggerd`), run this as that user, or set "
+            "another [daemon] state_dir."
+        )
+    with suppress(OSError):
+        path.chmod(0o700)
+
+
+def _unusable(path: Path, error: OSError) -> StartupError:
+    return StartupError(
+        f"cannot use {path} as the state folder: {error.strerror}. "
+        "Set [daemon] state_dir to a folder that this user can write."
+    )
+
+
 @contextmanager
 def claim_state_dir(path: Path) -> Iterator[None]:
     """The kernel drops the lock when the daemon dies, however it dies."""
+    prepare_state_dir(path)
     try:
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = os.open(path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:
-        raise StartupError(
-            f"cannot use {path} as the state folder: {error.strerror}. "
-            "Set [daemon] state_dir to a folder that this user can write."
-        ) from None
+        raise _unusable(path, error) from None
     try:
         try:
             # A POSIX lock, unlike flock(), is not shared with a child that is between fork and exec.
@@ -32,7 +57,6 @@ def claim_state_dir(path: Path) -> Iterator[None]:
                 "Stop it, or give this one its own [daemon] state_dir."
             ) from None
         with suppress(OSError):  # a full disk must not stop start-up over a courtesy
-            path.chmod(0o700)
             os.ftruncate(lock, 0)
             os.write(lock, f"{os.getpid()}\n".encode())
         yield

@@ -5,11 +5,23 @@ header says how much has passed through it. Both can be read at any moment, so a
 """
 
 import errno
+import fcntl
 import os
 import struct
+import time
 from typing import Self
 
 _HEADER = struct.Struct("<QQ")  # the ring's capacity, and the bytes ever written to it
+
+
+def _lock(ring: int, how: int) -> None:
+    """Keeps the daemon from reading what a runner is writing over. Neither waits long for one that is frozen."""
+    for _ in range(200):
+        try:
+            return fcntl.flock(ring, how | fcntl.LOCK_NB)
+        except BlockingIOError:
+            time.sleep(0.0001)
+    return None
 
 
 class LogFile:
@@ -19,10 +31,11 @@ class LogFile:
         self._stem = stem
         self._head = os.open(f"{stem}.log", flags, 0o600)
         self._ring: int | None = None
-        self.head_size = os.fstat(self._head).st_size
         self._capacity = self._passed = 0
         try:
             self._ring = os.open(f"{stem}.tail", flags & ~os.O_CREAT)
+            if flags == os.O_RDONLY:
+                _lock(self._ring, fcntl.LOCK_SH)  # until it is closed
             if len(header := os.pread(self._ring, _HEADER.size, 0)) == _HEADER.size:
                 self._capacity, self._passed = _HEADER.unpack(header)
         except FileNotFoundError:
@@ -30,6 +43,7 @@ class LogFile:
         except OSError:
             self.close()
             raise
+        self.head_size = os.fstat(self._head).st_size  # last, as it is final once there is a ring
 
     @property
     def end(self) -> int:
@@ -54,13 +68,20 @@ class LogFile:
     def _append_to_ring(self, data: bytes) -> None:
         if self._ring is None:
             self._ring = os.open(f"{self._stem}.tail", os.O_RDWR | os.O_CREAT, 0o600)
+        _lock(self._ring, fcntl.LOCK_EX)
+        try:
+            self._write_round(self._ring, data)
+        finally:
+            fcntl.flock(self._ring, fcntl.LOCK_UN)
+
+    def _write_round(self, ring: int, data: bytes) -> None:
         kept = data[-self._capacity :]
         at = (self._passed + len(data) - len(kept)) % self._capacity
         before_wrap = self._capacity - at
         for part, offset in [(kept[:before_wrap], at), (kept[before_wrap:], 0)]:
-            if part and os.pwrite(self._ring, part, _HEADER.size + offset) < len(part):
+            if part and os.pwrite(ring, part, _HEADER.size + offset) < len(part):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        os.pwrite(self._ring, _HEADER.pack(self._capacity, self._passed + len(data)), 0)
+        os.pwrite(ring, _HEADER.pack(self._capacity, self._passed + len(data)), 0)
         self._passed += len(data)
 
     def read(self, position: int, most: int) -> bytes:

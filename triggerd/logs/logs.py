@@ -76,9 +76,10 @@ class Logs:
         folder.mkdir(mode=0o700, exist_ok=True)
         self._folder = str(folder)
         self._followers: dict[int, set[trio.CancelScope]] = {}
+        self.on_growth: Callable[[int], None] = self.wake  # a separate runner tells the daemon instead
 
     def writer(self, run_id: int, attempt: int, allowance: int) -> LogWriter:
-        return LogWriter(self._stem(run_id), attempt, allowance, partial(self._wake, run_id))
+        return LogWriter(self._stem(run_id), attempt, allowance, partial(self.on_growth, run_id))
 
     async def read(
         self, run_id: int, offset: int = 0, ended: trio.Event | None = None
@@ -136,7 +137,7 @@ class Logs:
                 if not followers:
                     del self._followers[run_id]
 
-    def _wake(self, run_id: int) -> None:
+    def wake(self, run_id: int) -> None:
         for scope in self._followers.get(run_id, ()):
             scope.cancel()
 

@@ -33,7 +33,11 @@ class NoResources(Struct, frozen=True, tag=True):
     """The host had no process, memory or descriptor to spare, so nothing started."""
 
 
-Cause = ProviderLimit | CapReached | PushFailed | NoResources
+class NeverSent(Struct, frozen=True, tag=True):
+    """Its start was committed, but the daemon or the runner went before the order had passed between them."""
+
+
+Cause = ProviderLimit | CapReached | PushFailed | NoResources | NeverSent
 
 
 class Outcome(Struct, frozen=True, kw_only=True):

@@ -229,6 +229,16 @@ class ConnectionJson(TypedDict):
     degraded: bool  # it cannot do its work now: its secret is unset, or Slack refuses its token
 
 
+class RunnerJson(TypedDict):
+    """A separate runner. There are several while one that was upgraded sees its runs out."""
+
+    pid: int
+    version: str | None
+    state: str  # ready, upgrading, retiring, stopping, stopped, silent or unusable
+    running: int
+    problem: str | None  # why it is unusable
+
+
 class StatusAnswer(HealthAnswer):
     version: str
     pid: int

@@ -52,9 +52,12 @@ class Runner:
         self._workspaces = Workspaces(state_dir / "workspaces", self._host, home / "workspaces")
         self.logs = Logs(state_dir / "logs")
 
+    async def end_survivors(self) -> None:
+        await self._host.processes.end_survivors()
+
     async def recover(self) -> dict[int, str]:
         """Clear up after the dead runner that had this home. Gives the branches that hold runs' work."""
-        await self._host.processes.end_survivors()
+        await self.end_survivors()
         self._host.exchanges.remove_leftovers()
         return await self._workspaces.recover()
 
@@ -112,6 +115,6 @@ def _failure(attempt: Attempt, error: Exception) -> Outcome:
         summary = f"the system refused something that the run needs: {error}"
     else:
         log.error("run %d hit a fault in triggerd", attempt.order.run_id, exc_info=error)
-        summary = f"a fault in triggerd ({type(error).__name__}); the daemon's log has the details"
+        summary = f"a fault in triggerd ({type(error).__name__}); its log has the details"
     attempt.log.note(summary)
     return Outcome(status="failed", summary=as_summary(summary))

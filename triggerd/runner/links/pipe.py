@@ -1,0 +1,50 @@
+"""Messages over a Unix socket."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import trio
+
+from triggerd.runner.links.messages import Message, decode, encode
+
+
+class Pipe:
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self._stream = stream
+        self._outgoing: list[bytes] = []
+        self._posted = trio.Event()
+        self._scope = trio.CancelScope()
+        self.congested = False  # while the other side has not taken what was posted
+
+    def post(self, message: Message) -> None:
+        """Never waits, so that one side that stalls does not hold up the other."""
+        self._outgoing.append(encode(message))
+        self._posted.set()
+
+    def close(self) -> None:
+        """No further message is handed on, even if it has arrived."""
+        self._scope.cancel()
+
+    async def serve(self, receive: Callable[[Message], None]) -> None:
+        """Until either side closes it."""
+        buffer = bytearray()
+        with self._scope, self._stream.socket:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._send_forever)
+                with suppress(trio.BrokenResourceError):
+                    async for chunk in self._stream:
+                        buffer += chunk
+                        for message in decode(buffer):
+                            if not self._scope.cancel_called:
+                                receive(message)
+                nursery.cancel_scope.cancel()
+
+    async def _send_forever(self) -> None:
+        with suppress(trio.BrokenResourceError):  # what the other side sent before it went is still read
+            while True:
+                await self._posted.wait()
+                self._posted, self.congested = trio.Event(), True
+                data, self._outgoing = b"".join(self._outgoing), []
+                await self._stream.send_all(data)
+                self.congested = False
+                del data  # an order can be large
