@@ -6,17 +6,10 @@ from pathlib import Path
 import pytest
 import trio
 
-from tests.runner.repositories import NO_GIT_CONFIG, branches, files_on, git, make_repository, worktrees
+from tests.runner.repositories import branches, files_on, git, worktrees
 from tests.runner.rig import needs_root
 
 BRANCH = "triggerd/job/1"
-
-
-@pytest.fixture
-def shop(folder, monkeypatch):
-    for name, value in NO_GIT_CONFIG.items():
-        monkeypatch.setenv(name, value)
-    return make_repository(folder)
 
 
 @pytest.fixture

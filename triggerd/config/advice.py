@@ -29,7 +29,9 @@ _FOR_AUTOMATIC_FIRES = ("filter", "gate", "debounce", "cooldown", "max_runs")
 def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
     for key in ("prompt", "debounce_key", "dedupe_key"):
         if (template := getattr(trigger, key)) and "{{" in template:
-            yield from _unknown_variables(key, template)
+            yield from _unknown_variables(
+                "prompt_file" if key == "prompt" and trigger.prompt_file else key, template
+            )
     for key in ("command", "gate"):
         if command := getattr(trigger, key):
             yield from _command_warnings(key, command)
@@ -86,6 +88,10 @@ def api_warnings(api: ApiSettings) -> Iterator[BadKey]:
 def agent_warnings(agent: Agent) -> Iterator[BadKey]:
     if agent.command:
         yield from _command_warnings("command", agent.command)
+    if agent.setup:
+        yield from _command_warnings("setup", agent.setup)
+    if agent.base:
+        yield from _unknown_variables("base", agent.base)
     if agent.cwd and agent.workspace:
         yield BadKey("cwd", "the agent runs in its workspace, so only a trigger's gate runs here")
     if agent.url:

@@ -212,7 +212,10 @@ def _json_safe(value: Any) -> Any:
 
 
 def _path(value: Any, field: Field) -> str:
-    path = _text(value, field)
+    return known_home(_text(value, field))
+
+
+def known_home(path: str) -> str:
     if path.startswith("~") and absolute(path, "/").startswith("/~"):
         raise InvalidValue("starts with the home folder of an unknown user; write the whole path")
     return path

@@ -1,12 +1,13 @@
 """Reads the tables other than triggers: agents, connections, `[daemon]` and `[api]`."""
 
 import ipaddress
+import os
 import re
 from pathlib import Path
 from typing import Any
 
 from triggerd.config.advice import HARMLESS_AGENT_KEYS
-from triggerd.config.coercion import check_applies, read_keys
+from triggerd.config.coercion import check_applies, known_home, read_keys
 from triggerd.config.commands import check_command
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
@@ -23,6 +24,7 @@ from triggerd.config.spellings import snake_case_keys
 from triggerd.model.agent import Agent, AgentKeys
 from triggerd.model.connection import Connection, ConnectionKeys
 from triggerd.model.errors import InvalidValue
+from triggerd.model.repositories import is_url
 from triggerd.model.settings import ApiSettings, Settings
 from triggerd.model.text import quoted
 from triggerd.schedule.zones import find_zone
@@ -50,19 +52,33 @@ def parse_agent(name: str, raw: dict[str, Any], folder: str) -> Agent:
         check_command("args", ((program,) if isinstance(program, str) else program) + values["args"])
     if "url" in values:
         check_url("url", values["url"])
-    _check_workspace(values)
+    _check_workspace(values, folder)
     return Agent(**values, name=name, folder=folder)
 
 
-def _check_workspace(values: dict[str, Any]) -> None:
+def _check_workspace(values: dict[str, Any], folder: str) -> None:
+    if "setup" in values:
+        if "workspace" not in values:
+            raise needs("setup", "workspace")
+        check_command("setup", values["setup"])
     if values.get("workspace") != "git":
-        for key in ("repository", "base", "push"):
+        for key in ("repository", "base", "fetch", "push"):
             if key in values:  # an error, or the agent would work outside the worktree that was meant
                 raise needs(key, 'workspace = "git"')
     elif "repository" not in values:
         raise BadKey("workspace", 'a git workspace needs repository = "/path/to/checkout"')
+    else:
+        values["repository"] = _repository(values["repository"], folder)
     if values.get("base", "").startswith("-"):
         raise BadKey("base", "must be a branch, a tag or a commit, such as origin/main")
+
+
+def _repository(text: str, folder: str) -> str:
+    if not is_url(text) or os.path.isdir(absolute(text, folder)):
+        return absolute(parsed("repository", known_home, text), folder)
+    if re.match(r"\w+://[^/@]*:[^/]*@", text):
+        raise BadKey("repository", "holds a password; give that to git through a credential helper")
+    return text
 
 
 def parse_connection(name: str, raw: dict[str, Any], folder: str) -> Connection:

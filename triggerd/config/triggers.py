@@ -15,8 +15,10 @@ from triggerd.config.fields import fields_of
 from triggerd.config.references import check_agent, check_chains, find_connection
 from triggerd.config.rules import SECRET_SOURCES, check_authentication, check_process, parsed
 from triggerd.config.spellings import canonical_keys
+from triggerd.config.text import BadText, read_text
 from triggerd.model.config import Config
 from triggerd.model.errors import PermissionDenied
+from triggerd.model.keys import LONG_TEXT
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
 from triggerd.model.trigger import API, CONNECTION_TYPES, SLUG_PATTERN, Trigger, TriggerKeys, TriggerType
@@ -26,7 +28,10 @@ from triggerd.schedule.zones import find_zone
 PROCESS_KEYS = ("cwd", "env", "secrets", "user", "kill_grace")  # of a trigger's own command or handler
 
 _SLUG = re.compile(SLUG_PATTERN)
-_PRIVILEGED = ("command", "handler", "gate", "env", "secret_env", "secret_file", "cwd", "secrets", "user")
+_PRIVILEGED = (
+    "command", "handler", "gate", "env", "secret_env", "secret_file", "cwd", "secrets", "user",
+    "prompt_file",
+)  # fmt: skip
 _TYPE_OF_KEY: dict[str, TriggerType] = {
     "cron": "cron",
     "interval": "interval",
@@ -80,6 +85,8 @@ def build_trigger(
         check_authentication(values)
     zone = _check_times(values, config.daemon.timezone)
     _check_flow(values)
+    if "prompt_file" in values:
+        values["prompt"] = _prompt_from_file(values)
     _check_work(values, config, folder)
     if known_slugs is not None:
         check_chains(values, known_slugs)
@@ -139,6 +146,20 @@ def _check_flow(values: dict[str, Any]) -> None:
             parsed(key, compile_predicate, values[key])
     if "gate" in values:
         check_command("gate", values["gate"])
+
+
+def _prompt_from_file(values: dict[str, Any]) -> str:
+    path = values["prompt_file"]
+    if "prompt" in values:
+        raise BadKey("prompt_file", "cannot be combined with prompt; keep one of them")
+    try:
+        if os.path.exists(path) and not (os.path.isfile(path) and os.path.getsize(path) <= LONG_TEXT):
+            raise BadText(f"must be a regular file of at most {LONG_TEXT >> 20} MiB")
+        if not (text := read_text(path)).strip():
+            raise BadText("is empty")
+    except BadText as error:
+        raise BadKey("prompt_file", f"{quoted(path, 300)} {error}") from None
+    return text
 
 
 def _check_work(values: dict[str, Any], config: Config, folder: str) -> None:

@@ -13,6 +13,7 @@ from triggerd.config.locations import absolute
 from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent, AgentKeys
 from triggerd.model.config import Config
 from triggerd.model.connection import ConnectionKeys
+from triggerd.model.repositories import without_login
 from triggerd.model.templates import render, variables_in
 from triggerd.model.trigger import Trigger, TriggerKeys
 from triggerd.model.units import format_duration
@@ -40,7 +41,10 @@ def written(value: Any, field: Field) -> Any:
 
 def trigger_keys(trigger: Trigger) -> dict[str, Any]:
     """The least that parses to the same trigger, and its type."""
-    return {"slug": trigger.slug, "type": trigger.type} | written_keys(trigger, TriggerKeys)
+    keys = {"slug": trigger.slug, "type": trigger.type} | written_keys(trigger, TriggerKeys)
+    if trigger.prompt_file:
+        keys.pop("prompt", None)  # it holds the file's text
+    return keys
 
 
 # Where the value in force is not simply the one that was written.
@@ -120,6 +124,7 @@ def _agent_keys(agent: Agent, inherits_cwd: bool) -> dict[str, Any]:
     if agent.preset and isinstance(agent.command, str) and "/" in agent.command:
         keys["command"] = absolute(agent.command, agent.folder)
     _pin_program(keys, "command", agent.folder)
+    _pin_program(keys, "setup", agent.folder)
     return keys
 
 
@@ -158,6 +163,9 @@ def _withhold(keys: dict[str, Any]) -> list[str]:
         if "@" in parts.netloc or parts.query:
             keys[key] = parts._replace(netloc=parts.netloc.rpartition("@")[2], query="").geturl()
             withheld.append(f"{key} (its credentials and query)")
+    if "repository" in keys and (bare := without_login(keys["repository"])) != keys["repository"]:
+        keys["repository"] = bare
+        withheld.append("repository (its credentials)")
     if "input" in keys and (cleaned := _without_nulls(keys["input"])) != keys["input"]:
         keys["input"] = cleaned
         withheld.append("input (its nulls, which TOML cannot hold)")

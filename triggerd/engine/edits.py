@@ -16,6 +16,7 @@ KEYS = frozenset(TriggerKeys.__struct_fields__)
 READ_ONLY = frozenset(TriggerJson.__annotations__) - KEYS
 _TIMES = {"cron", "interval", "at"}
 _WORK = {"agent", "command", "handler"}
+_PROMPTS = {"prompt", "prompt_file"}
 _SECRETS = {"secret_env", "secret_file", "secret_hash", "pending"}
 
 
@@ -46,7 +47,7 @@ def merged_keys(old: Trigger, given: dict[str, Any], mask: Collection[str]) -> d
     # One way of saying when, what, or with which secret replaces another.
     if old.secret_hash:
         keys["auth"] = old.scheme  # which only the hash implied
-    for group in (_TIMES, _WORK, _SECRETS):
+    for group in (_TIMES, _WORK, _PROMPTS, _SECRETS):
         if chosen := {key for key in group & given.keys() if given[key]}:
             keys = {key: value for key, value in keys.items() if key not in group - chosen}
     if old.is_schedule and any(given.get(key) is not None for key in _TIMES):

@@ -41,8 +41,12 @@ class AgentKeys(Struct, frozen=True, kw_only=True):
     concurrency_limit: Annotated[int | None, Key("Runs at once, over all its triggers.", least=1)] = None
 
     workspace: Annotated[Literal["temp", "git"] | None, Key("A fresh folder per run.", only=_LOCAL)] = None
-    repository: Annotated[FilePath | None, Key("The checkout to make worktrees of.", only=_LOCAL)] = None
-    base: Annotated[str | None, Key("The ref that a run's branch starts from.", only=_LOCAL)] = None
+    repository: Annotated[str | None, Key("The checkout or URL to make worktrees of.", only=_LOCAL)] = None
+    base: Annotated[str | None, Key("Template for the ref that a run starts from.", only=_LOCAL)] = None
+    fetch: Annotated[bool, Key("Take `base` from the remote.", only=_LOCAL)] = False
+    setup: Annotated[
+        Command | None, Key("Runs in the new workspace, before the agent.", only=_LOCAL, verbatim=True)
+    ] = None
     push: Annotated[bool, Key("Push a branch that has commits.", only=_LOCAL)] = False
 
 

@@ -52,6 +52,8 @@ class Outcome(Struct, frozen=True, kw_only=True):
     tokens: int | None = None
     branch: str | None = None
     cause: Cause | None = None  # of a failure that is not retried in the ordinary way
+    # Of work that waits for its push: its step's position and name, in each workflow around it.
+    place: tuple[tuple[int, str], ...] = ()
 
 
 class Run(Struct, frozen=True):

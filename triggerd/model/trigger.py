@@ -54,6 +54,7 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     timeout: Annotated[Duration | None, Key("Longest time for one attempt.", least=0.001)] = None
     idle_timeout: Annotated[Duration | None, Key("Longest time with no output.", least=0.001)] = None
     prompt: Annotated[str | None, Key("Template for standard input.", verbatim=True)] = None
+    prompt_file: Annotated[FilePath | None, Key("File that holds the prompt's template.")] = None
     input: Annotated[Any, Key("Static input, and defaults for a fire's own.")] = None
 
     concurrency_limit: Annotated[int | None, Key("How many of its runs may run at once.", least=1)] = None

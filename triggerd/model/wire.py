@@ -137,6 +137,7 @@ class TriggerJson(TypedDict):
     pause_after_failures: NotRequired[int]
     max_runs_per_day: NotRequired[int]
     max_cost_per_day: NotRequired[float]
+    prompt_file: NotRequired[str]
     gate: NotRequired[str | list[str]]
     filter: NotRequired[str]
     debounce: NotRequired[str]

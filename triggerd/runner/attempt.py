@@ -51,10 +51,14 @@ class Attempt:
     host: Host
     log: LogWriter
     branch: str | None = None  # that holds the run's commits so far
+    unpushed: Outcome | None = field(init=False)  # the order's, until a workspace takes it up
     _steps: int = 0
     _warnings: set[str] = field(default_factory=set)
     _spent_earlier: Spent = Spent(None, None)  # noqa: RUF009 (it is frozen)
     _spent: Spent = Spent(None, None)  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        self.unpushed = self.order.unpushed
 
     @property
     def stop(self) -> Stop:

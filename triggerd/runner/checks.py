@@ -7,6 +7,7 @@ import shutil
 from triggerd.model.agent import Agent
 from triggerd.model.errors import CannotRun
 from triggerd.model.keys import Command
+from triggerd.model.repositories import is_url
 from triggerd.model.templates import variables_in
 from triggerd.model.text import quoted
 from triggerd.runner.invocation import argv_of, command_line, program_path
@@ -27,10 +28,12 @@ def missing_programs(agent: Agent, gate: Command | None) -> list[str]:
     missing = [
         f"the {what} {quoted(path, 300)} does not exist"
         for what, path in folders
-        if path and not os.path.isdir(path)
+        if path and not is_url(path) and not os.path.isdir(path)
     ]
     if agent.workspace == "git":
         missing += _missing_program("git", agent, None)
+    if agent.setup:
+        missing += _missing_program(_program(command_line(agent.setup, agent.folder, {}), agent), agent, None)
     if gate:
         missing += _missing_program(_program(command_line(gate, agent.folder, {}), agent), agent, cwd)
     if argv := argv_of(agent, {}):

@@ -16,8 +16,20 @@ class Stop:
         self.status: Status = "cancelled"
         self.summary = ""
         self._scopes: list[trio.CancelScope] = []
+        self._interruption: Stop | None = None
+
+    @property
+    def interruption(self) -> "Stop":
+        """For what goes on after a cancel: it hears only a request for `interrupted`, first or not."""
+        self._interruption = self._interruption or Stop()
+        return self._interruption
 
     def request(self, status: Status, summary: str) -> None:
+        if status == "interrupted":
+            self.interruption._request(status, summary)
+        self._request(status, summary)
+
+    def _request(self, status: Status, summary: str) -> None:
         if not self.requested.is_set():
             self.status, self.summary = status, summary
             self.requested.set()

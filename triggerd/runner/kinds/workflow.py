@@ -6,7 +6,7 @@ from msgspec import structs
 
 from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent
 from triggerd.model.errors import CannotRun
-from triggerd.model.run import Outcome
+from triggerd.model.run import Outcome, PushFailed
 from triggerd.model.text import quoted, shorten
 from triggerd.runner.attempt import Perform, Turn
 from triggerd.runner.results import Result, as_summary
@@ -15,7 +15,8 @@ from triggerd.runner.results import Result, as_summary
 async def run_workflow(turn: Turn, perform: Perform) -> Outcome:
     members = [_member(turn, name) for name in turn.agent.steps]
     totals, branch, step = Result(), None, turn
-    for name, member in zip(turn.agent.steps, members, strict=True):
+    for position in range(_first_step(turn), len(members)):
+        name, member = turn.agent.steps[position], members[position]
         outcome = await perform(replace(step, agent=member, account=None))
         totals.add_usage(outcome.cost_usd, outcome.tokens)
         if member.kind != "steps":  # an inner workflow has booked its own
@@ -31,9 +32,22 @@ async def run_workflow(turn: Turn, perform: Perform) -> Outcome:
         turn.attempt.step(name, {key: value for key, value in facts.items() if value is not None})
         if outcome.status != "completed":
             outcome = structs.replace(outcome, summary=as_summary(f"{name}: {outcome.summary}"))
+            if isinstance(outcome.cause, PushFailed):
+                work = outcome.cause.work
+                work = structs.replace(work, place=((position, name), *work.place))
+                outcome = structs.replace(outcome, cause=PushFailed(work))
             break
         step = replace(turn, prompt=None, variables=turn.variables | {"input": outcome.output})
     return structs.replace(outcome, cost_usd=totals.cost_usd, tokens=totals.tokens, branch=branch)
+
+
+def _first_step(turn: Turn) -> int:
+    """Where a step's push failed, the retry goes on from that push, unless the steps have changed since."""
+    work, turn.attempt.unpushed = turn.attempt.unpushed, None
+    if not (work and work.place and work.place[0] in enumerate(turn.agent.steps)):
+        return 0
+    turn.attempt.unpushed = structs.replace(work, place=work.place[1:])
+    return work.place[0][0]
 
 
 def _member(turn: Turn, name: str) -> Agent:

@@ -10,6 +10,7 @@ from triggerd.runner.stop import Stop
 from triggerd.runner.streams import Capture, last_line
 
 TIMEOUT = 600.0
+_KILL_GRACE = 1.0  # git has only its lock files to clear away
 
 _ELSEWHERE = (b"GIT_DIR", b"GIT_WORK_TREE", b"GIT_INDEX_FILE", b"GIT_COMMON_DIR")
 _NO_HOOKS = ("-c", "core.hooksPath=/dev/null", "-c", "core.fsmonitor=false")
@@ -36,7 +37,7 @@ class Git:
     stop: Stop = field(default_factory=Stop)
     timeout: float = TIMEOUT
 
-    async def run(self, *arguments: str) -> str:
+    async def run(self, *arguments: str, stdin: bytes = b"") -> str:
         output, errors = Capture(), Capture()
         env = {name: value for name, value in self.env.items() if name not in _ELSEWHERE}
         program = Program(
@@ -47,7 +48,9 @@ class Git:
             account=self.account,
             output=output.write,
             errors=errors.write,
+            stdin=stdin,
             limit=NO_LIMIT.within(self.timeout),
+            kill_grace=_KILL_GRACE,
         )
         ending = await self.processes.run(program, self.stop)
         if ending != Exited(0):
@@ -62,6 +65,10 @@ class Git:
             if failure.ending == Exited(1):
                 return None
             raise
+
+    async def remote(self) -> str:
+        remotes = (await self.run("remote")).split()
+        return remotes[0] if len(remotes) == 1 else "origin"
 
     async def commit_of(self, name: str) -> str | None:
         return await self.ask("rev-parse", "--verify", "--quiet", "--end-of-options", f"{name}^{{commit}}")

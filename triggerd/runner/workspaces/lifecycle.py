@@ -3,13 +3,15 @@
 import logging
 import os
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import trio
 from msgspec import structs
 
 from triggerd.model.errors import CannotRun
+from triggerd.model.repositories import is_url, without_login
 from triggerd.model.run import Outcome
 from triggerd.model.templates import variables_in
 from triggerd.model.text import quoted
@@ -17,22 +19,24 @@ from triggerd.runner.attempt import Host, Perform, Turn
 from triggerd.runner.endings import Stopped
 from triggerd.runner.processes.accounts import Account, find_account
 from triggerd.runner.processes.exchange import remove_folder
-from triggerd.runner.results import as_summary
 from triggerd.runner.stop import Stop
+from triggerd.runner.workspaces.bases import fetched_commit, local_commit, rendered_base
+from triggerd.runner.workspaces.clones import Clones
 from triggerd.runner.workspaces.git import Git, GitFailed
-from triggerd.runner.workspaces.records import Record, RecordFile, records_in
+from triggerd.runner.workspaces.pushing import pushed, with_trouble
+from triggerd.runner.workspaces.records import FOR_OTHER_USERS, Record, RecordFile, records_in
+from triggerd.runner.workspaces.setup import set_up
 from triggerd.runner.workspaces.worktree import Worktree
 
 log = logging.getLogger(__name__)
 
-_FOR_OTHER_USERS = "/var/tmp"  # the state folder is closed to them, and this one too outlasts a reboot
 _NEEDED_BY_GIT = ("PATH", "HOME", "XDG_CONFIG_HOME", "GIT_CONFIG", "GIT_EXEC_PATH")
 
 
 @dataclass(slots=True)
 class _Closing:
     branch: str | None = None
-    troubles: list[str] = field(default_factory=list)
+    trouble: str | None = None
 
 
 class Workspaces:
@@ -42,48 +46,86 @@ class Workspaces:
         records.mkdir(mode=0o700, exist_ok=True)
         self._records = records
         self._folder, self._host = folder, host
+        self._clones = Clones(folder.with_name("repositories"))
         self._turns: defaultdict[str, trio.Lock] = defaultdict(trio.Lock)
 
     async def run_within(self, turn: Turn, perform: Perform) -> Outcome:
-        agent, order = turn.agent, turn.attempt.order
-        parent = _FOR_OTHER_USERS if turn.account else self._folder
-        path = f"{parent}/triggerd-{order.run_id}-{os.urandom(6).hex()}"
-        file = RecordFile(self._records, Record(run_id=order.run_id, path=path, user=agent.user))
-        worktree = git = None
+        agent, attempt = turn.agent, turn.attempt
+        parent = FOR_OTHER_USERS if turn.account else self._folder
+        path = f"{parent}/triggerd-{attempt.order.run_id}-{os.urandom(6).hex()}"
+        record = Record(run_id=attempt.order.run_id, path=path, user=agent.user)
+        git = None
         if agent.workspace == "git":
-            file.record.repository = repository = agent.repository or agent.folder
-            if not os.path.isdir(repository):
-                raise CannotRun(
-                    f"the repository {quoted(repository, 300)} does not exist; check `repository`"
-                )
-            env = self._host.environments.of(order, agent, turn.variables, turn.account)
-            git = self._git(file.record, env, turn.account)
-            worktree = self._worktree(file, git)
+            record.repository = self._repository(turn)
+            record.fetches = agent.fetch or is_url(agent.repository or "")
+            env = self._host.environments.of(attempt.order, agent, turn.variables, turn.account)
+            git = self._git(record, env, turn.account)
+        work, attempt.unpushed = attempt.unpushed, None
+        if work:
+            work = structs.replace(work, cost_usd=None, tokens=None, place=())  # the cost has been booked
+            stop, branch = attempt.stop, attempt.branch or work.branch
+            attempt.log.note(f"the agent's work is done, and only the push of {branch} is left")
+        else:
+            work, branch = await self._work(turn, perform, RecordFile(self._records, record), git)
+            # A cancelled run's work goes too, unless the daemon is stopping.
+            stop = attempt.stop.interruption if attempt.stop.requested.is_set() else attempt.stop
+        if git and branch and agent.push and work.status != "interrupted":
+            return await pushed(attempt, git, branch, work, stop)
+        return work
+
+    def _repository(self, turn: Turn) -> str:
+        repository = turn.agent.repository or turn.agent.folder
+        if is_url(repository):
+            return self._clones.place_of(repository, turn.account)
+        if not os.path.isdir(repository):
+            raise CannotRun(f"the repository {quoted(repository, 300)} does not exist; check `repository`")
+        return repository
+
+    async def _work(
+        self, turn: Turn, perform: Perform, file: RecordFile, git: Git | None
+    ) -> tuple[Outcome, str | None]:
+        """Also gives the branch, if it has commits."""
+        attempt, worktree = turn.attempt, self._worktree(file, git) if git else None
         try:
             await trio.to_thread.run_sync(_make_folder, file, turn.account)
+            turn = replace(turn, workspace=file.record.path)
             if git and worktree:
-                git.stop = turn.attempt.stop
-                name = f"triggerd/{order.trigger}/{order.run_id}"
-                await worktree.create(name, agent.base or "HEAD", turn.attempt.branch)
-                agent = structs.replace(agent, env=await worktree.missing_identity() | agent.env)
-            file.advance("in-use")
-            untrusted = bool(variables_in(agent.base or ""))
-            outcome = await perform(replace(turn, agent=agent, workspace=path, untrusted=untrusted))
+                git.stop = attempt.stop
+                turn = await self._check_out(turn, file.record, git, worktree)
+            turn.limit = turn.limit.within(turn.agent.time_limit)
+            outcome = await set_up(turn, turn.agent.setup) if turn.agent.setup else None
+            if outcome is None:
+                file.advance("in-use")
+                outcome = await perform(turn)
         except GitFailed as failure:
-            turn.attempt.log.write(failure.errors)
-            stopped = failure.ending if turn.attempt.stop.requested.is_set() else None
+            attempt.log.write(failure.errors)
+            stopped = failure.ending if attempt.stop.requested.is_set() else None
             if not isinstance(stopped, Stopped):
-                raise CannotRun(f"cannot make a worktree of {file.record.repository}: {failure}") from None
+                repository = without_login(turn.agent.repository or file.record.repository)
+                raise CannotRun(f"cannot make a worktree of {repository}: {failure}") from None
             outcome = Outcome(status=stopped.status, summary=stopped.summary)
         finally:
             if git:
                 git.stop = Stop()  # saving the work cannot be called off
             with trio.CancelScope(shield=True):
                 closing = await _close(file, worktree)
-        turn.attempt.branch = closing.branch or turn.attempt.branch
-        if worktree and closing.branch and agent.push and outcome.status != "interrupted":
-            await _push(turn, worktree, closing)
-        return _amended(turn, outcome, closing)
+        attempt.branch = closing.branch or attempt.branch
+        outcome = structs.replace(outcome, branch=closing.branch or outcome.branch)
+        return with_trouble(attempt, outcome, closing.trouble) if closing.trouble else outcome, closing.branch
+
+    async def _check_out(self, turn: Turn, record: Record, git: Git, worktree: Worktree) -> Turn:
+        agent, order, lock = turn.agent, turn.attempt.order, self._turn_at(record)
+        template = agent.base or "HEAD"
+        base = rendered_base(template, turn.variables)
+        if agent.repository and is_url(agent.repository):
+            await self._clones.update(git, agent.repository, lock)
+        if record.fetches:
+            commit = await fetched_commit(git, record, lock, template, base)
+        else:
+            commit = await local_commit(git, record, base)
+        await worktree.create(f"triggerd/{order.trigger}/{order.run_id}", commit, turn.attempt.branch)
+        agent = structs.replace(agent, env=await worktree.missing_identity() | agent.env)
+        return replace(turn, agent=agent, untrusted=bool(variables_in(template)))
 
     async def recover(self) -> dict[int, str]:
         """Nothing is pushed, as start-up must not wait for a network."""
@@ -99,9 +141,9 @@ class Workspaces:
                     worktree = self._worktree(file, self._git(record, env, account))
                 closing = await _close(file, worktree)
             except (CannotRun, OSError) as error:
-                closing = _Closing(troubles=[f"its workspace {record.path} is left as it is: {error}"])
-            for trouble in closing.troubles:
-                log.warning("run %d: %s", record.run_id, trouble)
+                closing = _Closing(trouble=f"its workspace {record.path} is left as it is: {error}")
+            if closing.trouble:
+                log.warning("run %d: %s", record.run_id, closing.trouble)
             if closing.branch:
                 branches[record.run_id] = closing.branch
         return branches
@@ -111,7 +153,10 @@ class Workspaces:
         return Git(processes=processes, run_id=record.run_id, env=env, account=account, cwd=record.repository)
 
     def _worktree(self, file: RecordFile, git: Git) -> Worktree:
-        return Worktree(file, git, self._turns[os.path.realpath(file.record.repository)])
+        return Worktree(file, git, self._turn_at(file.record))
+
+    def _turn_at(self, record: Record) -> trio.Lock:
+        return self._turns[os.path.realpath(record.repository)]
 
 
 def _make_folder(file: RecordFile, account: Account | None) -> None:
@@ -123,6 +168,9 @@ def _make_folder(file: RecordFile, account: Account | None) -> None:
 
 async def _close(file: RecordFile, worktree: Worktree | None) -> _Closing:
     record, closing = file.record, _Closing()
+    if worktree:
+        with suppress(CannotRun, OSError):  # a ref too many loses nothing
+            await worktree.drop_fetched()
     if worktree and file.stage == "in-use":
         try:
             await worktree.save_work()
@@ -130,7 +178,7 @@ async def _close(file: RecordFile, worktree: Worktree | None) -> _Closing:
         except (CannotRun, OSError) as error:
             file.remove()  # the folder is now for a person to look into
             trouble = f"not all of the work could be committed ({error}), so it is kept in {record.path}"
-            return _Closing(record.branch, [trouble])
+            return _Closing(record.branch, trouble)
     await trio.to_thread.run_sync(remove_folder, record.path)
     if worktree and record.branch:
         try:
@@ -141,27 +189,3 @@ async def _close(file: RecordFile, worktree: Worktree | None) -> _Closing:
             closing.branch = record.branch
     file.remove()
     return closing
-
-
-async def _push(turn: Turn, worktree: Worktree, closing: _Closing) -> None:
-    stop = turn.attempt.stop
-    try:
-        await worktree.push(Stop() if stop.requested.is_set() else stop)  # a cancelled run's work goes too
-    except (CannotRun, OSError) as error:
-        if isinstance(error, GitFailed):
-            turn.attempt.log.write(error.errors)
-        closing.troubles.append(f"the push failed ({error}); the work is kept on the branch {closing.branch}")
-
-
-def _amended(turn: Turn, outcome: Outcome, closing: _Closing) -> Outcome:
-    """Work that did not get where it should fails the run, so that someone is told."""
-    outcome = structs.replace(outcome, branch=closing.branch or outcome.branch)
-    if not closing.troubles:
-        return outcome
-    trouble = "; ".join(closing.troubles)
-    turn.attempt.log.note(trouble)
-    return structs.replace(
-        outcome,
-        status="failed" if outcome.status == "completed" else outcome.status,
-        summary=as_summary(f"{trouble}\n{outcome.summary}" if outcome.summary else trouble),
-    )

@@ -12,12 +12,15 @@ import msgspec
 Stage = Literal["preparing", "in-use", "saved"]
 _STAGES: tuple[Stage, ...] = ("preparing", "in-use", "saved")
 
+FOR_OTHER_USERS = "/var/tmp"  # the state folder is closed to them, and this one too outlasts a reboot
+
 
 class Record(msgspec.Struct, kw_only=True):
     run_id: int
     path: str
     user: str | None
     repository: str = ""  # empty for a plain folder
+    fetches: bool = False
     branch: str = ""
     base: str = ""  # a commit id
     git_dir: str = ""

@@ -9,11 +9,9 @@ import trio
 
 from triggerd.model.errors import CannotRun
 from triggerd.model.text import quoted
-from triggerd.runner.stop import Stop
+from triggerd.runner.workspaces.bases import drop_fetched
 from triggerd.runner.workspaces.git import Git, GitFailed
 from triggerd.runner.workspaces.records import RecordFile
-
-PUSH_TIMEOUT = 120.0
 
 
 class Worktree:
@@ -31,11 +29,9 @@ class Worktree:
         where = (f"--git-dir={self._record.git_dir}", f"--work-tree={self._record.path}")
         return replace(self._git, cwd=self._record.path, options=self._git.options + where)
 
-    async def create(self, name: str, base: str, earlier: str | None) -> None:
+    async def create(self, name: str, commit: str, earlier: str | None) -> None:
         """On the branch of an `earlier` attempt if there is one, so that its work is built on."""
         record, git = self._record, self._git
-        if not (commit := await git.commit_of(base)):
-            raise CannotRun(f"{quoted(base)} is no commit in {record.repository}; check `base`")
         async with self._turn:
             if earlier and await git.commit_of(f"refs/heads/{earlier}"):
                 record.branch, start = earlier, ["--force", record.path, earlier]
@@ -110,6 +106,11 @@ class Worktree:
             if os.path.lexists(os.path.join(self._record.path, name, ".git")) or name.startswith('"'):
                 raise CannotRun(f"{quoted(name)} is a repository of its own")
 
+    async def drop_fetched(self) -> None:
+        if self._record.fetches:
+            async with self._turn:
+                await drop_fetched(self._git, self._record)
+
     async def unregister(self) -> None:
         """Once the folder is gone. `git worktree prune` would also forget other people's worktrees."""
         async with self._turn:
@@ -125,9 +126,3 @@ class Worktree:
         async with self._turn:
             await self._git.run("update-ref", "-d", self._ref, tip)
         return None
-
-    async def push(self, stop: Stop) -> None:
-        """With hooks, as Git LFS uploads from one."""
-        git = replace(self._git, options=(), stop=stop, timeout=PUSH_TIMEOUT)
-        remotes = (await git.run("remote")).split()
-        await git.run("push", "--", remotes[0] if len(remotes) == 1 else "origin", f"{self._ref}:{self._ref}")
