@@ -1,7 +1,7 @@
 """Runs a program under the contract that commands, gates, presets and handlers share."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import msgspec
@@ -15,6 +15,7 @@ from triggerd.runner.invocation import argv_of, checked
 from triggerd.runner.processes.exchange import INPUT, RESULT, Exchange
 from triggerd.runner.processes.spawning import Program, Sink
 from triggerd.runner.results import Result, outcome_of, read_result
+from triggerd.runner.stop import Stop
 from triggerd.runner.streams import Printed
 
 
@@ -32,8 +33,10 @@ async def run_program(
     *,
     files: dict[str, bytes] | None = None,
     pass_fds: tuple[int, ...] = (),
+    prepare: Callable[[Program, str], None] | None = None,
+    stop: Stop | None = None,
 ) -> tuple[Ending, Result]:
-    """`files` are put beside the input file."""
+    """`files` are put beside the input file, and `prepare` may adjust the program, given that folder."""
     attempt, agent = turn.attempt, turn.agent
     for position, argument in enumerate(argv):
         checked(argument, f"argument {position}")
@@ -60,7 +63,9 @@ async def run_program(
             idle_timeout=agent.idle_timeout,
             kill_grace=agent.kill_grace,
         )
-        ending = await attempt.host.processes.run(program, attempt.stop)
+        if prepare:
+            prepare(program, exchange.path)
+        ending = await attempt.host.processes.run(program, stop or attempt.stop)
         return ending, _result(exchange, attempt.log)
     finally:
         await exchange.remove()

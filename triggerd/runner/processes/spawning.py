@@ -48,6 +48,7 @@ class Program:
     limit: Limit = NO_LIMIT
     idle_timeout: float | None = None
     kill_grace: float = DEFAULT_KILL_GRACE
+    interrupt_first: bool = False  # a stop begins with SIGINT to its group, on which a CLI prints its cost
 
 
 class CannotExecute(CannotRun):
@@ -153,11 +154,21 @@ class _Child:
             try:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._relay_forever)
-                    await tree.end(self._program.kill_grace)
+                    await tree.end(self._program.kill_grace - await self._interrupt())
                     nursery.cancel_scope.cancel()
             finally:
                 self._kill_group()
         self._drain()
+
+    async def _interrupt(self) -> float:
+        """Gives the part of the grace that it took, which is at most half."""
+        if not self._program.interrupt_first or self._exit_fd < 0:
+            return 0
+        began, patience = trio.current_time(), self._program.kill_grace / 2
+        with suppress(ProcessLookupError, PermissionError), trio.move_on_after(patience):
+            os.killpg(self.pid, signal.SIGINT)
+            await trio.lowlevel.wait_readable(self._exit_fd)
+        return min(trio.current_time() - began, patience)
 
     def _watch(self, *others: int) -> select.epoll:
         events = select.epoll()
