@@ -32,6 +32,7 @@ _HELP = {
     "at": 'When it fires, once: "in 2h", "17:30", "tomorrow 09:00", or ISO 8601.',
     "command": "A shell line, or a JSON list of templates.",
     "cron": "A cron expression.",
+    "prompt_file": "A file that holds the prompt, or - for standard input. It is read once, now.",
     "secret_env": "The name of its secret.",
 }
 
@@ -83,7 +84,7 @@ def _option(field: Field) -> click.Option:
 def _type(field: Field) -> Any:
     """Values go to the daemon as text, so that one set of rules checks them. These only help to type."""
     if field.shape == "path":
-        return click.Path(readable=False)
+        return click.Path(readable=False, allow_dash=field.name == "prompt_file")
     if field.name in ("on_failure", "on_success"):
         return Slug()
     return Suggested(field.choices)

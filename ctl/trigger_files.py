@@ -8,11 +8,14 @@ from typing import Any
 import click
 
 from ctl.reading import name_of, read_text
+from triggerd.config.entries import meant_section
 from triggerd.config.fields import fields_of
 from triggerd.config.locations import absolute
 from triggerd.config.spellings import canonical_keys
 from triggerd.config.syntax import parse_toml
+from triggerd.config.text import check_decoded
 from triggerd.model.errors import InvalidValue
+from triggerd.model.text import quoted
 from triggerd.model.trigger import TriggerKeys
 from triggerd.model.values import check_nesting, parse_json, to_json
 
@@ -24,25 +27,31 @@ _FOR_CONFIG_FILES = ("agents", "connections", "daemon", "api", "include")
 
 def read_triggers(path: str) -> tuple[list[Keys], list[str]]:
     """Each trigger's keys under their canonical names, and the other tables, which the API cannot take."""
-    text = read_text(path, "--file")
+    text = read_text(path, "--file", keep_undecoded=True)
     folder = "." if path == "-" else os.path.dirname(path)
     try:
-        document = parse_json(text) if _LOOKS_LIKE_JSON.match(text) else _as_json(parse_toml(text))
-        entries, others = _entries(document)
+        entries, others = _entries(_parse(text))
         return [_anchored(canonical_keys(entry), folder) for entry in entries], others
     except InvalidValue as error:
         raise click.BadParameter(f"{name_of(path)}: {error}", param_hint="--file") from None
 
 
-def _as_json(document: Keys) -> Any:
-    """TOML's dates and times become text."""
+def _parse(text: str) -> Any:
+    if _LOOKS_LIKE_JSON.match(text):
+        check_decoded(text)
+        return parse_json(text)
+    document = parse_toml(text)
     check_nesting(document)
-    return json.loads(to_json(document))
+    return json.loads(to_json(document))  # TOML's dates and times become text
 
 
 def _entries(document: Any) -> tuple[list[Keys], list[str]]:
     entries, others = document, []
     if isinstance(document, dict):
+        if not canonical_keys(document).keys() & fields_of(TriggerKeys).keys():
+            for name, value in document.items():
+                if meant := meant_section(name, value):
+                    raise InvalidValue(f"unknown top-level key {quoted(name)}. Did you mean '{meant}'?")
         tables = {name.lower(): value for name, value in document.items()}
         others = [name for name in _FOR_CONFIG_FILES if name in tables]
         entries = tables.get("triggers", tables.get("trigger", [] if others else document))

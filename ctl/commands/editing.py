@@ -14,6 +14,7 @@ from ctl.arguments import Slug
 from ctl.display.secrets import show_secret
 from ctl.display.triggers import announce
 from ctl.keys import FIELDS, KeysCommand, flag_of, given_keys, key_options
+from ctl.reading import text_or_file
 from ctl.session import Session
 from ctl.several import for_each
 from ctl.trigger_files import Keys, chain_targets_first, read_triggers
@@ -49,7 +50,7 @@ def create(
       triggerctl create remind --at "in 2h" --agent default --prompt "Check CI"
       triggerctl create --file triggers.toml
     """
-    keys = given_keys(options)
+    keys = _given(session, options, file)
     if slug and slug_option:
         raise click.UsageError("Give the slug once.")
     if slug := slug or slug_option:
@@ -87,7 +88,7 @@ def update(
     \b
       triggerctl update remind --at "tomorrow 09:00" --unset timeout
     """
-    keys = given_keys(options)
+    keys = _given(session, options, file)
     keys |= _resets(unset, keys)
     if not keys and not file:
         raise click.UsageError("Say what to change: keys as options, --unset KEY, or --file.")
@@ -109,6 +110,15 @@ def update(
         _announce(session, "Updated", answer["trigger"])
 
     return for_each(session, _named(entries), change, tell, single=len(entries) == 1)
+
+
+def _given(session: Session, options: dict[str, Any], file: str | None) -> Keys:
+    # Read here, since the daemon may not read files for the API's callers, or may not see this one.
+    prompt_file = options.pop("prompt_file")
+    if [prompt_file, file, options["input"]].count("-") > 1:
+        raise click.UsageError("Only one of --prompt-file, --file and --input can read standard input.")
+    prompt = text_or_file(session, options["prompt"], prompt_file, "--prompt")
+    return given_keys(options | {"prompt": prompt})
 
 
 def _announce(session: Session, verb: str, trigger: TriggerJson) -> None:

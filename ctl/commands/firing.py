@@ -16,6 +16,12 @@ from triggerd.model.vocabulary import UNFINISHED
 @command()
 @click.argument("slug", type=Slug())
 @click.option("-m", "--message", metavar="TEXT", help="A message for the agent.")
+@click.option(
+    "--message-file",
+    type=click.Path(readable=False, allow_dash=True),
+    metavar="FILE|-",
+    help="A file that holds the message.",
+)
 @click.option("--input", metavar="JSON|@FILE|-", help="The run's input.")
 @click.option("--key", metavar="KEY", help="Firing again with the same key gives back the first run.")
 @awaiting_options
@@ -23,6 +29,7 @@ def fire(
     session: Session,
     slug: str,
     message: str | None,
+    message_file: str | None,
     input: str | None,
     key: str | None,
     wait: bool,
@@ -34,10 +41,13 @@ def fire(
     instead, which obeys the pause and the budgets.
     """
     value = None
-    if input is not None:
-        from ctl.reading import json_of  # brings in msgspec
+    if (input, message, message_file) != (None, None, None):
+        from ctl.reading import json_of, text_or_file  # brings in msgspec
 
-        value = json_of(input, "--input")
+        if message_file == "-" and input in ("-", "@-"):
+            raise click.UsageError("Only one of --message-file and --input can read standard input.")
+        message = text_or_file(session, message, message_file, "--message")
+        value = None if input is None else json_of(input, "--input")
     parent_id = _enclosing_run(session)
     answer = session.client.execute(
         slug,

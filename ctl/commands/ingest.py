@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ctl.display.spans import DIM, Span
+from ctl.documents import Line
 from ctl.failures import complain
-from ctl.lines import MAX_LINE, Line, batches
+from ctl.lines import MAX_LINE, batches
+from ctl.reading import Encoding
 from ctl.session import DONE, REFUSED, Session, command
 from triggerd.client import ApiError, ClientError, ConnectionLost, NoDaemon
 from triggerd.model.errors import InvalidValue
@@ -41,10 +43,14 @@ Row = tuple[int, str]  # the number of its line, and its JSON
     metavar="DURATION",
     help="How long to wait for a daemon that has gone away or cannot store.",
 )
-def ingest(session: Session, table: str, connection: str | None, retry_for: str) -> int:
+@click.option(
+    "--encoding", type=Encoding(), metavar="NAME", help="That of the input, if not UTF-8 or UTF-16."
+)
+def ingest(session: Session, table: str, connection: str | None, retry_for: str, encoding: str | None) -> int:
     """Stream standard input to row triggers.
 
-    Each line is a JSON object, or else becomes {"body": "the line"}.
+    A JSON object is a row and a list of them is several, on one line or indented. Any other line
+    becomes {"body": "the line"}.
 
     \b
       journalctl -f -o json | triggerctl ingest journal
@@ -59,7 +65,9 @@ def ingest(session: Session, table: str, connection: str | None, retry_for: str)
         session.err.say(Span("Reading lines from the terminal. Ctrl-D ends.", DIM))
     stop = _stop_signals()
     shipper = Shipper(session, table, connection, patience, stop)
-    for batch in batches(sys.stdin.fileno(), stop):
+    for batch in batches(
+        sys.stdin.fileno(), stop, lambda text: session.err.say(f"Warning: {text}"), encoding
+    ):
         shipper.ship(batch)
     totals = shipper.totals
     if not session.as_json(totals):

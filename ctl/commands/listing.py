@@ -12,12 +12,14 @@ from ctl.display.spans import BOLD, CYAN, DIM, Span, Text
 from ctl.display.table import Column, show_table
 from ctl.display.words import legend, mark, show_problems, state, upcoming
 from ctl.session import Session, command
+from triggerd.model.vocabulary import is_minted
 
 if TYPE_CHECKING:
     from triggerd.model.wire import TriggerJson
 
 _COLUMNS = [
     Column("TRIGGER", "whole"),
+    Column("NAME", "cut"),
     Column("WHEN", "wrap"),
     Column("NEXT"),
     Column("LAST"),
@@ -61,6 +63,7 @@ def _row(trigger: TriggerJson, recent: int, narrow: bool) -> list[Text]:
     last = trigger["last_run_at"]
     return [
         Span(trigger["slug"], BOLD),
+        trigger["name"] if is_minted(trigger["slug"]) and trigger["name"] != trigger["when"] else "",
         _once(trigger) if narrow and trigger["type"] == "once" else trigger["when"],
         _next(trigger, narrow),
         Span("running", CYAN) if trigger["running"] else relative(last) if last else Span("never", DIM),

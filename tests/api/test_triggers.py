@@ -293,3 +293,41 @@ def test_a_new_way_to_give_the_secret_ends_the_old_one(api):
     assert [accepted(minted), accepted("mine")] == [False, True]
     again = api.post("/api/triggers/switch/secret")["secret"]
     assert [accepted(minted), accepted("mine"), accepted(again)] == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"prompt": "new", "timeout": "1m", "update_mask": "prompt"},
+        {"instructions": "new", "timeout": "1m", "updateMask": ["instructions"]},
+        {"trigger": {"prompt": "new", "timeout": "1m"}, "update_mask": {"paths": ["trigger.prompt"]}},
+    ],
+)
+def test_the_mask_may_be_in_the_body(api, refused, body):
+    slug = api.post("/api/triggers", {"prompt": "old"})["trigger"]["slug"]
+    changed = patch(api, slug, body)
+    assert (changed["prompt"], changed.get("timeout")) == ("new", None)
+    assert "given twice" in refused("PATCH", f"/api/triggers/{slug}?update_mask=timeout", body)
+
+
+def test_a_listing_takes_the_spellings_of_hosted_platforms(api, refused):
+    for slug in ("hosted-1", "hosted-2"):
+        api.post(
+            "/api/triggers", {"id": slug, "agent": "agents/other", "create_time": "2020-01-01T00:00:00Z"}
+        )
+    patch(api, "hosted-1", {"prompt": "later"})
+    for order, first in [("create_time desc", "hosted-2"), ("updateTime desc", "hosted-1")]:
+        page = api.get("/api/triggers", filter="id GLOB 'hosted-*'", order_by=order, limit=1)
+        assert [(found["slug"], found["agent"]) for found in page["triggers"]] == [(first, "other")]
+        assert page["next_page_token"]
+    assert "page_size" in refused("GET", "/api/runs?limit=1&page_size=2")
+
+
+def test_a_trigger_with_no_slug_or_name_is_named_by_its_prompt_or_else_its_schedule(api):
+    made = api.post("/api/triggers", {"cron": "0 9 * * mon"})["trigger"]
+    assert made["name"] == "Mondays at 09:00"
+    assert patch(api, made["slug"], made | {"prompt": "{{ input }}\n# Water  the plants\nAll."})["name"] == (
+        "Water the plants"
+    )
+    assert "Water the plants" in api.ctl("list", "--filter", f"slug = '{made['slug']}'").stdout
+    assert patch(api, made["slug"], {"name": "Plants"})["name"] == "Plants"

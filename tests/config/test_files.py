@@ -111,12 +111,59 @@ def test_paths_count_from_their_file_or_from_home(load, tmp_path):
     assert config.connections["c"].secret_file == str(tmp_path / "token")
 
 
-def test_an_unknown_table_is_only_a_warning(load):
-    config = load(trigger("a") + "[agent.x]\nkey = 1")
+@pytest.mark.parametrize("table", ["[app]", "[alerts.x]", "[[loggers]]", "[collections.x]", "[exclude]"])
+def test_the_table_of_another_tool_is_only_a_warning(load, table):
+    config = load(trigger("a") + f'{table}\nname = "x"\nlevel = 1')
     assert (list(config.triggers), config.errors) == (["a"], ())
-    assert [(warning.line, warning.message[-22:]) for warning in config.warnings] == [
-        (5, "Did you mean 'agents'?")
-    ]
+    assert [warning.line for warning in config.warnings] == [5]
+
+
+@pytest.mark.parametrize("included", [False, True])
+@pytest.mark.parametrize(
+    ("toml", "words"),
+    [
+        ('[[trigers]]\nslug = "a"', "Did you mean 'triggers'?"),
+        ('[[Tirggers]]\nslug = "a"', "Did you mean 'triggers'?"),
+        ('[[trigs]]\nslug = "a"\nschedule = "@daily"', "Did you mean 'triggers'?"),
+        ("[agent.x]\nkey = 1", "Did you mean 'agents'?"),
+        ("[connection.x]", "Did you mean 'connections'?"),
+        ("[deamon]", "Did you mean 'daemon'?"),
+        ("[aip]", "Did you mean 'api'?"),
+        ('includes = ["x.toml"]', "Did you mean 'include'?"),
+        ('slug = "a"\ncommand = "true"', "write [[triggers]] above"),
+    ],
+)
+def test_a_near_miss_of_a_known_table_refuses_the_whole_config(load, toml, words, included):
+    with pytest.raises(ConfigError) as caught:
+        load('include = ["b.toml"]' if included else f"\n{toml}", others={"b.toml": f"\n{toml}"})
+    problem = caught.value.problem
+    assert (Path(problem.file).name, problem.line) == ("b.toml" if included else "triggerd.toml", 2)
+    assert words in problem.message
+
+
+def test_a_legacy_byte_does_no_harm_in_a_comment_but_is_refused_in_a_value(load):
+    toml = "# café\n" + trigger("a", 'prompt = """\n# Title\n""" # naïve')
+    assert load(toml.encode("cp1252")).triggers["a"].prompt == "# Title\n"
+    with pytest.raises(ConfigError, match="line 6 is not UTF-8"):
+        load(toml.replace("Title", "Überblick").encode("cp1252"))
+
+
+def test_a_prompt_that_only_names_a_file_draws_a_warning(load):
+    toml = '[agents.default]\ncommand = "cat"\n[[triggers]]\nslug = "a"\nprompt = "@note.md"'
+    assert not load(toml).warnings
+    assert "name of a file" in load(toml, others={"note.md": "text"}).warnings[0].message
+
+
+def test_resource_paths_stand_for_the_names_at_their_ends(load_keys, load):
+    config = load_keys(
+        'agent = "agents/cheap"\nconnection = "projects/p/connections/chat"\non_failure = "triggers/t"\n'
+        'slack_handle = "connections/chat/slackHandles/oncall"\nchannels = "channels/dev"'
+    )
+    found = config.triggers["t"]
+    assert (found.agent, found.connection, found.on_failure) == ("cheap", "chat", "t")
+    assert (found.slack_handle, found.channels) == ("oncall", ("dev",))
+    assert load_keys('agent = "connections/cheap"').errors
+    assert list(load('[[triggers]]\nid = "triggers/a"\ncommand = "true"').triggers) == ["a"]
 
 
 def test_single_brackets_are_an_error_but_the_singular_table_is_one_trigger(load):

@@ -1,9 +1,10 @@
 import os
+import subprocess
 
 import pytest
 
 from triggerd.config.loader import ConfigError
-from triggerd.config.secrets import Secrets
+from triggerd.config.secrets import Secrets, secret_file_fault
 from triggerd.model.keys import Authenticated
 
 
@@ -61,7 +62,7 @@ def test_a_secret_file_is_read_at_each_use_and_empty_secrets_do_not_count(secret
     owner = Authenticated(secret_env=("NEW", "EMPTY", "UNSET"), secret_file=str(path))
     assert found.configured(owner) == ("new",)
     path.write_bytes(b" old \r\n")
-    assert found.configured(owner) == ("new", " old ")
+    assert found.configured(owner) == ("new", "old", " old ")
     path.unlink()
     os.mkfifo(path)
     assert found.configured(owner) == ("new",)
@@ -80,3 +81,58 @@ def test_every_configured_name_is_hidden(load):
         others={".env": "A=1"},
     )
     assert Secrets(config).hidden(config.triggers.values()) == set("ABCDEFGH")
+
+
+@pytest.mark.parametrize("saved", ["s3\n\n", "s3 \n", "\r\n\ts3\r\n\r\n", "s3\xa0", "\u200bs3", "s3\n\x1a"])
+def test_what_an_editor_leaves_around_a_secret_is_no_part_of_it(secrets, tmp_path, saved):
+    (path := tmp_path / "secret").write_bytes(saved.encode())
+    assert secrets("").configured(Authenticated(secret_file=str(path)))[0] == "s3"
+    assert secret_file_fault(str(path)) is None
+
+
+@pytest.mark.parametrize(
+    ("saved", "words"),
+    [
+        (b"# for GitHub\nhunter2\n", "several lines"),
+        (b"HOOK_SECRET=hunter2\n", "NAME="),
+        (b'"hunter2"\n', "in quotes"),
+        (b"hunter2\xe9", "not UTF-8"),
+        ("hun\u200bter2".encode(), "invisible"),
+    ],
+)
+def test_a_secret_file_that_holds_more_than_the_secret_is_explained(tmp_path, saved, words):
+    (tmp_path / "secret").write_bytes(saved)
+    fault = secret_file_fault(str(tmp_path / "secret"))
+    assert words in fault and "ter2" not in fault
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        r"'ab\\cd'",
+        r"'ab\'",
+        r"'a\nb'",
+        r"'it'\''s'",
+        """'it'"'"'s'""",
+        r'"a\\b\$\"\d\f"',
+        "'a\nb'",
+        "a#b # c",
+        "",
+    ],
+)
+def test_quotes_in_an_env_file_mean_what_they_mean_to_a_shell(secrets, written):
+    shell = subprocess.run(["sh", "-c", f'PW={written}\nprintf %s "$PW"'], capture_output=True, text=True)
+    assert secrets(f"PW={written}\nNEXT='x'\n").get("PW") == shell.stdout
+
+
+@pytest.mark.parametrize(
+    ("written", "value"), [(r'"a\nb"', "a\nb"), (r"'it\'s'", "it's"), (r"a\\b c", r"a\\b c"), (" # none", "")]
+)
+def test_an_env_file_also_reads_as_dotenv_files_do(secrets, written, value):
+    assert secrets(f"PW={written}\nNEXT='x'\n").get("PW") == value
+
+
+def test_a_legacy_byte_in_an_env_file_matters_only_in_a_value(secrets):
+    assert secrets(b"# caf\xe9\nA=1 # caf\xe9\n").get("A") == "1"
+    with pytest.raises(ConfigError, match="line 2 is not UTF-8"):
+        secrets(b"# caf\xe9\nA=caf\xe9\n")

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from triggerd.api.context import Context
 from triggerd.api.routing import Routes
+from triggerd.config.secrets import secret_file_fault
 from triggerd.engine.engine import Engine
 from triggerd.model.config import Problem
 from triggerd.model.keys import Authenticated
@@ -78,6 +79,10 @@ def _secrets(engine: Engine, tables: Tables) -> Findings:
                 f"{problem.partition(';')[0]}, so deliveries are refused.",
                 mint if trigger.pending else _SET_IT,
             )
+    owners: list[Authenticated] = [*engine.triggers.values(), *config.connections.values()]
+    for path in sorted({owner.secret_file for owner in owners if owner.secret_file}):
+        if fault := secret_file_fault(path):
+            yield _warning(path, f"This secret_file {fault}.", "Save the secret alone in it, as UTF-8.")
     wanted = [(slug, trigger.secrets) for slug, trigger in engine.triggers.items()]
     wanted += [(name, (*agent.secrets, agent.secret_env or "")) for name, agent in config.agents.items()]
     wanted += [(name, (connection.bot_token_env or "",)) for name, connection in config.connections.items()]

@@ -115,6 +115,9 @@ async def _json_body(limit: int) -> dict[str, Any]:
 def _checked(given: dict[str, Any], model: type[msgspec.Struct], where: str) -> msgspec.Struct:
     fields = model.__struct_fields__
     values = {snake_case(name): value for name, value in given.items() if value is not None}
+    limit = values.pop("limit", None) if "page_size" in fields else None
+    if limit is not None and values.setdefault("page_size", limit) != limit:
+        raise InvalidRequest("limit: it is another name for page_size, but differs; keep one of them.")
     if (name := min(values.keys() - fields, default=None)) is not None:
         raise InvalidRequest(f"{quoted(name)} is not known in this {where}.{did_you_mean(name, fields)}")
     if where == "query":

@@ -8,6 +8,7 @@ from triggerd.api.listing import page_of_triggers, parse_filter, views
 from triggerd.api.routing import Keys, Routes
 from triggerd.api.views import show_trigger
 from triggerd.config.writing import export_toml
+from triggerd.engine.edits import split_mask
 from triggerd.engine.registry import problems_json
 from triggerd.model import requests, wire
 from triggerd.model.errors import InvalidRequest, InvalidValue
@@ -50,8 +51,7 @@ async def update_trigger(
     context: Context, slug: str, query: requests.Update, body: Keys
 ) -> wire.TriggerAnswer:
     """Change the keys that are given. Null resets a key."""
-    mask = [name.strip() for name in query.update_mask.split(",") if name.strip()]
-    await context.engine.manage.update(slug, body, mask)
+    await context.engine.manage.update(slug, *split_mask(body, query.update_mask))
     return await get_trigger(context, slug)
 
 

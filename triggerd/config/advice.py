@@ -7,7 +7,7 @@ from triggerd.config.commands import command_risk
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
 from triggerd.config.rules import SECRET_SOURCES, needs
-from triggerd.config.text import typing_hint
+from triggerd.config.text import file_named_by, typing_hint
 from triggerd.model.agent import Agent, AgentKeys
 from triggerd.model.config import Config
 from triggerd.model.errors import did_you_mean
@@ -15,7 +15,7 @@ from triggerd.model.keys import Authenticated, Command
 from triggerd.model.settings import ApiSettings
 from triggerd.model.templates import VARIABLES, placeholders
 from triggerd.model.text import quoted
-from triggerd.model.trigger import Trigger, TriggerKeys
+from triggerd.model.trigger import API, Trigger, TriggerKeys
 
 # On the wrong type or kind these only draw a warning. Any other key there is an error, because to
 # pass over it would lose a schedule, or run something that its author meant to rule out.
@@ -32,6 +32,9 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
             yield from _unknown_variables(
                 "prompt_file" if key == "prompt" and trigger.prompt_file else key, template
             )
+    for_an_agent = trigger.agent_name and trigger.defined_in != API
+    if for_an_agent and file_named_by(trigger.prompt or "", trigger.folder):
+        yield BadKey("prompt", "is the name of a file, and the agent gets only that name; use prompt_file")
     for key in ("command", "gate"):
         if command := getattr(trigger, key):
             yield from _command_warnings(key, command)

@@ -2,20 +2,66 @@
 
 from collections.abc import Iterator
 
+from msgspec import Struct
+
 from triggerd.config.files import Entry, File
-from triggerd.config.spellings import canonical_key, snake_case
+from triggerd.config.spellings import bare_name, canonical_key, snake_case
+from triggerd.model.agent import AgentKeys
 from triggerd.model.config import Problem
+from triggerd.model.connection import ConnectionKeys
 from triggerd.model.errors import did_you_mean
+from triggerd.model.settings import ApiSettings, Settings
 from triggerd.model.text import quoted
+from triggerd.model.trigger import TriggerKeys
 
 _SECTIONS = ("include", "daemon", "api", "agents", "connections", "triggers")
+_KEYS_OF: dict[str, type[Struct]] = {
+    "daemon": Settings,
+    "api": ApiSettings,
+    "agents": AgentKeys,
+    "connections": ConnectionKeys,
+    "triggers": TriggerKeys,
+}
+_IN_ANY_TABLE = {"id", "name", "description", "enabled", "type"}
+_SURELY_A_TYPO, _MAYBE_A_TYPO = 0.83, 0.6  # how alike two names are; `collections` and `connections` are 0.82
 
 
 def unknown_sections(file: File) -> Iterator[Problem]:
+    """Warnings, as another tool may share the file. A typo would drop all that it heads, so it is fatal."""
+    top = {canonical_key(key): key for key in file.document}
+    if "slug" in top and top.keys() & {"command", "agent", "handler", "prompt", "cron"}:
+        raise Entry(file, (top["slug"],), None).fatal("write [[triggers]] above this trigger's keys")
     for key, value in file.document.items():
         if snake_case(key) not in (*_SECTIONS, "trigger"):
-            message = f"unknown top-level key {quoted(key)} is ignored.{did_you_mean(key, _SECTIONS)}"
-            yield Entry(file, (key,), value).problem(message)
+            entry = Entry(file, (key,), value)
+            if meant := meant_section(key, value):
+                raise entry.fatal(f"unknown top-level key {quoted(key)}. Did you mean '{meant}'?")
+            yield entry.problem(
+                f"unknown top-level key {quoted(key)} is ignored.{did_you_mean(key, _SECTIONS)}"
+            )
+
+
+def meant_section(key: str, value: object) -> str | None:
+    """The section that `key` is a near miss of: by its letters alone, or by them and by what it holds."""
+    from difflib import SequenceMatcher
+
+    name = snake_case(key)[:64]
+    if name in (*_SECTIONS, "trigger"):
+        return None
+    likeness, section = max((SequenceMatcher(None, name, known).ratio(), known) for known in _SECTIONS)
+    if likeness >= _SURELY_A_TYPO or sorted(name) == sorted(section):
+        return section
+    return section if likeness >= _MAYBE_A_TYPO and _holds_keys_of(section, value) else None
+
+
+def _holds_keys_of(section: str, value: object) -> bool:
+    if isinstance(value, dict):
+        value = [*value.values()] if section in ("agents", "connections") else [value]
+    if section not in _KEYS_OF or not isinstance(value, list):
+        return False
+    keys = {key for table in value if isinstance(table, dict) for key in table} - _IN_ANY_TABLE
+    known = _KEYS_OF[section].__struct_fields__
+    return bool(keys) and all(snake_case(key) in known or canonical_key(key) in known for key in keys)
 
 
 def named_entries(files: list[File], table: str, errors: list[Problem]) -> dict[str, Entry]:
@@ -55,7 +101,7 @@ def written_slug(entry: Entry) -> str | None:
     slug = entry.value.get("slug")
     if slug is None:
         slug = next((value for key, value in entry.value.items() if canonical_key(key) == "slug"), None)
-    return slug.strip() or None if isinstance(slug, str) else None
+    return bare_name("slug", str(slug).strip()) or None if type(slug) in (str, int) else None
 
 
 def secret_names(entry: Entry) -> Iterator[str]:

@@ -27,7 +27,7 @@ class File:
         self.path = path
         self.folder = os.path.dirname(path)
         try:
-            self.text = read_text(path)
+            self.text = read_text(path, keep_undecoded=True)
             self.document = parse_toml(self.text)
         except BadText as error:
             raise ConfigError(path, str(error), error.line) from None
@@ -123,6 +123,6 @@ def read_settled_files(path: str) -> list[File]:
 
 def _is_unchanged(file: File) -> bool:
     try:
-        return read_text(file.path) == file.text
+        return read_text(file.path, keep_undecoded=True) == file.text
     except BadText:
         return False

@@ -72,7 +72,7 @@ def _configured_paths(config: str | None) -> dict[str, Path]:
 
     try:
         path = find_config(config)
-        table = parse_table(read_text(path), "daemon")
+        table = parse_table(read_text(path, keep_undecoded=True), "daemon")
     except (NoConfig, InvalidValue):
         return {}
     return {

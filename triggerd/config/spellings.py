@@ -19,15 +19,29 @@ TRIGGER_KEYS = {
     "trigger_type": "type",
     "kind": "type",
     "trigger_id": "slug",
+    "id": "slug",
     "user_id": "created_by",
     "associated_resources": "labels",
     "interval_ms": "interval",
     "scheduled_at_iso": "at",
     "slack_connection": "connection",
+    "create_time": "created_at",
+    "update_time": "updated_at",
 }
 VALUES = {"wake_mode": {"inject_now": "now", "next_autonomy_cycle": "idle"}}
 MEANINGLESS_KEY = "workflow_name"
 MEANINGLESS_KINDS = ("text", "workflow")
+# Hosted platforms name a thing by a path such as `agents/reviewer`. None of our names holds a slash.
+_RESOURCE_PATHS = {
+    key: re.compile(rf"(?:.*/)?{collection}/([^/]+)/?")
+    for collection, keys in {
+        "triggers": ("slug", "on_failure", "on_success"),
+        "(?:agents|workflows)": ("agent", "steps"),
+        "connections": ("connection",),
+        "[^/]+": ("slack_handle", "channels"),
+    }.items()
+    for key in keys
+}
 
 
 @lru_cache(maxsize=512)
@@ -46,6 +60,22 @@ def canonical_keys(raw: dict[str, Any]) -> dict[str, Any]:
     return dict(raw) if all(map(_is_canonical, raw)) else _renamed(raw, _trigger_pair)
 
 
+def bare_name(key: str, name: str) -> str:
+    """The name at the end of a resource path."""
+    path = _RESOURCE_PATHS[key].fullmatch(name) if "/" in name else None
+    return path[1] if path else name
+
+
+def with_bare_names(values: dict[str, Any]) -> dict[str, Any]:
+    """`values` are an entry's, checked for their types."""
+    for key in _RESOURCE_PATHS.keys() & values.keys():
+        names = values[key]
+        values[key] = (
+            bare_name(key, names) if isinstance(names, str) else tuple(bare_name(key, name) for name in names)
+        )
+    return values
+
+
 def snake_case_keys(raw: dict[str, Any]) -> dict[str, Any]:
     """The keys of any other table, which have no second names."""
     return _renamed(raw, lambda name, value: (name, value))
@@ -61,6 +91,8 @@ def _trigger_pair(name: str, value: Any) -> tuple[str, Any] | None:
         return None
     if name == "interval_ms" and value is not None:
         value = f"{value}ms"
+    elif name in ("id", "trigger_id") and type(value) in (int, str):
+        value = bare_name("slug", str(value))
     elif name in VALUES and isinstance(value, str):
         value = VALUES[name].get(value.strip().lower(), value)
     return TRIGGER_KEYS.get(name, name), value

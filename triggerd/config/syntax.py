@@ -4,7 +4,7 @@ import re
 import tomllib
 from typing import Any
 
-from triggerd.config.text import BadText, typing_hint
+from triggerd.config.text import BadText, check_decoded, check_values_decoded, typing_hint
 from triggerd.model.text import printable, shorten
 
 _MAX_DEPTH = 100
@@ -33,6 +33,7 @@ def parse_toml(text: str) -> dict[str, Any]:
     except ValueError:
         raise _too_long(text) from None
     _check_bounds(document, text)
+    check_values_decoded(text, document)
     return document
 
 
@@ -62,6 +63,7 @@ def _too_long(text: str) -> BadText:
 def _explained(message: str, text: str) -> BadText:
     lines, place = text.split("\n"), _PLACE.search(message)
     line, column = (int(place[1]), int(place[2])) if place and place[1] else (len(lines), len(lines[-1]) + 1)
+    check_decoded(lines[line - 1].partition("#")[0], line)
     cause = _PLACE.sub("", message)
     if cause.startswith("Cannot") and "[" in lines[line - 1] and _SINGLE_BRACKETS.search(text):
         advice = "write [[triggers]], with double brackets, above each trigger"

@@ -20,7 +20,7 @@ from triggerd.config.rules import (
     needs,
     parsed,
 )
-from triggerd.config.spellings import snake_case_keys
+from triggerd.config.spellings import snake_case_keys, with_bare_names
 from triggerd.model.agent import Agent, AgentKeys
 from triggerd.model.connection import Connection, ConnectionKeys
 from triggerd.model.errors import InvalidValue
@@ -38,7 +38,7 @@ _HOST_AND_PORT = re.compile(r"(?:[A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+(?:%\w+)?\]):([
 def parse_agent(name: str, raw: dict[str, Any], folder: str) -> Agent:
     _check_name(name)
     fields = fields_of(AgentKeys)
-    values = read_keys(snake_case_keys(raw), fields, folder)
+    values = with_bare_names(read_keys(snake_case_keys(raw), fields, folder))
     kinds = [key for key in _KINDS if key in values and not (key == "command" and "preset" in values)]
     if len(kinds) > 1:
         raise BadKey(kinds[1], f"cannot be combined with {kinds[0]}; keep one of them")

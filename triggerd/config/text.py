@@ -1,5 +1,6 @@
 """Reads text files as people really save them."""
 
+import json
 import os
 import re
 
@@ -7,6 +8,7 @@ from triggerd.model.errors import InvalidValue
 
 MAX_FILE_BYTES = 64 * 2**20
 
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _LOOKALIKES = {
     "[\u2018-\u201f\xab\xbb]": "curly quotes, as a word processor types them; use straight ones (\" or ')",
     "[\xa0\u2000-\u200a\u202f\u3000]": "a non-breaking space; replace it with a plain one",
@@ -22,7 +24,7 @@ class BadText(InvalidValue):
         self.line = line
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: str | os.PathLike[str], *, keep_undecoded: bool = False) -> str:
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -30,28 +32,49 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise BadText(f"cannot be read: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
         raise BadText(f"is larger than {MAX_FILE_BYTES >> 20} MiB; split it up")
-    return decode(data)
+    return decode(data, keep_undecoded=keep_undecoded)
 
 
-def decode(data: bytes) -> str:
-    """UTF-8, -16 or -32, with or without a byte-order mark. Every line end becomes LF."""
-    encoding = _encoding(data)
+def decode(data: bytes, encoding: str | None = None, *, keep_undecoded: bool = False) -> str:
+    """UTF-8, -16 or -32, with or without a byte-order mark. Every line end becomes LF.
+
+    `keep_undecoded` is for formats with comments, where a byte that is not UTF-8 does no harm. It stays
+    as a lone surrogate, and the caller gives all that it takes from the text to `check_decoded`.
+    """
+    encoding = encoding or _encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
         line = _plain_lines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
-        cause = (
-            "is not UTF-8; it seems to be in a legacy code page such as Windows-1252"
-            if encoding == "utf-8"
-            else f"is damaged {encoding.upper()}"
-        )
-        raise BadText(f"line {line} {cause}. Save the file as UTF-8", line) from None
-    text = _plain_lines(text)
+        raise BadText(f"line {line} is damaged {encoding.upper()}. Save the file as UTF-8", line) from None
+    text = _plain_lines(text).removesuffix("\x1a")  # with which DOS tools end a file
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise BadText(f"line {line} holds a NUL byte, so this is not text. Save the file as UTF-8", line)
+    if not keep_undecoded:
+        check_decoded(text)
     # Joining files with `cat` leaves a mark at the start of each.
     return re.sub("(?m)^\ufeff+", "", text) if "\ufeff" in text else text
+
+
+def is_decoded(text: str) -> bool:
+    return text.isascii() or not _UNDECODED.search(text)
+
+
+def check_decoded(text: str, first_line: int = 1) -> None:
+    if not text.isascii() and (found := _UNDECODED.search(text)):
+        line = first_line + text.count("\n", 0, found.start())
+        cause = "is not UTF-8; it seems to be in a legacy code page such as Windows-1252"
+        raise BadText(f"line {line} {cause}. Save the file as UTF-8", line)
+
+
+def check_values_decoded(text: str, values: object) -> None:
+    """`values` were parsed from `text`, whose comments start with #."""
+    if not is_decoded(text) and not is_decoded(found := json.dumps(values, ensure_ascii=False, default=str)):
+        check_decoded(re.sub("(?m)(^|[ \t])#.*", "", text))
+        # So it follows a # that is inside a string.
+        check_decoded("\n".join(line if line.strip() in found else "" for line in text.split("\n")))
+        check_decoded(text)
 
 
 def _encoding(data: bytes) -> str:
@@ -73,3 +96,11 @@ def typing_hint(line: str) -> str:
         if re.search(pattern, line):
             return f"this line has {cause}"
     return ""
+
+
+def file_named_by(text: str, folder: str) -> str | None:
+    """The file that `text` is no more than the name of, with or without an @ in front."""
+    name = text.strip().removeprefix("@")
+    if len(name) > 1024 or "\n" in name or not re.search(r"^@|/|\.\w", text):
+        return None
+    return name if os.path.isfile(os.path.join(folder, os.path.expanduser(name))) else None

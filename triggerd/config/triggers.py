@@ -7,6 +7,8 @@ import time
 from collections.abc import Collection
 from typing import Any
 
+from msgspec import structs
+
 from triggerd.config.advice import HARMLESS_TRIGGER_KEYS
 from triggerd.config.coercion import check_applies, read_keys
 from triggerd.config.commands import check_command
@@ -14,7 +16,7 @@ from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
 from triggerd.config.references import check_agent, check_chains, find_connection
 from triggerd.config.rules import SECRET_SOURCES, check_authentication, check_process, parsed
-from triggerd.config.spellings import canonical_keys
+from triggerd.config.spellings import canonical_keys, with_bare_names
 from triggerd.config.text import BadText, read_text
 from triggerd.model.config import Config
 from triggerd.model.errors import PermissionDenied
@@ -22,6 +24,7 @@ from triggerd.model.keys import LONG_TEXT
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
 from triggerd.model.trigger import API, CONNECTION_TYPES, SLUG_PATTERN, Trigger, TriggerKeys, TriggerType
+from triggerd.model.vocabulary import is_minted
 from triggerd.schedule.schedules import check_cron
 from triggerd.schedule.zones import find_zone
 
@@ -71,7 +74,7 @@ def build_trigger(
     fields = fields_of(TriggerKeys)
     if isinstance(keys.get("at"), (datetime.date, datetime.time)):
         keys = keys | {"at": keys["at"].isoformat()}
-    values = read_keys(keys, fields, folder)
+    values = with_bare_names(read_keys(keys, fields, folder))
     _check_slug(values.get("slug"))
     kind = values["type"] = values.get("type") or _inferred_type(values, keys, config)
     check_applies((key for key in values if key not in HARMLESS_TRIGGER_KEYS), fields, kind, "trigger")
@@ -91,7 +94,12 @@ def build_trigger(
     if known_slugs is not None:
         check_chains(values, known_slugs)
     listens_to = _check_listener(values, config) if kind in CONNECTION_TYPES else None
-    return Trigger(**values, defined_in=defined_in, folder=folder, zone=zone, listens_to=listens_to)
+    trigger = Trigger(**values, defined_in=defined_in, folder=folder, zone=zone, listens_to=listens_to)
+    if is_minted(trigger.slug):
+        from triggerd.schedule.words import name_for
+
+        return structs.replace(trigger, default_name=name_for(trigger))
+    return trigger
 
 
 def _check_slug(slug: str | None) -> None:

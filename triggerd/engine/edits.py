@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from triggerd.config.fields import fields_of
-from triggerd.config.spellings import canonical_key, canonical_keys
+from triggerd.config.spellings import canonical_key, canonical_keys, snake_case
 from triggerd.config.writing import shown_keys, trigger_keys
 from triggerd.model.errors import InvalidRequest, did_you_mean
 from triggerd.model.text import quoted
@@ -20,7 +20,28 @@ _PROMPTS = {"prompt", "prompt_file"}
 _SECRETS = {"secret_env", "secret_file", "secret_hash", "pending"}
 
 
+def split_mask(body: dict[str, Any], in_query: str) -> tuple[dict[str, Any], list[str]]:
+    """The body without its `update_mask`, and the keys that the mask names there or in the query."""
+    masks = [value for key, value in body.items() if snake_case(key) == "update_mask"]
+    given = [names for mask in (in_query, *masks) if (names := _mask_names(mask))]
+    if len({frozenset(map(canonical_key, names)) for names in given}) > 1:
+        raise InvalidRequest("update_mask: it is given twice, with different keys; keep one of them.")
+    rest = {key: value for key, value in body.items() if snake_case(key) != "update_mask"}
+    return rest, given[0] if given else []
+
+
+def _mask_names(mask: Any) -> list[str]:
+    if isinstance(mask, dict) and mask.keys() <= {"paths"}:  # a FieldMask, as protobuf libraries write it
+        mask = mask.get("paths")
+    names = mask.split(",") if isinstance(mask, str) else [] if mask is None else mask
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise InvalidRequest('update_mask: write it as "cron,prompt", or as a list of keys.')
+    return [name.strip().removeprefix("trigger.") for name in names if name.strip()]
+
+
 def written_keys(body: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(inner := body.get("trigger"), dict):  # as in an answer
+        body = inner | {key: value for key, value in body.items() if key != "trigger"}
     keys = {key: value for key, value in canonical_keys(body).items() if key not in READ_ONLY}
     if "status" in body and not keys:
         raise InvalidRequest("status: it cannot be set; use the pause and resume routes, or `enabled`.")

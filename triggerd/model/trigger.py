@@ -110,6 +110,7 @@ class Trigger(TriggerKeys, frozen=True, kw_only=True):
     folder: str = "."  # where its relative paths start
     zone: str = "UTC"  # its `timezone`, else the daemon's
     listens_to: str | None = None  # its `connection`, else the only one of the type
+    default_name: str | None = None  # stands in for a minted slug
 
     @property
     def is_schedule(self) -> bool:
@@ -117,7 +118,7 @@ class Trigger(TriggerKeys, frozen=True, kw_only=True):
 
     @property
     def display_name(self) -> str:
-        return self.name or self.slug
+        return self.name or self.default_name or self.slug
 
     @property
     def agent_name(self) -> str | None:

@@ -20,3 +20,8 @@ FAILURES: frozenset[Status] = frozenset({"failed", "timed_out", "interrupted"})
 BY_HAND: frozenset[Source] = frozenset({"manual", "replay"})
 BY_A_RUN: frozenset[Source] = frozenset({"invoke", "chain"})
 AUTOMATIC: frozenset[Source] = frozenset(get_args(Source)) - BY_HAND - BY_A_RUN  # schedules and events
+
+
+def is_minted(slug: str) -> bool:
+    """Whether it has the form of a slug that the daemon made up, which says nothing to a reader."""
+    return len(slug) == 24 and not slug.strip("0123456789abcdef")

@@ -1,5 +1,6 @@
 """When a trigger fires, in a few words."""
 
+import re
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from functools import lru_cache
@@ -20,6 +21,14 @@ MAX_WIDTH = 48
 def describe(trigger: Trigger) -> str:
     """One line for a table. Times are in the trigger's zone."""
     return shorten(printable(_describe(trigger)), MAX_WIDTH)
+
+
+def name_for(trigger: Trigger) -> str:
+    """The start of its prompt or description, or else when it fires."""
+    for line in f"{trigger.prompt or ''}\n{trigger.description or ''}"[:4096].splitlines():
+        if re.search(r"\w", re.sub(r"\{\{.*?\}\}", "", line)):
+            return shorten(printable(" ".join(line.lstrip("#>*- \t").split())), MAX_WIDTH)
+    return describe(trigger)
 
 
 def _describe(trigger: Trigger) -> str:
