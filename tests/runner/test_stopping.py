@@ -9,8 +9,8 @@ import trio
 from tests.harness import is_alive
 from tests.runner.rig import Rig, until
 from triggerd.runner.processes.ledger import Ledger
-from triggerd.runner.processes.spawning import Processes
-from triggerd.runner.processes.tree import Identity, identify
+from triggerd.runner.processes.procfs import Identity, identify
+from triggerd.runner.processes.supervisor import Processes
 
 # Each gets away in its own manner, and all ignore SIGTERM.
 ESCAPEES = """

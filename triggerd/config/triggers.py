@@ -28,7 +28,10 @@ from triggerd.model.vocabulary import is_minted
 from triggerd.schedule.schedules import check_cron
 from triggerd.schedule.zones import find_zone
 
-PROCESS_KEYS = ("cwd", "env", "secrets", "user", "kill_grace")  # of a trigger's own command or handler
+# Of a trigger's own command or handler.
+PROCESS_KEYS = (
+    "cwd", "env", "secrets", "user", "kill_grace", "leftovers", "max_memory", "max_processes", "max_cpu",
+)  # fmt: skip
 
 _SLUG = re.compile(SLUG_PATTERN)
 _PRIVILEGED = (

@@ -4,14 +4,21 @@ from typing import Annotated, Literal
 
 from msgspec import Struct
 
-from triggerd.model.keys import Command, Duration, FilePath, Key
+from triggerd.model.keys import Command, Duration, FilePath, Key, Size
 
 Preset = Literal["claude", "codex", "gemini", "opencode"]
 AgentKind = Literal["command", "preset", "handler", "url", "steps"]
+Leftovers = Literal["kill", "wait", "keep"]
 
 DEFAULT_KILL_GRACE = 5.0
 _DEFAULT_TIMEOUTS: dict[AgentKind, float] = {"preset": 3600.0, "url": 60.0}
 _LOCAL = ("command", "preset", "handler", "steps")  # a workflow hands such keys on to its steps
+
+# A trigger with a command of its own has these too.
+LEFTOVERS = Key("What becomes of processes that outlive the first.")
+MAX_MEMORY = Key("Most memory for all of a job's processes.", least=2**20)
+MAX_PROCESSES = Key("Most processes and threads at once.", least=1)
+MAX_CPU = Key("Most cores to keep busy; needs a cgroup.", least=0.01, most=100_000)
 
 
 class AgentKeys(Struct, frozen=True, kw_only=True):
@@ -38,6 +45,10 @@ class AgentKeys(Struct, frozen=True, kw_only=True):
         Duration | None, Key("Longest time with no output.", least=0.001, only=_LOCAL)
     ] = None
     kill_grace: Annotated[Duration, Key("Time from TERM to KILL.", only=_LOCAL)] = DEFAULT_KILL_GRACE
+    leftovers: Annotated[Leftovers | None, LEFTOVERS._replace(only=_LOCAL)] = None
+    max_memory: Annotated[Size | None, MAX_MEMORY._replace(only=_LOCAL)] = None
+    max_processes: Annotated[int | None, MAX_PROCESSES._replace(only=_LOCAL)] = None
+    max_cpu: Annotated[float | None, MAX_CPU._replace(only=_LOCAL)] = None
     concurrency_limit: Annotated[int | None, Key("Runs at once, over all its triggers.", least=1)] = None
 
     workspace: Annotated[Literal["temp", "git"] | None, Key("A fresh folder per run.", only=_LOCAL)] = None

@@ -46,6 +46,10 @@ class Config(Struct, frozen=True, kw_only=True):
                 secrets=trigger.secrets,
                 user=trigger.user,
                 kill_grace=DEFAULT_KILL_GRACE if trigger.kill_grace is None else trigger.kill_grace,
+                leftovers=trigger.leftovers,
+                max_memory=trigger.max_memory,
+                max_processes=trigger.max_processes,
+                max_cpu=trigger.max_cpu,
             )
         else:
             agent = self.agents[trigger.agent_name]

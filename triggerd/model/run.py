@@ -51,6 +51,8 @@ class Outcome(Struct, frozen=True, kw_only=True):
     cost_usd: float | None = None
     tokens: int | None = None
     branch: str | None = None
+    peak_memory: int | None = None  # bytes
+    cpu_seconds: float | None = None
     cause: Cause | None = None  # of a failure that is not retried in the ordinary way
     # Of work that waits for its push: its step's position and name, in each workflow around it.
     place: tuple[tuple[int, str], ...] = ()

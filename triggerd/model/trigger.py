@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any, Literal
 
+from triggerd.model.agent import LEFTOVERS, MAX_CPU, MAX_MEMORY, MAX_PROCESSES, Leftovers
 from triggerd.model.connection import ConnectionType
-from triggerd.model.keys import LONG_TEXT, Authenticated, Command, Duration, FilePath, Key
+from triggerd.model.keys import LONG_TEXT, Authenticated, Command, Duration, FilePath, Key, Size
 
 TriggerType = Literal[
     "cron", "interval", "once", "webhook", "manual",
@@ -51,6 +52,10 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     secrets: Annotated[tuple[str, ...], Key("Names of the secrets that its job may see.")] = ()
     user: Annotated[str | None, Key("The user to run as, if the daemon is root.")] = None
     kill_grace: Annotated[Duration | None, Key("Time from TERM to KILL.")] = None
+    leftovers: Annotated[Leftovers | None, LEFTOVERS] = None
+    max_memory: Annotated[Size | None, MAX_MEMORY] = None
+    max_processes: Annotated[int | None, MAX_PROCESSES] = None
+    max_cpu: Annotated[float | None, MAX_CPU] = None
     timeout: Annotated[Duration | None, Key("Longest time for one attempt.", least=0.001)] = None
     idle_timeout: Annotated[Duration | None, Key("Longest time with no output.", least=0.001)] = None
     prompt: Annotated[str | None, Key("Template for standard input.", verbatim=True)] = None

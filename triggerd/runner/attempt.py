@@ -16,7 +16,8 @@ from triggerd.runner.order import Order
 from triggerd.runner.processes.accounts import Account
 from triggerd.runner.processes.environment import Environments
 from triggerd.runner.processes.exchange import Exchanges
-from triggerd.runner.processes.spawning import Processes
+from triggerd.runner.processes.limits import Usage
+from triggerd.runner.processes.supervisor import Processes
 from triggerd.runner.reports import Report, Spent, Stepped, Warned
 from triggerd.runner.results import Result
 from triggerd.runner.stop import Stop
@@ -52,6 +53,7 @@ class Attempt:
     log: LogWriter
     branch: str | None = None  # that holds the run's commits so far
     unpushed: Outcome | None = field(init=False)  # the order's, until a workspace takes it up
+    usage: Usage = field(default_factory=Usage)
     _steps: int = 0
     _warnings: set[str] = field(default_factory=set)
     _spent_earlier: Spent = Spent(None, None)  # noqa: RUF009 (it is frozen)
@@ -63,6 +65,11 @@ class Attempt:
     @property
     def stop(self) -> Stop:
         return self.channel.stop
+
+    @property
+    def can_start_over(self) -> bool:
+        """Whether going back to the queue would do nothing twice."""
+        return self.usage.cpu_seconds is None and not self._steps
 
     def step(self, name: str, data: dict[str, Any]) -> None:
         self._steps += 1

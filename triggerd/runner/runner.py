@@ -4,11 +4,12 @@ import logging
 from pathlib import Path
 
 import trio
+from msgspec import structs
 
 from triggerd.logs.logs import Logs
 from triggerd.model.agent import AgentKind
 from triggerd.model.errors import CannotRun
-from triggerd.model.run import Outcome
+from triggerd.model.run import NoResources, Outcome
 from triggerd.runner.attempt import Attempt, Channel, Host, Perform, Turn
 from triggerd.runner.invocation import prompt_of
 from triggerd.runner.kinds.command import run_command
@@ -21,7 +22,8 @@ from triggerd.runner.presets.preset import run_preset
 from triggerd.runner.processes.accounts import find_account
 from triggerd.runner.processes.environment import Environments
 from triggerd.runner.processes.exchange import Exchanges
-from triggerd.runner.processes.spawning import Processes
+from triggerd.runner.processes.spawning import is_shortage
+from triggerd.runner.processes.supervisor import Processes
 from triggerd.runner.reports import GatePassed, Prompted
 from triggerd.runner.results import as_summary
 from triggerd.runner.workspaces.lifecycle import Workspaces
@@ -66,11 +68,15 @@ class Runner:
         writer = self.logs.writer(order.run_id, order.attempt, order.max_log)
         attempt = Attempt(order, channel, self._host, writer, order.branch)
         try:
-            return await self._run(Turn(attempt=attempt, agent=order.agent, variables=dict(order.variables)))
+            outcome = await self._run(
+                Turn(attempt=attempt, agent=order.agent, variables=dict(order.variables))
+            )
         except Exception as error:
-            return _failure(attempt, error)
+            outcome = _failure(attempt, error)
         finally:
             writer.close()
+        usage = attempt.usage
+        return structs.replace(outcome, peak_memory=usage.peak_memory, cpu_seconds=usage.cpu_seconds)
 
     async def _run(self, turn: Turn) -> Outcome:
         order, report = turn.attempt.order, turn.attempt.channel.report
@@ -109,9 +115,12 @@ async def _assume_user(turn: Turn) -> None:
 
 
 def _failure(attempt: Attempt, error: Exception) -> Outcome:
+    if is_shortage(error) and attempt.can_start_over:
+        summary = f"the host has no process, memory or descriptor to spare ({error})"
+        return Outcome(status="failed", summary=summary, cause=NoResources())
     if isinstance(error, CannotRun):
         summary = str(error)
-    elif isinstance(error, OSError):
+    elif isinstance(error, OSError) or is_shortage(error):
         summary = f"the system refused something that the run needs: {error}"
     else:
         log.error("run %d hit a fault in triggerd", attempt.order.run_id, exc_info=error)

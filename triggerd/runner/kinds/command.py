@@ -13,6 +13,7 @@ from triggerd.runner.attempt import Turn
 from triggerd.runner.endings import Ending
 from triggerd.runner.invocation import argv_of, checked
 from triggerd.runner.processes.exchange import INPUT, RESULT, Exchange
+from triggerd.runner.processes.limits import Quota
 from triggerd.runner.processes.spawning import Program, Sink
 from triggerd.runner.results import Result, outcome_of, read_result
 from triggerd.runner.stop import Stop
@@ -62,6 +63,11 @@ async def run_program(
             limit=turn.limit,
             idle_timeout=agent.idle_timeout,
             kill_grace=agent.kill_grace,
+            leftovers=agent.leftovers or ("kill" if agent.preset else None),
+            quota=Quota(agent.max_memory, agent.max_processes, agent.max_cpu),
+            waits_for_resources=not attempt.can_start_over,
+            usage=attempt.usage,
+            warn=attempt.warn,
         )
         if prepare:
             prepare(program, exchange.path)

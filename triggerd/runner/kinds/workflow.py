@@ -62,5 +62,9 @@ def _member(turn: Turn, name: str) -> Agent:
         secrets=workflow.secrets + member.secrets,
         user=member.user or workflow.user,
         idle_timeout=member.idle_timeout or workflow.idle_timeout,
+        leftovers=member.leftovers or workflow.leftovers,
+        max_memory=member.max_memory or workflow.max_memory,
+        max_processes=member.max_processes or workflow.max_processes,
+        max_cpu=member.max_cpu or workflow.max_cpu,
         kill_grace=workflow.kill_grace if member.kill_grace == DEFAULT_KILL_GRACE else member.kill_grace,
     )

@@ -17,7 +17,7 @@ from triggerd.model.errors import CannotRun, InvalidValue
 from triggerd.model.run import MAX_OUTPUT
 from triggerd.model.units import format_size
 from triggerd.runner.processes.accounts import Account
-from triggerd.runner.processes.spawning import write_all
+from triggerd.runner.processes.spawning import is_shortage, write_all
 
 INPUT, RESULT = "input.json", "result.json"
 MAX_RESULT = 4 * MAX_OUTPUT  # room for indentation and escapes
@@ -101,6 +101,8 @@ class Exchanges:
             try:
                 return Exchange(f"{place}/{name}", files, account)
             except OSError as error:
+                if is_shortage(error):
+                    raise
                 cause = error.strerror
         raise CannotRun(f"cannot write the job's input file in any of {', '.join(self._places)}: {cause}")
 

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from triggerd.runner.processes.tree import Identity
+from triggerd.runner.processes.procfs import Identity
 
 _LINE = 128
 _BLANK = b"\n".rjust(_LINE)

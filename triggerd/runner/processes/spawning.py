@@ -1,30 +1,28 @@
-"""Starts one process in a session of its own, passes its output on, and sees it to its end.
-
-Every job comes through here, so the ordinary path uses no thread, no further task and no scan of /proc.
-"""
+"""Starts one process in a session of its own, and passes its output on."""
 
 import errno
-import hashlib
 import math
 import os
+import resource
 import select
 import signal
 import subprocess
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
 
 import trio
 
-from triggerd.model.agent import DEFAULT_KILL_GRACE
+from triggerd.model.agent import DEFAULT_KILL_GRACE, Leftovers
 from triggerd.model.errors import CannotRun
 from triggerd.model.text import quoted
 from triggerd.model.units import format_duration
 from triggerd.runner.endings import NO_LIMIT, Ending, Exited, Limit, Stopped, reason_to_stop
 from triggerd.runner.processes.accounts import Account
-from triggerd.runner.processes.ledger import Ledger
-from triggerd.runner.processes.tree import Identity, Tree, current_tick, identify
+from triggerd.runner.processes.cgroups import Cgroup
+from triggerd.runner.processes.limits import NO_QUOTA, Quota, Usage
+from triggerd.runner.processes.tree import Tree
 from triggerd.runner.stop import Stop
 
 Sink = Callable[[bytes], None]
@@ -32,6 +30,8 @@ Sink = Callable[[bytes], None]
 USE_STANDARD_INPUT = "pass it on standard input (`prompt`), or read it from the file $TRIGGERD_INPUT"
 _READ_SIZE = 2**16
 _LARGEST_PIPE = 2**20
+_REMEMBERED = 4096  # bytes of output
+_SHORTAGES = (errno.EAGAIN, errno.ENOMEM, errno.EMFILE, errno.ENFILE)
 
 
 @dataclass(slots=True, kw_only=True)
@@ -49,65 +49,37 @@ class Program:
     idle_timeout: float | None = None
     kill_grace: float = DEFAULT_KILL_GRACE
     interrupt_first: bool = False  # a stop begins with SIGINT to its group, on which a CLI prints its cost
+    leftovers: Leftovers | None = None  # None: kill those that are still in its process group
+    quota: Quota = NO_QUOTA
+    waits_for_resources: bool = True  # False: a start that finds none raises the OSError
+    usage: Usage = field(default_factory=Usage)  # what it used is added to this
+    warn: Callable[[str], None] = lambda _: None
 
 
 class CannotExecute(CannotRun):
     """The program is missing, or closed to the job's user."""
 
 
-class Processes:
-    def __init__(self, state_dir: Path) -> None:
-        folder, boot_id = state_dir.stat(), Path("/proc/sys/kernel/random/boot_id").read_text()
-        self.owner = hashlib.sha256(f"{boot_id} {folder.st_dev} {folder.st_ino}".encode()).hexdigest()[:16]
-        # Each state folder has a variable of its own, so a daemon that is a job hands on both markers.
-        self._variable = f"TRIGGERD_JOB_{self.owner.upper()}".encode()
-        self._life = os.urandom(4).hex()
-        self._ledger = Ledger(state_dir / "processes", self.owner)
-        _reset_inherited_signals()
-
-    async def run(self, program: Program, stop: Stop) -> Ending:
-        if stopped := reason_to_stop(stop, program.limit):
-            return stopped
-        mark = f"{program.run_id}.{self._life}"
-        program.env[self._variable] = mark.encode()
-        line = self._ledger.add(mark)
-        try:
-            tick = current_tick()
-            with _Child(program) as child:
-                # Most starts fall within one tick, which spares a look into /proc.
-                if leader := Identity(child.pid, tick) if current_tick() == tick else identify(child.pid):
-                    self._ledger.identify(line, mark, leader)
-                ending = None
-                try:
-                    ending = await child.wait(stop)
-                finally:
-                    if not isinstance(ending, Exited):
-                        await child.end(Tree(self._marker(mark), identify(child.pid)))
-                return ending
-        finally:
-            self._ledger.remove(line)
-
-    async def end_survivors(self) -> None:
-        """End what the last daemon on this state folder left running."""
-        async with trio.open_nursery() as nursery:
-            for mark, leader in self._ledger.entries():
-                nursery.start_soon(Tree(self._marker(mark), leader).end, 1.0)
-        self._ledger.clear()
-
-    def _marker(self, mark: str) -> bytes:
-        return self._variable + b"=" + mark.encode()
+def is_shortage(error: Exception) -> bool:
+    """Whether the host had no process, thread, memory or descriptor to spare."""
+    if isinstance(error, RuntimeError):
+        return "can't start new thread" in str(error)
+    return isinstance(error, OSError) and error.errno in _SHORTAGES
 
 
-class _Child:
+class Child:
     """An epoll set of its own lets one task wait for its exit and its output at once."""
 
-    def __init__(self, program: Program) -> None:
-        self._program = program
-        self._sinks: dict[int, Sink] = {}
+    def __init__(self, program: Program, cgroup: Cgroup | None) -> None:
+        self.program, self._cgroup = program, cgroup
+        self.rusage: resource.struct_rusage | None = None  # once it is reaped
+        self.last_output = b""
+        self._sinks: dict[int, Sink] = {}  # by pipe, until its end is read
         self._exit_fd = -1
 
-    def __enter__(self) -> "_Child":
-        program, theirs = self._program, []
+    def __enter__(self) -> "Child":
+        program, theirs = self.program, []
+        self._events = select.epoll()
         try:
             # A file in memory, not a pipe: nobody has to wait for the job to read it.
             theirs.append(os.memfd_create("stdin"))
@@ -117,11 +89,12 @@ class _Child:
                 self._sinks[ours] = sink
                 theirs.append(write_end)
                 os.set_blocking(ours, False)
+                self._events.register(ours, select.EPOLLIN)
                 if program.account:  # or it could not open /dev/stdout
                     os.fchown(write_end, program.account.uid, program.account.gid)
-            self._process = _spawn(program, stdin=theirs[0], stdout=theirs[1], stderr=theirs[-1])
+            self._process = _spawn(program, self._cgroup, theirs[0], theirs[1], theirs[-1])
         except BaseException:
-            theirs += self._sinks
+            self.__exit__()
             raise
         finally:
             for fd in theirs:
@@ -130,89 +103,144 @@ class _Child:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._process.poll()
+        self._events.close()
         for fd in self._sinks:
             os.close(fd)
         if self._exit_fd >= 0:
             os.close(self._exit_fd)
 
-    async def wait(self, stop: Stop) -> Ending:
-        limit, idle_timeout = self._program.limit, self._program.idle_timeout or math.inf
-        self._exit_fd = os.pidfd_open(self.pid)
-        with self._watch(self._exit_fd) as events, stop.cancelling(limit.deadline) as scope:
-            while True:
-                if idle_timeout < math.inf:
-                    scope.deadline = min(limit.deadline, trio.current_time() + idle_timeout)
-                if await self._relay(events):
-                    return self._reap()
-        quiet = Stopped("timed_out", f"no output for {format_duration(min(idle_timeout, 1e12))}")
-        return reason_to_stop(stop, limit) or quiet
+    @property
+    def has_writers(self) -> bool:
+        """Whether a process still held its output, when that was last read."""
+        return bool(self._sinks)
 
-    async def end(self, tree: Tree) -> None:
+    async def wait(self, stop: Stop) -> Ending:
+        """Until the first process exits, or there is a reason to stop it."""
+        self._exit_fd = os.pidfd_open(self.pid)
+        self._events.register(self._exit_fd, select.EPOLLIN)
+        try:
+            with stop.cancelling(self._deadline()) as scope:
+                while not await self._relay():
+                    if self.program.idle_timeout:
+                        scope.deadline = self._deadline()
+                self._reap(0)
+                self._drain()
+                return Exited(self._process.returncode)
+        finally:
+            self._events.unregister(self._exit_fd)
+        return self._why_stopped(stop)
+
+    async def attend(self, work: Callable[[], Awaitable[None]], stop: Stop) -> Stopped | None:
+        """Pass output on until `work` is done, under the same time limits as the first process."""
+        with stop.cancelling(self._deadline()) as scope:
+            async with self.relaying(scope):
+                await work()
+            return None
+        return self._why_stopped(stop)
+
+    @asynccontextmanager
+    async def relaying(self, timed: trio.CancelScope | None = None) -> AsyncIterator[None]:
+        """Pass output on meanwhile. Any output puts off the idle timeout of `timed`."""
+
+        async def relay() -> None:
+            while True:
+                await self._relay()
+                if timed:
+                    timed.deadline = self._deadline()
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(relay)
+            yield
+            nursery.cancel_scope.cancel()
+
+    async def relay_to_end(self) -> None:
+        while self._sinks:
+            await self._relay()
+
+    async def end(self, tree: Tree, *, at_once: bool) -> None:
         """Goes on reading meanwhile, as a job may have much to say while it cleans up."""
         with trio.CancelScope(shield=True):
             try:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._relay_forever)
-                    await tree.end(self._program.kill_grace - await self._interrupt())
-                    nursery.cancel_scope.cancel()
+                async with self.relaying():
+                    if at_once:
+                        await tree.kill()
+                    else:
+                        await tree.end(self.program.kill_grace - await self._interrupt())
             finally:
-                self._kill_group()
+                if self._process.returncode is None:  # so nothing else can have its number
+                    with suppress(ProcessLookupError, PermissionError):
+                        os.killpg(self.pid, signal.SIGKILL)
+                    self._reap(os.WNOHANG)
         self._drain()
+
+    async def release_output(self) -> None:
+        """Give a service that stays a reader that outlives us, or its next line would kill it with SIGPIPE."""
+        self._drain()
+        for fd in self._sinks:
+            os.set_blocking(fd, True)
+            with suppress(OSError, RuntimeError), trio.CancelScope(shield=True):
+                await trio.run_process(
+                    ["/bin/sh", "-c", "exec 3<&0; cat <&3 &"],
+                    stdin=fd,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                    env={"PATH": os.environ.get("PATH", "") + os.pathsep + os.defpath},
+                    cwd="/",
+                    start_new_session=True,
+                    check=False,
+                )
 
     async def _interrupt(self) -> float:
         """Gives the part of the grace that it took, which is at most half."""
-        if not self._program.interrupt_first or self._exit_fd < 0:
+        if not self.program.interrupt_first or self._exit_fd < 0 or self._process.returncode is not None:
             return 0
-        began, patience = trio.current_time(), self._program.kill_grace / 2
+        began, patience = trio.current_time(), self.program.kill_grace / 2
         with suppress(ProcessLookupError, PermissionError), trio.move_on_after(patience):
             os.killpg(self.pid, signal.SIGINT)
             await trio.lowlevel.wait_readable(self._exit_fd)
         return min(trio.current_time() - began, patience)
 
-    def _watch(self, *others: int) -> select.epoll:
-        events = select.epoll()
-        for fd in (*self._sinks, *others):
-            events.register(fd, select.EPOLLIN)
-        return events
+    def _deadline(self) -> float:
+        return min(self.program.limit.deadline, trio.current_time() + (self.program.idle_timeout or math.inf))
 
-    async def _relay(self, events: select.epoll) -> bool:
+    def _why_stopped(self, stop: Stop) -> Stopped:
+        quiet = Stopped("timed_out", f"no output for {format_duration(self.program.idle_timeout or 0)}")
+        return reason_to_stop(stop, self.program.limit) or quiet
+
+    async def _relay(self) -> bool:
         """Wait for something to happen, and pass on any output. True once the process has exited."""
-        await trio.lowlevel.wait_readable(events.fileno())
-        for fd, _ in events.poll(0, 3):
+        await trio.lowlevel.wait_readable(self._events.fileno())
+        for fd, _ in self._events.poll(0, 3):
             if fd == self._exit_fd:
                 return True
-            with suppress(BlockingIOError):
-                if chunk := os.read(fd, _READ_SIZE):
-                    self._sinks[fd](chunk)
-                else:
-                    events.unregister(fd)
+            self._read(fd)
         return False
 
-    async def _relay_forever(self) -> None:
-        with self._watch() as events:
-            while True:
-                await self._relay(events)
-
-    def _reap(self) -> Exited:
-        self._kill_group()
-        self._drain()
-        return Exited(self._process.wait())
-
-    def _kill_group(self) -> None:
-        """Only safe before the process is reaped: until then nothing else can have its number."""
-        if self._process.returncode is None:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self.pid, signal.SIGKILL)
+    def _read(self, fd: int) -> int:
+        try:
+            chunk = os.read(fd, _READ_SIZE)
+        except BlockingIOError:
+            return 0
+        if chunk:
+            self.last_output = (self.last_output + chunk[-_REMEMBERED:])[-_REMEMBERED:]
+            self._sinks[fd](chunk)
+        else:
+            self._events.unregister(fd)
+            del self._sinks[fd]
+            os.close(fd)
+        return len(chunk)
 
     def _drain(self) -> None:
         """Take what the pipes hold. Their end may never come: a descendant can keep them open."""
-        for fd, sink in self._sinks.items():
+        for fd in list(self._sinks):
             taken = 0
-            with suppress(BlockingIOError):
-                while taken < _LARGEST_PIPE and (chunk := os.read(fd, _READ_SIZE)):
-                    taken += len(chunk)
-                    sink(chunk)
+            while taken < _LARGEST_PIPE and (size := self._read(fd)):
+                taken += size
+
+    def _reap(self, options: int) -> None:
+        pid, status, rusage = os.wait4(self.pid, options)
+        if pid:
+            self._process.returncode, self.rusage = os.waitstatus_to_exitcode(status), rusage
 
 
 def write_all(fd: int, data: bytes) -> None:
@@ -222,8 +250,10 @@ def write_all(fd: int, data: bytes) -> None:
         written += os.pwrite(fd, data[written:], written)
 
 
-def _spawn(program: Program, *, stdin: int, stdout: int, stderr: int) -> "subprocess.Popen[bytes]":
-    account = program.account
+def _spawn(
+    program: Program, cgroup: Cgroup | None, stdin: int, stdout: int, stderr: int
+) -> "subprocess.Popen[bytes]":
+    account = None if cgroup else program.account
     try:
         return subprocess.Popen(
             [argument.encode(errors="replace") for argument in program.argv],
@@ -237,9 +267,25 @@ def _spawn(program: Program, *, stdin: int, stdout: int, stderr: int) -> "subpro
             user=account.uid if account else None,
             group=account.gid if account else None,
             extra_groups=account.groups if account else None,
+            preexec_fn=partial(_enter, cgroup, program.account) if cgroup else None,
         )
     except OSError as error:
+        if is_shortage(error):
+            raise
         raise _explain(error, program) from None
+    except subprocess.SubprocessError:  # all that is told of a failure in `_enter`
+        raise CannotRun(
+            "cannot change to the job's user; the unit must allow CAP_SETUID and CAP_SETGID"
+        ) from None
+
+
+def _enter(cgroup: Cgroup, account: Account | None) -> None:
+    """In the child, so that nothing it forks is ever outside. The user changes last, as that one may not enter."""
+    cgroup.admit(0)
+    if account:
+        os.setgroups(account.groups)
+        os.setgid(account.gid)
+        os.setuid(account.uid)
 
 
 def _explain(error: OSError, program: Program) -> CannotRun:
@@ -263,7 +309,7 @@ def _explain(error: OSError, program: Program) -> CannotRun:
     return CannotRun(f"cannot run {name}: {error.strerror}")
 
 
-def _reset_inherited_signals() -> None:
+def reset_inherited_signals() -> None:
     """Whatever the daemon's own parent ignored or blocked would otherwise reach every job.
 
     A handler that does nothing is the same to the daemon as ignoring, but it does not survive exec.

@@ -1,137 +1,100 @@
-"""Finds every process of a job in /proc, and ends them."""
+"""Waits for the processes of a job, and ends them."""
 
 import logging
 import os
 import signal
-import time
 from contextlib import suppress
-from typing import NamedTuple
 
 import trio
 
+from triggerd.runner.processes.census import Census, Family
+from triggerd.runner.processes.procfs import Identity, Stat, living
+
 log = logging.getLogger(__name__)
 
-_TICK = 10**9 // os.sysconf("SC_CLK_TCK")  # in nanoseconds
 _PATIENCE = 10.0  # with a process that outlives SIGKILL, as one does in a hung disk read
 
 
-class Identity(NamedTuple):
-    """Names one process for as long as the machine is up, which a pid alone does not."""
-
-    pid: int
-    started: int  # clock ticks since boot
-
-
-class Stat(NamedTuple):
-    identity: Identity
-    parent: int
-    session: int
-    alive: bool
-
-
-def stat(pid: int) -> Stat | None:
-    try:
-        fd = os.open(f"/proc/{pid}/stat", os.O_RDONLY)
-        try:
-            fields = os.read(fd, 1024).rpartition(b")")[2].split(maxsplit=20)
-        finally:
-            os.close(fd)
-        # A process whose first thread has ended shows as a zombie while the others work on.
-        alive = fields[0] not in b"ZX" or int(fields[17]) > 1
-        return Stat(Identity(pid, int(fields[19])), int(fields[1]), int(fields[3]), alive)
-    except (OSError, IndexError):
-        return None
-
-
-def identify(pid: int) -> Identity | None:
-    return found.identity if (found := stat(pid)) else None
-
-
-def current_tick() -> int:
-    """The `started` of a process that starts now."""
-    return time.clock_gettime_ns(time.CLOCK_BOOTTIME) // _TICK
-
-
 class Tree:
-    """A job's first process, whatever carries its marker, and their descendants and sessions."""
+    """All of a family, or with `group` only those in that process group."""
 
-    def __init__(self, marker: bytes, leader: Identity | None) -> None:
-        self._marker = b"\0" + marker + b"\0"
-        self._leader = leader
-        self._known = {leader} if leader else set()  # kept, because ancestry is lost as parents die
+    def __init__(self, census: Census, family: Family, group: int | None = None) -> None:
+        self._census, self._family, self._group = census, family, group
         self._out_of_reach: set[Identity] = set()
+
+    async def members(self) -> list[Stat]:
+        # A scan can miss a process that is forking or between two programs, so it takes two to be sure.
+        for _ in range(2):
+            await self._census.refresh()
+            if members := self._last_seen():
+                return members
+        return []
+
+    async def wait(self) -> None:
+        """Until none is left."""
+        while members := await self.members():
+            await self._gone(members)
 
     async def end(self, grace: float) -> None:
         """SIGTERM, then SIGKILL for what is left after `grace`. Returns once all are gone."""
-        with trio.move_on_after(grace):
-            members = await self._members()
-            self._signal(members, signal.SIGTERM)
-            self._signal(members, signal.SIGCONT)  # a stopped process cannot act on the first
-            while members:
+        if not (members := await self.members()):
+            return
+        self._signal(members, signal.SIGTERM)
+        self._signal(members, signal.SIGCONT)  # a stopped process cannot act on the first
+        with trio.move_on_after(grace):  # from the signal on, however long the scan took
+            await self._gone(members)
+            await self.wait()  # for those that clean up after the others
+            return
+        await self.kill()
+
+    async def kill(self) -> list[Stat]:
+        """Returns those that it found, once all are gone."""
+        killed: dict[Identity, Stat] = {}
+        deadline = None
+        while members := await self.members():
+            self.strike()
+            killed |= {member.identity: member for member in members}
+            deadline = deadline or trio.current_time() + _PATIENCE
+            with trio.move_on_at(deadline):
                 await self._gone(members)
-                members = await self._members()  # those that clean up after the others
-        with trio.move_on_after(_PATIENCE):
-            # A scan can miss a process that is forking or between two programs, so it takes two to be sure.
-            while members := await self._members() or await self._members():
-                self._signal(members, signal.SIGKILL)
-                await self._gone(members)
-        if survivors := sorted(member.pid for member in self._known if _is_alive(member)):
-            log.warning("could not end these processes of a job: %s", survivors)
+            if trio.current_time() >= deadline:
+                break
+        if survivors := sorted(one.pid for one in {*killed, *self._out_of_reach} if living(one)):
+            log.warning("could not end these processes of a job: %s", survivors[:20])
+        return [member for member in killed.values() if member.identity.pid not in survivors]
 
-    async def _members(self) -> set[Identity]:
-        members = await trio.to_thread.run_sync(self._scan)
-        self._known |= members
-        return members - self._out_of_reach
+    def strike(self) -> None:
+        """SIGKILL for those of the last scan. Whole groups go first, since no fork can outrun that."""
+        members, family = self._last_seen(), self._family
+        if family.cgroup and self._group is None:
+            family.cgroup.kill()
+        sessions = {member.identity.pid for member in members} | {family.leader and family.leader.pid}
+        groups = {member.group for member in members if member.session in sessions}
+        for group in groups - self._census.spared_groups:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(group, signal.SIGKILL)
+        self._signal(members, signal.SIGKILL)
 
-    def _scan(self) -> set[Identity]:
-        table = {
-            int(name): found for name in os.listdir("/proc") if name.isdigit() and (found := stat(int(name)))
-        }
-        # A job may have started this very daemon, which then carries the job's marker.
-        pid = os.getpid()
-        while spared := table.pop(pid, None):
-            pid = spared.parent
-        found_now = {
-            pid for pid, each in table.items() if each.identity in self._known or self._is_marked(pid)
-        }
-        roots = set(found_now)
-        if self._leader and any(table[pid].session == self._leader.pid for pid in found_now):
-            roots.add(self._leader.pid)  # the job's session, even if the process that opened it is gone
-        members: set[int] = set()
-        while roots:
-            members |= roots
-            roots = {pid for pid, each in table.items() if each.parent in roots or each.session in roots}
-            roots -= members
-        return {table[pid].identity for pid in members if pid in table and table[pid].alive}
+    def _last_seen(self) -> list[Stat]:
+        return [member for member in self._family.members if self._includes(member)]
 
-    def _is_marked(self, pid: int) -> bool:
-        try:
-            with open(f"/proc/{pid}/environ", "rb", buffering=0) as file:
-                return self._marker in b"\0" + file.readall()
-        except OSError:
-            return False
+    def _includes(self, process: Stat) -> bool:
+        return self._group in (None, process.group) and process.identity not in self._out_of_reach
 
-    def _signal(self, members: set[Identity], number: int) -> None:
+    def _signal(self, members: list[Stat], number: int) -> None:
         # Parents first, so that none sees its child die and starts the next command.
-        for member in sorted(members, key=lambda member: (member.started, member.pid)):
+        for member in sorted((one.identity for one in members), key=lambda one: (one.started, one.pid)):
             try:
-                _send(member, number)
+                if living(member):
+                    os.kill(member.pid, number)
+            except ProcessLookupError:
+                pass
             except PermissionError:  # it went through sudo
                 self._out_of_reach.add(member)
 
-    async def _gone(self, members: set[Identity]) -> None:
-        for member in members - self._out_of_reach:
+    async def _gone(self, members: list[Stat]) -> None:
+        for member in members:
             delay = 0.002
-            while _is_alive(member):
+            while (now := living(member.identity)) and self._includes(now):
                 await trio.sleep(delay)
-                delay = min(delay * 2, 0.05)
-
-
-def _is_alive(process: Identity) -> bool:
-    return (found := stat(process.pid)) is not None and found.identity == process and found.alive
-
-
-def _send(process: Identity, number: int) -> None:
-    with suppress(ProcessLookupError):
-        if _is_alive(process):
-            os.kill(process.pid, number)
+                delay = min(delay * 2, 0.1)

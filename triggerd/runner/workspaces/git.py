@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from triggerd.model.errors import CannotRun
 from triggerd.runner.endings import NO_LIMIT, Ending, Exited
 from triggerd.runner.processes.accounts import Account
-from triggerd.runner.processes.spawning import Processes, Program
+from triggerd.runner.processes.spawning import Program
+from triggerd.runner.processes.supervisor import Processes
 from triggerd.runner.stop import Stop
 from triggerd.runner.streams import Capture, last_line
 

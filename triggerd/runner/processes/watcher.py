@@ -1,0 +1,180 @@
+"""Measures running jobs, and kills one that passes its limits or is about to exhaust the host."""
+
+import logging
+import resource
+from dataclasses import dataclass, field
+
+import trio
+
+from triggerd.model.units import format_size
+from triggerd.runner.processes.census import Census, Family
+from triggerd.runner.processes.limits import HostLimits, Quota, over_memory, over_processes
+from triggerd.runner.processes.procfs import (
+    PAGE,
+    TICKS_PER_SECOND,
+    Identity,
+    number_after,
+    proportional_memory,
+    read,
+    write,
+)
+from triggerd.runner.processes.tree import Tree
+
+log = logging.getLogger(__name__)
+
+_TICK = 0.1
+_SLOWEST = 1.0  # between looks at a job that has no limit, on a quiet host
+_LAST_RESERVE = 2**27  # bytes of the host's memory, or a sixteenth of it if that is less
+_OOM_HANDICAP = 200  # of 1000: the kernel takes any job before a daemon that is under a fifth of the memory
+_OOM_STEP = 25
+
+
+@dataclass(slots=True, eq=False)
+class Watch:
+    """What is known of one running job."""
+
+    family: Family
+    quota: Quota
+    since: float
+    due: float
+    breach: str | None = None  # the summary, once it has been killed
+    memory: int = 0
+    peak_memory: int = 0
+    resident: int = 0  # the plain sum when `memory` was last worked out
+    oom_scores: dict[Identity, int] = field(default_factory=dict)
+
+
+class Watcher:
+    """One task looks after all jobs, and only while there are any. A short job never sees it."""
+
+    def __init__(self, census: Census, host: HostLimits) -> None:
+        self._census, self._host = census, host
+        self._watches: set[Watch] = set()
+        self._running = False
+        self._oom_score = min(max(int(read("/proc/self/oom_score_adj") or 0), 0) + _OOM_HANDICAP, 1000)
+        self._own_peak = 0
+
+    def add(self, family: Family, quota: Quota) -> Watch:
+        now = trio.current_time()
+        self._watches.add(watch := Watch(family, quota, now, now + _TICK / 2))
+        if family.leader:
+            write(f"/proc/{family.leader.pid}/oom_score_adj", self._oom_score)
+        if not self._running:
+            self._running = True
+            trio.lowlevel.spawn_system_task(self._watch_all)
+        return watch
+
+    def remove(self, watch: Watch) -> None:
+        self._watches.discard(watch)
+
+    def breach(self, watch: Watch, reaped: resource.struct_rusage | None = None) -> str | None:
+        """The summary for a job that has passed a limit."""
+        quota, most = watch.quota, self._host.processes_for(watch.quota)
+        cgroup = watch.family.cgroup
+        if found := watch.breach or (cgroup and cgroup.breach(quota, most)):
+            return found
+        if quota.memory and max(watch.peak_memory, self._largest(reaped)) > quota.memory:
+            # Under a cgroup the kernel is the judge: it does not charge a job for libraries in the cache.
+            return None if cgroup and cgroup.peak_memory else over_memory(quota.memory)
+        return over_processes(quota, most) if watch.family.tasks > most else None
+
+    def used(self, watch: Watch, reaped: resource.struct_rusage | None) -> tuple[int, float]:
+        """The peak memory and the CPU seconds of a job that has ended."""
+        cgroup = watch.family.cgroup
+        peak = (cgroup and cgroup.peak_memory) or max(watch.peak_memory, self._largest(reaped))
+        if not peak and reaped:  # too short to be seen: go by the pages that it touched
+            peak = min(reaped.ru_minflt * PAGE, reaped.ru_maxrss * 1024)
+        if cgroup:
+            return peak, cgroup.cpu_seconds
+        waited_for = reaped.ru_utime + reaped.ru_stime if reaped else 0.0
+        return peak, max(waited_for, watch.family.cpu_ticks / TICKS_PER_SECOND)
+
+    def _largest(self, reaped: resource.struct_rusage | None) -> int:
+        """The peak of the job's largest process, or zero: a child starts out with its parent's figure."""
+        peak = reaped.ru_maxrss * 1024 if reaped else 0
+        if peak > self._own_peak:
+            self._own_peak = number_after(b"VmHWM:", read("/proc/self/status")) * 1024 + 2**21
+        return peak if peak > self._own_peak else 0
+
+    async def _watch_all(self) -> None:
+        try:
+            seen, last_look, cost = _vitals(), 0.0, 0.0
+            while self._watches:
+                await trio.sleep(_TICK)
+                vitals, now = _vitals(), trio.current_time()
+                surge = (
+                    seen.available - vitals.available > self._host.memory // 32
+                    or vitals.tasks - seen.tasks > self._host.tasks // 32
+                    or vitals.exhausted
+                )
+                # However many processes there are, routine looks take a twentieth of the time at most.
+                routine = now > last_look + 20 * cost and any(now >= watch.due for watch in self._watches)
+                if surge or routine:
+                    await self._census.refresh()
+                    seen, last_look = _vitals(), trio.current_time()
+                    self._look(last_look, seen.exhausted)
+                    cost = self._census.cost
+        except Exception:  # which would otherwise take the whole runner down
+            log.exception("jobs are not watched until the next one starts, through a fault in triggerd")
+        finally:
+            self._running = False
+
+    def _look(self, now: float, exhausted: bool) -> None:
+        for watch in self._watches:
+            limited = watch.quota.memory or watch.quota.processes
+            watch.due = now if limited else now + min((now - watch.since) / 4, _SLOWEST)
+            _measure(watch)
+            self._rank(watch)
+            if summary := self.breach(watch):
+                self._kill(watch, summary)
+        if exhausted and self._watches:
+            # Left to the kernel, the host would first thrash, and then lose one process at a time.
+            largest = max(self._watches, key=lambda watch: watch.memory)
+            if largest.memory > self._host.memory // 4 and not largest.breach:
+                self._kill(
+                    largest,
+                    f"killed at {format_size(largest.memory)}, as the largest job on a host that was running "
+                    "out of memory; give it less to do, or set `max_memory`",
+                )
+
+    def _kill(self, watch: Watch, summary: str) -> None:
+        """With no grace, in which it would only take more."""
+        watch.breach = summary
+        Tree(self._census, watch.family).strike()
+
+    def _rank(self, watch: Watch) -> None:
+        """The kernel kills the largest process. Have it weigh each one as its whole job."""
+        scores = {}
+        for member in watch.family.members:
+            others = max(watch.memory - member.resident, 0) * 1000 // self._host.memory
+            score = scores[member.identity] = min(self._oom_score + others - others % _OOM_STEP, 1000)
+            if score != watch.oom_scores.get(member.identity):
+                write(f"/proc/{member.identity.pid}/oom_score_adj", score)
+        watch.oom_scores = scores
+
+
+def _measure(watch: Watch) -> None:
+    """The plain sum counts a shared page many times. The exact one is slow, so it waits for a reason."""
+    members = watch.family.members
+    resident = sum(member.resident for member in members)
+    suspect = watch.quota.memory and resident > watch.quota.memory
+    if len(members) < 2:
+        watch.memory = watch.resident = resident
+    elif suspect or abs(resident - watch.resident) > watch.resident // 16:
+        watch.memory, watch.resident = sum(map(proportional_memory, members)), resident
+    watch.peak_memory = max(watch.peak_memory, watch.memory)
+
+
+@dataclass(frozen=True, slots=True)
+class _Vitals:
+    available: int  # bytes, with swap
+    exhausted: bool
+    tasks: int
+
+
+def _vitals() -> _Vitals:
+    memory = read("/proc/meminfo")
+    available = (number_after(b"MemAvailable:", memory) + number_after(b"SwapFree:", memory)) * 1024
+    reserve = min(number_after(b"MemTotal:", memory) * 1024 // 16, _LAST_RESERVE)
+    tasks = read("/proc/loadavg").partition(b"/")[2].partition(b" ")[0]
+    return _Vitals(available, available < reserve, int(tasks or 0))
