@@ -4,11 +4,13 @@ import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from ctl.reading import Encoding
 from ctl.session import DONE, REFUSED, Command, Session
 from triggerd.model.errors import InvalidValue
 from triggerd.model.text import plural, printable
@@ -18,10 +20,13 @@ if TYPE_CHECKING:
 
 _MAX_BYTES = 2**20
 _CRONTAB_HEADER = """\
-# As under cron, a job starts even while it is still running; remove concurrency_limit to skip it instead.
+# A job that is still running is not started again; raise concurrency_limit to let it overlap.
 # A job without `user` runs as the daemon's user.
 
 """
+_encoding_option = click.option(
+    "--encoding", type=Encoding(), metavar="NAME", help="That of the file, if not UTF-8 or UTF-16."
+)
 
 
 @click.group("import")
@@ -37,7 +42,17 @@ def import_group() -> None:
 @click.option("--system", is_flag=True, help="Lines name a user, as in /etc/crontab and /etc/cron.d.")
 @click.option("--user", metavar="NAME", help="Whose crontab it is: the jobs run as that user.")
 @click.option("--timezone", metavar="ZONE", help="The zone that cron ran in, if not this host's.")
-def crontab(session: Session, file: str, system: bool, user: str | None, timezone: str | None) -> int:
+@click.option("--keep-percent", is_flag=True, help="A % is plain text, as for BusyBox and supercronic.")
+@_encoding_option
+def crontab(
+    session: Session,
+    file: str,
+    system: bool,
+    user: str | None,
+    timezone: str | None,
+    keep_percent: bool,
+    encoding: str | None,
+) -> int:
     """Import a crontab, as in: crontab -l | triggerctl import crontab -"""
     from ctl.importers.crontab import import_crontab
     from triggerd.schedule.zones import find_zone
@@ -45,24 +60,26 @@ def crontab(session: Session, file: str, system: bool, user: str | None, timezon
     if system and user:
         raise click.UsageError("--system takes the user from each line; leave out --user")
     zone = find_zone(timezone).key if timezone else _host_zone()
-    return _run(
-        session, file, lambda text: import_crontab(text, zone=zone, system=system, user=user), _CRONTAB_HEADER
-    )
+    importer = partial(import_crontab, zone=zone, system=system, user=user, keep_percent=keep_percent)
+    return _run(session, file, encoding, importer, _CRONTAB_HEADER)
 
 
 @import_group.command(cls=Command)
 @click.argument("file", type=click.Path(allow_dash=True, readable=False))
-def webhook(session: Session, file: str) -> int:
+@_encoding_option
+def webhook(session: Session, file: str, encoding: str | None) -> int:
     """Import the hooks.json or YAML file of adnanh/webhook."""
     from ctl.importers.webhook import import_webhook
 
-    return _run(session, file, import_webhook)
+    return _run(session, file, encoding, import_webhook)
 
 
-def _run(session: Session, file: str, importer: "Callable[[str], Imported]", header: str = "") -> int:
+def _run(
+    session: Session, file: str, encoding: str | None, importer: "Callable[[str], Imported]", header: str = ""
+) -> int:
     name = "standard input" if file == "-" else printable(file)
     try:
-        imported = importer(_read(file))
+        imported = importer(_read(file, encoding))
     except InvalidValue as error:
         raise click.ClickException(f"{name}: {error}") from None
     toml = header + imported.toml() if imported.triggers else ""
@@ -80,14 +97,14 @@ def _run(session: Session, file: str, importer: "Callable[[str], Imported]", hea
     return DONE
 
 
-def _read(file: str) -> str:
+def _read(file: str, encoding: str | None) -> str:
     from triggerd.config.text import decode
 
     with open(sys.stdin.fileno() if file == "-" else file, "rb") as stream:
         data = stream.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
         raise InvalidValue("is larger than 1 MiB; split it up")
-    return decode(data)
+    return decode(data, encoding, keep_undecoded=True)
 
 
 def _host_zone() -> str:

@@ -3,35 +3,39 @@
 import os
 import pwd
 import re
+from collections.abc import Iterator
 from typing import Any
 
+from ctl.importers.columns import is_supercronic, seems_a_user, split_schedule
 from ctl.importers.result import Imported, unused, verbatim
-from ctl.importers.shell import program_name, runs_in_background, split_input
+from ctl.importers.shell import is_cut, program_name, runs_in_background, split_input, without_comment
+from triggerd.config.text import is_decoded, typing_hint
 from triggerd.model.errors import InvalidValue
 from triggerd.model.templates import placeholders
 from triggerd.model.text import quoted, shorten
 from triggerd.schedule.cron import parse_cron
 
 MAX_JOBS = 5000
-OVERLAPPING_RUNS = 100  # cron starts a job even while it is still running
 DEFAULT_SHELL = "/bin/sh"
 
 _VARIABLE = re.compile(r"""(["']?)([^\s="']+)\1\s*=\s*(.*)""")
-# cronie lets a line start with "-", which only keeps it out of the log.
-_JOB = re.compile(r"-?(@\S+|\S+(?:\s+\S+){4})\s+(.+)")
 _NO_DESCRIPTION = re.compile(r"[\d*@#=-]|m\s+h\s|\w+=")  # a switched-off line, a rule or the column titles
+_NOT_UTF_8 = "is not UTF-8; name the file's encoding, as in --encoding cp1252"
 _MAIL_SETTINGS = ("MAILTO", "MAILFROM", "CONTENT_TYPE", "CONTENT_TRANSFER_ENCODING")
 _NOT_FOR_THE_JOB = (*_MAIL_SETTINGS, "CRON_TZ", "RANDOM_DELAY", "LOGNAME")
 
 
-def import_crontab(text: str, *, zone: str, system: bool = False, user: str | None = None) -> Imported:
+def import_crontab(
+    text: str, *, zone: str, system: bool = False, user: str | None = None, keep_percent: bool = False
+) -> Imported:
     """With `system`, each line names its user. Without, `user` is whose crontab it is, if known."""
-    return _Crontab(zone, system, user).read(text)
+    return _Crontab(zone, system, user, keep_percent).read(text)
 
 
 class _Crontab:
-    def __init__(self, zone: str, system: bool, user: str | None) -> None:
-        self._zone, self._system, self._user = zone, system, user
+    def __init__(self, zone: str, system: bool, user: str | None, keep_percent: bool) -> None:
+        self._zone, self._system, self._user, self._keep_percent = zone, system, user, keep_percent
+        self._supercronic = False
         self._variables: dict[str, str] = {}
         self._slugs = {"health"}
         self._imported = Imported()
@@ -41,6 +45,13 @@ class _Crontab:
         lines = [line.strip() for line in text.split("\n")]
         if sum(1 for line in lines if line and not line.startswith("#")) > MAX_JOBS:
             raise InvalidValue(f"has more than {MAX_JOBS:,} jobs and variables; split it up")
+        if number := next((number for number, line in enumerate(lines, 1) if is_supercronic(line)), None):
+            self._supercronic = self._keep_percent = True
+            self._imported.note(
+                f"line {number}",
+                "it has seven time fields, so the file is read as supercronic reads it: "
+                "the second comes first, the year last, and % is plain text",
+            )
         for number, (above, line) in enumerate(zip(["", *lines], lines, strict=False), 1):
             self._place = f"line {number}"
             if not line or line.startswith("#"):
@@ -61,6 +72,8 @@ class _Crontab:
         if len(value) > 1 and value[0] in "'\"" and value[-1] == value[0]:
             value = value[1:-1]
         self._variables[name] = value
+        if hint := typing_hint(value[:1] + value[-1:]):
+            self._note(f"the value is kept as it is, but {hint}")
         if name in _MAIL_SETTINGS and value:
             self._note(
                 f"{name} is not carried over: triggerd sends no mail. "
@@ -68,16 +81,22 @@ class _Crontab:
             )
 
     def _add_job(self, line: str, above: str) -> None:
-        job = _JOB.fullmatch(line)
-        if not job:
-            raise InvalidValue("it is neither NAME=value nor five time fields and a command")
-        schedule = " ".join(job[1].split())
+        schedule, rest = split_schedule(line, supercronic=self._supercronic)
         parse_cron(schedule)
-        user, rest = self._split_user(job[2])
-        command, stdin = split_input(rest)
+        user, rest = self._split_user(rest)
+        command, stdin = (rest, "") if self._keep_percent else split_input(rest)
+        env = {name: value for name, value in self._variables.items() if name not in _NOT_FOR_THE_JOB}
+        if not is_decoded(command):
+            command = without_comment(command)
+        if not is_decoded(command + stdin):
+            raise InvalidValue(f"it {_NOT_UTF_8}")
+        if not all(map(is_decoded, [*env, *env.values()])):
+            raise InvalidValue(f"a variable above it {_NOT_UTF_8}")
+        if command.startswith("-"):
+            raise InvalidValue("its command starts with an option of BSD's cron; remove that")
         if placeholders(stdin):
             raise InvalidValue("its input holds {{ ... }} that triggerd would fill in; move it into a file")
-        comment = above.lstrip("#").strip() if above.startswith("#") else ""
+        comment = above.lstrip("#").strip() if above.startswith("#") and is_decoded(above) else ""
         delay = self._variables.get("RANDOM_DELAY")
         keys: dict[str, Any] = {
             "slug": unused(program_name(command), self._slugs, "-"),
@@ -86,18 +105,29 @@ class _Crontab:
             "timezone": self._variables.get("CRON_TZ") or self._zone,
             "jitter": f"{delay}m" if delay and delay != "0" else None,
             "catch_up": "none",
-            "concurrency_limit": OVERLAPPING_RUNS,
             "user": user,
             "cwd": self._variables.get("HOME") or self._home_of(user),
             "command": self._command(command),
             "prompt": stdin or None,
-            "env": {
-                name: verbatim(value, f"the variable {quoted(name)}")
-                for name, value in self._variables.items()
-                if name not in _NOT_FOR_THE_JOB
-            },
+            "env": {name: verbatim(value, f"the variable {quoted(name)}") for name, value in env.items()},
         }
         self._imported.add(keys)
+        for doubt in self._doubts(rest, command):
+            self._note(doubt)
+
+    def _doubts(self, written: str, command: str) -> Iterator[str]:
+        """Where the job may not do what it did."""
+        if not self._keep_percent and is_cut(written):
+            yield (
+                "the command ends at its first %, and the rest is its input, as in Debian's cron. "
+                "BusyBox and supercronic run the line whole; for that, import with --keep-percent"
+            )
+        if not self._system and seems_a_user(words := command.split(), self._variables.get("PATH")):
+            yield f"this runs the program {quoted(words[0])}; if that is a user, import with --system"
+        if "/proc/1/fd/" in command:
+            yield "it writes to a container's log; remove /proc/1/fd/..., and `triggerctl logs` has its output"
+        if hint := typing_hint(command):
+            yield f"the command is kept as it is, but {hint}"
 
     def _split_user(self, rest: str) -> tuple[str | None, str]:
         first, *command = rest.split(maxsplit=1)

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 from msgspec import Struct, field
 
-from triggerd.config.text import BadText, typing_hint
+from triggerd.config.text import BadText, refuse_undecoded, typing_hint
 from triggerd.model.values import MAX_NESTING
 
 _MAX_VALUES = 200_000  # a few YAML aliases can stand for billions
@@ -15,6 +15,7 @@ _MAX_VALUES = 200_000  # a few YAML aliases can stand for billions
 # With `-template`, webhook fills these in before it parses the file. Each becomes a plain word.
 _GETENV = re.compile(r"""\{\{-?\s*getenv\s+\\?["`](\w+)\\?["`]\s*(?:\|\s*js\s*)?-?\}\}""")
 FROM_ENVIRONMENT = "\ue000"
+_UNDECODED = "\ue001"  # stands for a byte that is not UTF-8, which YAML refuses even in a comment
 
 _HINTS = {
     "^```": "remove the Markdown fence around it",
@@ -64,7 +65,7 @@ def read_hooks(text: str) -> list[Any]:
     """The file's entries as Go reads them: keys in any case, null as absent, and any scalar as text."""
     text = _GETENV.sub(rf"{FROM_ENVIRONMENT}\1{FROM_ENVIRONMENT}", text)
     try:
-        entries = _parse(text)
+        entries = _parse(re.sub("[\udc80-\udcff]", _UNDECODED, text))
     except RecursionError:
         raise BadText(f"is nested more than {MAX_NESTING} levels deep") from None
     if not isinstance(entries, list):
@@ -80,6 +81,8 @@ def read_hooks(text: str) -> list[Any]:
             return {_key(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
         if isinstance(value, list):
             return [plain(item, depth + 1) for item in value]
+        if _UNDECODED in str(value):
+            refuse_undecoded(text)
         # Half a surrogate pair can be written as an escape, but cannot be printed.
         return str(value).lower() if isinstance(value, bool) else str(value).encode(errors="replace").decode()
 

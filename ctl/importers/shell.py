@@ -10,6 +10,7 @@ _BACKGROUND = re.compile(r"(?<![&<>|])&(?!&)")
 
 _PREPARES = re.compile(r"cd|test|\[+|\.|source|export|sleep|command|umask|if|then")
 _RUNS_ANOTHER = re.compile(r"(ba|da|z)?sh|(python|php|perl|ruby|node)[\d.]*|env|exec|(io)?nice|nohup|sudo")
+_COMMON = re.compile(r"run-parts|timeout|flock|chronic|curl|wget|docker|rsync|for|while|set|eval|time")
 _WRAPS = re.compile(r"timeout|flock|chronic|-.*|\d.*|.*=.*|.*\.lock")
 
 
@@ -20,6 +21,20 @@ def split_input(text: str) -> tuple[str, str]:
     command = re.sub(r"\\([%\\])", r"\1", text[:end])
     stdin = re.sub(r"\\.|%", lambda part: {"%": "\n", r"\%": "%"}.get(part[0], part[0]), text[end + 1 :])
     return command, stdin.removesuffix("\n") + "\n" if stdin else ""
+
+
+def is_cut(text: str) -> bool:
+    return not _UP_TO_INPUT.fullmatch(text)
+
+
+def without_comment(command: str) -> str:
+    outline = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), command)
+    return command[: comment.start()] if (comment := re.search(r"\s#", outline)) else command
+
+
+def is_well_known(word: str) -> bool:
+    """Whether commands often start with it, whatever this host has installed."""
+    return any(known.fullmatch(word) for known in (_PREPARES, _RUNS_ANOTHER, _COMMON))
 
 
 def runs_in_background(command: str) -> bool:

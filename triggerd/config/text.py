@@ -69,12 +69,16 @@ def check_decoded(text: str, first_line: int = 1) -> None:
 
 
 def check_values_decoded(text: str, values: object) -> None:
-    """`values` were parsed from `text`, whose comments start with #."""
+    """`values` were parsed from `text`."""
     if not is_decoded(text) and not is_decoded(found := json.dumps(values, ensure_ascii=False, default=str)):
-        check_decoded(re.sub("(?m)(^|[ \t])#.*", "", text))
-        # So it follows a # that is inside a string.
-        check_decoded("\n".join(line if line.strip() in found else "" for line in text.split("\n")))
-        check_decoded(text)
+        refuse_undecoded(text, found)
+
+
+def refuse_undecoded(text: str, values: str = "") -> None:
+    """Names the likeliest line to have put such a byte into `values`, where comments start with #."""
+    check_decoded(re.sub("(?m)(^|[ \t])#.*", "", text))
+    check_decoded("\n".join(line if line.strip() in values else "" for line in text.split("\n")))
+    check_decoded(text)
 
 
 def _encoding(data: bytes) -> str:

@@ -39,10 +39,10 @@ def test_importing_nothing_fails_and_prints_no_toml(daemon):
     ("content", "message"),
     [
         (None, "No such file"),
-        (b"#\n@daily caf\xe9", "line 2 is not UTF-8"),
+        (b"#\n@daily \0", "line 2 holds a NUL"),
         (b"#" * 2**21, "larger than 1 MiB"),
     ],
-    ids=["missing", "legacy code page", "huge"],
+    ids=["missing", "binary", "huge"],
 )
 def test_a_file_that_cannot_be_read_is_named_with_the_cause(daemon, content, message):
     if content:
@@ -51,3 +51,10 @@ def test_a_file_that_cannot_be_read_is_named_with_the_cause(daemon, content, mes
     assert done.returncode == 1
     assert done.stderr.startswith("Error: jobs: ")
     assert message in done.stderr
+
+
+def test_a_legacy_code_page_needs_naming_only_where_it_reaches_a_job(daemon):
+    (daemon.folder / "jobs").write_text("# café\n@daily plain\n@daily echo café\n", encoding="cp1252")
+    for options, commands in [([], ["plain"]), (["--encoding", "cp1252"], ["plain", "echo café"])]:
+        done = daemon.ctl("import", "crontab", "jobs", *options)
+        assert [keys["command"] for keys in tomllib.loads(done.stdout)["triggers"]] == commands

@@ -22,7 +22,7 @@ def only_job(text, **options):
 
 def test_a_crontab_becomes_triggers_with_the_variables_set_above_each_job():
     imported = import_crontab(SAMPLE, zone="Asia/Tokyo")
-    like_cron = {"catch_up": "none", "concurrency_limit": 100, "cwd": os.path.expanduser("~")}
+    like_cron = {"catch_up": "none", "cwd": os.path.expanduser("~")}
     path = {"PATH": "/usr/local/bin:/usr/bin:/bin"}
     assert tomllib.loads(imported.toml())["triggers"] == [
         {
@@ -44,9 +44,10 @@ def test_a_crontab_becomes_triggers_with_the_variables_set_above_each_job():
             **like_cron,
         },
     ]
-    mail, reboot = imported.notes
+    mail, reboot, percent = imported.notes
     assert mail.startswith("line 2: MAILTO is not carried over")
     assert reboot.startswith("line 7: left out: '@reboot'")
+    assert percent.startswith("line 11: the command ends at its first %")
 
 
 @pytest.mark.parametrize(
@@ -111,6 +112,14 @@ def test_a_user_that_this_host_lacks_is_named():
         ("0 22-2 * * * job", False, "runs backwards"),
         ("0~30 * * * * job", False, "the minute cannot be"),
         ("@daily root job", False, "--system"),
+        ("*/20 * * * * * job", False, "six time fields"),
+        ("0 0 9 * * MON-FRI job", False, "six time fields"),
+        ("0 9 * * * 2031 job", False, "no field for the year"),
+        ("0 0 9 * * * 2031-2033 job", False, "no field for the year"),
+        ("* * * * * * * * job", False, "more than seven"),
+        ("@daily -n job", False, "BSD"),
+        ("@daily caf\udce9", False, "--encoding"),
+        ("A=caf\udce9\n@daily job", False, "--encoding"),
         ("@daily /bin/job -v", True, "no user column"),
         ("@daily echo {{ body }}", False, "would fill in"),
         ("@daily cat%{{ name }}", False, "would fill in"),
@@ -122,6 +131,49 @@ def test_a_job_that_would_not_run_as_it_did_is_left_out_with_the_reason(text, sy
     imported = import_crontab(text, zone="UTC", system=system)
     assert (imported.triggers, imported.left_out) == ([], 1)
     assert reason in imported.notes[-1]
+
+
+def test_seven_fields_make_it_a_file_for_supercronic():
+    imported = import_crontab("0 9 * * 1 * date +%F\n*/20 * * * * * * echo tick\n0 1 * * * 7z a", zone="UTC")
+    assert [(keys["cron"], keys["command"]) for keys in imported.triggers] == [
+        ("0 9 * * 1", "date +%F"),
+        ("*/20 * * * * *", "echo tick"),
+        ("0 1 * * *", "7z a"),
+    ]
+    [note] = imported.notes
+    assert note.startswith("line 2") and "supercronic" in note
+
+
+def test_a_percent_sign_can_be_plain_text():
+    command = 'tar czf "/b/$(date +%F).tgz" /srv'
+    assert only_job(f"@daily {command}", keep_percent=True)["command"] == command
+
+
+@pytest.mark.parametrize(
+    ("command", "doubt"),
+    [
+        ('tar czf "/b/$(date +%F).tgz" /srv', "--keep-percent"),
+        ("www-data php x", "--system"),
+        ("nobody backup-all", "--system"),
+        ("no-such-user /opt/job", "--system"),
+        ("no-such-user cd /srv && make", "--system"),
+        ("job > /proc/1/fd/1", "container"),
+        ("echo \u201chi\u201d", "curly quotes"),
+        ("php /var/www/artisan schedule:run", None),
+        ("mail -s report root", None),
+        ("ls /srv", None),
+        ("cd /srv && date +\\%F", None),
+    ],
+)
+def test_a_job_that_another_cron_would_read_differently_draws_a_note(command, doubt):
+    imported = import_crontab(f"*/5 * * * * {command}", zone="UTC")
+    assert len(imported.triggers) == 1
+    assert [doubt in note for note in imported.notes] == ([True] if doubt else [])
+
+
+def test_a_legacy_byte_in_a_comment_does_no_harm():
+    keys = only_job("# caf\udce9\n@daily echo '#' # caf\udce9")
+    assert (keys["command"], keys.get("description")) == ("echo '#'", None)
 
 
 def test_too_many_jobs_are_refused():

@@ -92,7 +92,7 @@ def test_keys_in_any_case_and_bare_scalars_are_read_as_webhook_reads_them():
         ({"rule": {"or": [signed(), equals("url:a", "b")]}}, "differ in the secret"),
         ({"rule": {"and": [signed(), signed("another")]}}, "two secrets"),
         ({"rule": {"match": {"type": "ip-whitelist", "ip-range": "127.0.0.1/32"}}}, "no rule like"),
-        ({"rule": like("payload:ref", "a{2}")}, "its regex"),
+        ({"rule": {"not": like("payload:ref", "^(ab)+$")}}, "its regex"),
         ({"rule": {"nand": []}}, "none of"),
         ({"rule": {"and": SECRET}}, "not written as webhook expects"),
         (
@@ -157,24 +157,29 @@ def test_a_file_typed_with_curly_quotes_is_refused_by_that_name():
 
 
 REGEX_PARTS = [
-    "a",
-    "b",
-    "a",
-    ".",
-    ".*",
-    ".+",
-    "(a|b)",
-    "(",
-    ")",
-    "|",
-    "[ab]",
-    "[^a]",
-    r"\.",
-    r"\*",
-    r"\d",
-    "^",
-    "'",
+    *("a", "b", "a", ".", ".*", ".+", "(a|b)", "(", ")", "|", "[ab]", "[^a]", r"\.", r"\*", r"\d", "^", "'"),
+    *("a?", "a+", "[ab]*", r"\d{2}", "(ab){0,2}", r"\W{1,}", r"[]^-]", r"[\w.-]+", "[^!a]*?", r"\s", "[*-.]"),
 ]
+
+
+@pytest.mark.parametrize(
+    ("regex", "matching", "other"),
+    [
+        (r"^\d{4}-\d{2}$", "2027-01", "2027-011"),
+        (r"^[a-z0-9_-]+$", "a-1", "a;1"),
+        (r"^refs/heads/(main|release/[\w.]+)$", "refs/heads/release/1.2", "refs/heads/release/1/2"),
+        (r"^v?\d+", "12x", "vx"),
+    ],
+)
+def test_a_common_regex_becomes_a_filter(regex, matching, other):
+    predicate = compile_predicate(regex_condition("value", regex))
+    assert predicate.matches({"value": matching}) and not predicate.matches({"value": other})
+
+
+def test_a_legacy_byte_matters_only_outside_a_comment():
+    assert import_webhook("# caf\udce9\n- {id: a, execute-command: b}").triggers
+    with pytest.raises(InvalidValue, match="line 2 is not UTF-8"):
+        import_webhook("# caf\udce9\n- {id: a, execute-command: caf\udce9}")
 
 
 @settings(max_examples=300)
@@ -185,7 +190,7 @@ REGEX_PARTS = [
         st.lists(st.sampled_from(REGEX_PARTS), max_size=4).map("".join),
         st.sampled_from(["$", ""]),
     ),
-    st.lists(st.text("aab.*1'\n", max_size=4), min_size=8, max_size=8),
+    st.lists(st.text("aab.*11'\n-]^", max_size=4), min_size=8, max_size=8),
 )
 def test_a_regex_is_refused_or_matches_just_what_it_did(regex, values):
     try:
