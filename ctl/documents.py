@@ -7,6 +7,7 @@ from triggerd.model.errors import InvalidValue
 from triggerd.model.values import parse_json
 
 MAX_DOCUMENT = 64 * 2**20  # characters
+_MAX_WARNINGS = 5
 
 Line = tuple[int, str | None]  # its number, and its text unless that is too long
 
@@ -20,6 +21,7 @@ class DocumentJoiner:
 
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
+        self._warnings_left = iter(range(_MAX_WARNINGS))
         self._held: list[tuple[int, str]] = []
         self._size = 0
         self._open: list[str] = []  # brackets
@@ -48,7 +50,7 @@ class DocumentJoiner:
         """What is held, as the separate lines that it came as."""
         held: list[Line] = [*self._held]
         self._reset()
-        if held:
+        if held and next(self._warnings_left, None) is not None:
             self._warn(f"Line {held[0][0]:,} starts JSON, but {cause}, so it is sent line by line.")
         return held
 

@@ -75,6 +75,6 @@ def checked_json(text: str, argument: str, option: str, advice: str = "") -> Any
         place = f"{argument[1:]}: " if argument.startswith("@") else ""
         if text is argument and os.path.isfile(argument):
             advice = f"To read the file, write @{argument}"
-        elif hint := files.typing_hint(text):
-            advice = f"It {hint.removeprefix('this line ')}"
+        elif hint := files.json_hint(text):
+            advice = hint[0].upper() + hint[1:]
         raise click.BadParameter(f"{place}{error}. {advice}".strip(), param_hint=option) from None

@@ -13,7 +13,7 @@ from triggerd.config.fields import fields_of
 from triggerd.config.locations import absolute
 from triggerd.config.spellings import canonical_keys
 from triggerd.config.syntax import parse_toml
-from triggerd.config.text import check_decoded
+from triggerd.config.text import check_decoded, json_hint
 from triggerd.model.errors import InvalidValue
 from triggerd.model.text import quoted
 from triggerd.model.trigger import TriggerKeys
@@ -39,7 +39,10 @@ def read_triggers(path: str) -> tuple[list[Keys], list[str]]:
 def _parse(text: str) -> Any:
     if _LOOKS_LIKE_JSON.match(text):
         check_decoded(text)
-        return parse_json(text)
+        try:
+            return parse_json(text)
+        except InvalidValue as error:
+            raise InvalidValue("; ".join(filter(None, [str(error), json_hint(text)]))) from None
     document = parse_toml(text)
     check_nesting(document)
     return json.loads(to_json(document))  # TOML's dates and times become text

@@ -31,6 +31,8 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, line_end):
         (b"\n\n\0\0", 3, "NUL"),
         ("\nslug = “a”", 2, "curly quotes"),
         ('\nslug\xa0= "a"', 2, "non-breaking space"),
+        ("```toml\na = 1\n```", 1, "Markdown fence"),
+        ("a = 1\n<<<<<<< HEAD", 2, "finish the merge"),
         ("a = 1\ntimeout = 30s", 2, "line 2, column 13"),
         ('a = "open', 1, "column"),
         ("[triggers]\n[triggers]", 2, "[[triggers]]"),

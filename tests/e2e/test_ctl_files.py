@@ -2,9 +2,12 @@
 
 import json
 
+import click
 import pytest
 
+from ctl.reading import json_of
 from tests.ctl.driving import ctl, ctl_json, spawned
+from triggerd.host.state_dir import minted_api_token
 
 CONFIG = """
 [agents.default]
@@ -54,3 +57,19 @@ def test_ingest_reads_an_indented_list_that_was_saved_on_windows(daemon):
         out, err = process.communicate(saved, timeout=60)
     assert (out, b"Windows-1252" in err) == (b"Sent 2 rows to app; 1 matched.\n", True)
     assert daemon.output(daemon.wait_runs("errors")[0]["id"]) == "Café €"
+
+
+@pytest.mark.parametrize(
+    ("text", "hint"),
+    [('{"a": "“,]",}', "comma before"), ("```json\n{}\n```", "Markdown fence"), ("{“a”: 1}", "curly")],
+)
+def test_json_that_was_typed_or_pasted_is_refused_with_the_cause(text, hint):
+    with pytest.raises(click.BadParameter, match=hint):
+        json_of(text, "--input")
+
+
+def test_an_api_token_that_was_saved_again_on_windows_stays_the_same(tmp_path):
+    token = minted_api_token(tmp_path)
+    for encoding in ("utf-8-sig", "utf-16"):
+        (tmp_path / "api-token").write_text(f"{token}\r\n", encoding=encoding)
+        assert minted_api_token(tmp_path) == token

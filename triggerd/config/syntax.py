@@ -4,7 +4,7 @@ import re
 import tomllib
 from typing import Any
 
-from triggerd.config.text import BadText, check_decoded, check_values_decoded, typing_hint
+from triggerd.config.text import BadText, check_decoded, check_values_decoded, syntax_hint
 from triggerd.model.text import printable, shorten
 
 _MAX_DEPTH = 100
@@ -69,7 +69,7 @@ def _explained(message: str, text: str) -> BadText:
         advice = "write [[triggers]], with double brackets, above each trigger"
     else:
         usual = (advice for start, advice in _ADVICE.items() if cause.startswith(start))
-        advice = typing_hint(lines[line - 1]) or next(usual, "")
+        advice = syntax_hint(lines[line - 1]) or next(usual, "")
     message = f"not valid TOML at line {line}, column {column}: {printable(shorten(cause, 120))}"
     return BadText(f"{message}; {advice}" if advice else message, line)
 

@@ -14,6 +14,11 @@ _LOOKALIKES = {
     "[\xa0\u2000-\u200a\u202f\u3000]": "a non-breaking space; replace it with a plain one",
     "[\u200b-\u200f\u2060\ufeff]": "an invisible character; type the line again",
 }
+_STRAY_LINES = {
+    r"^\s*```": "remove the Markdown fence around it",
+    r"^(<{7}|={7}|>{7})": "finish the merge that left this marker",
+    r"^\s*/[/*]": "remove the comment, as neither JSON nor TOML has such comments",
+}
 
 
 class BadText(InvalidValue):
@@ -100,6 +105,19 @@ def typing_hint(line: str) -> str:
         if re.search(pattern, line):
             return f"this line has {cause}"
     return ""
+
+
+def syntax_hint(text: str) -> str:
+    """The likely reason why `text` does not parse, or ""."""
+    stray = (hint for pattern, hint in _STRAY_LINES.items() if re.search(pattern, text, re.MULTILINE))
+    return typing_hint(text) or next(stray, "")
+
+
+def json_hint(text: str) -> str:
+    outside_strings = re.sub(r'"(?:[^"\\\n]++|\\.)*+"', '""', text)
+    if re.search(r",\s*+[]}]", outside_strings):
+        return "remove the comma before a closing bracket"
+    return syntax_hint(outside_strings).replace("this line", "it")
 
 
 def file_named_by(text: str, folder: str) -> str | None:

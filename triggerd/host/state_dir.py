@@ -1,6 +1,7 @@
 """The state folder, which belongs to one daemon at a time."""
 
 import fcntl
+import json
 import os
 import pwd
 import secrets
@@ -67,7 +68,8 @@ def claim_state_dir(path: Path) -> Iterator[None]:
 def minted_api_token(state_dir: Path) -> str:
     path = state_dir / "api-token"
     try:
-        if path.exists() and (token := path.read_text(errors="replace").strip()):
+        saved = path.read_bytes() if path.exists() else b""
+        if token := saved.decode(json.detect_encoding(saved), "replace").strip():  # it may have been edited
             return token
         token = secrets.token_urlsafe(32)
         path.touch(0o600)
