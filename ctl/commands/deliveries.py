@@ -34,6 +34,10 @@ EVENT_HEADERS = {
     "shopify": "X-Shopify-Topic",
     "linear": "Linear-Event",
     "sentry": "Sentry-Hook-Resource",
+    "bitbucket": "X-Event-Key",
+    "buildkite": "X-Buildkite-Event",
+    "circleci": "Circleci-Event-Type",
+    "twitch": "Twitch-Eventsub-Subscription-Type",
 }
 
 
@@ -77,6 +81,7 @@ def _secret_owner(client: Client, name: str, is_connection: bool) -> tuple[Calla
 @click.option("-H", "--header", "header_lines", multiple=True, metavar="NAME:VALUE", help="A header to add.")
 @click.option("--event", metavar="NAME", help="Sets the sender's event header, such as X-GitHub-Event.")
 @click.option("--query", "query_pairs", multiple=True, metavar="NAME=VALUE", help="A query parameter to add.")
+@click.option("-X", "--method", metavar="METHOD", help="One of its `methods`.  [default: POST, or its first]")
 @click.option("--dry-run", is_flag=True, help="Only show the filter's verdict, the prompt and the command.")
 @awaiting_options
 def send(
@@ -86,6 +91,7 @@ def send(
     header_lines: tuple[str, ...],
     event: str | None,
     query_pairs: tuple[str, ...],
+    method: str | None,
     dry_run: bool,
     wait: bool,
     follow: bool,
@@ -105,11 +111,15 @@ def send(
     if event:
         headers[_event_header(session.client, slug).lower()] = event
     if dry_run:
-        preview = session.client.preview(slug, text, content_type=content_type, headers=headers, query=query)
+        preview = session.client.preview(
+            slug, text, content_type=content_type, headers=headers, query=query, method=method
+        )
         if not session.as_json(preview):
             _show_preview(session, preview)
         return DONE
-    answer = session.client.send(slug, text, content_type=content_type, headers=headers, query=query)
+    answer = session.client.send(
+        slug, text, content_type=content_type, headers=headers, query=query, method=method
+    )
     return _report_delivery(session, answer, awaited=wait or follow, follow=follow)
 
 
@@ -124,7 +134,7 @@ def _event_header(client: Client, slug: str) -> str:
 
 
 def _report_delivery(session: Session, answer: SendAnswer, *, awaited: bool, follow: bool) -> int:
-    if answer["http_status"] >= 300:
+    if answer["http_status"] >= 300 and not answer.get("run_id"):  # a run that failed is no refusal
         reason = answer["error"]["message"] if "error" in answer else "it gave no reason"
         complain(session.err, f"{answer['url']} answered {answer['http_status']}: {reason}")
         session.as_json(answer)
@@ -133,6 +143,8 @@ def _report_delivery(session: Session, answer: SendAnswer, *, awaited: bool, fol
         verdict = ", ".join(filter(None, [answer.get("status"), answer.get("reason")]))
         screen = session.err if follow else session.out
         screen.say(f"{answer['url']} answered {answer['http_status']}", f" ({verdict})" * bool(verdict))
+        if (text := answer.get("text")) and not follow:
+            show_fields(screen, [("Answer", text.rstrip())])
     if not (run_id := answer.get("run_id")):
         session.as_json(answer)
         return REFUSED if awaited else DONE
@@ -145,7 +157,7 @@ def _report_delivery(session: Session, answer: SendAnswer, *, awaited: bool, fol
         )
     if not session.as_json(answer):
         report_run(session, run, followed=follow)
-    return exit_code(run, awaited=True) if awaited else DONE
+    return exit_code(run, awaited=True) if awaited or answer["http_status"] >= 300 else DONE
 
 
 def _show_preview(session: Session, preview: PreviewAnswer) -> None:

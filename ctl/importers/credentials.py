@@ -4,8 +4,8 @@ import re
 from typing import NamedTuple
 
 from ctl.importers.hooks_file import Match
-from triggerd.ingress.schemes import SCHEMES
 from triggerd.model.errors import InvalidValue
+from triggerd.model.schemes import SCHEMES, names_in
 from triggerd.model.text import quoted
 
 _SIGNATURE = re.compile("payload-(?:hmac|hash)-(sha1|sha256|sha512)")
@@ -13,8 +13,8 @@ _SECRET_NAME = re.compile(r"token|secret|passw|credential|api.?key|^(x-)?(key|au
 _SCHEME_OF_HEADER = {
     header: name
     for name, scheme in reversed(SCHEMES.items())  # so that the first, which asks the least, wins
-    if scheme.encoding == "hex" and not scheme.signed_prefix
-    for header in scheme.signature_headers
+    if (scheme.algorithm, scheme.encoding, scheme.signed) == ("sha256", "hex", "{body}")
+    for header in names_in(scheme.header, "header")
 }
 _WAY_OUT = "remove that rule and import again, then give the sender a secret from `triggerctl secret`"
 

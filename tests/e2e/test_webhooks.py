@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import get_args
 from urllib.parse import urlencode
 
 import httpx
@@ -18,8 +17,8 @@ from slack_sdk.signature import SignatureVerifier
 from standardwebhooks import Webhook
 
 from tests.harness import SECRET, sample, signature, wait_for
-from triggerd.ingress.bodies import SMALL
-from triggerd.model.keys import Auth
+from triggerd.model.schemes import SCHEMES
+from triggerd.model.values import SMALL
 
 MIB = 2**20
 WHSEC = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw"
@@ -35,9 +34,7 @@ def hook(slug, keys="", secret='secret_env = "HOOK_SECRET"', command="cat"):
 def served(shared_daemon):
     shared_daemon.env |= {"WHSEC": WHSEC, "EMPTY": ""}
     (shared_daemon.folder / "secret").write_text("from-a-file\n")
-    config = [
-        hook(auth, f'auth = "{auth}"', 'secret_env = ["WHSEC", "HOOK_SECRET"]') for auth in get_args(Auth)
-    ]
+    config = [hook(auth, f'auth = "{auth}"', 'secret_env = ["WHSEC", "HOOK_SECRET"]') for auth in SCHEMES]
     config += [
         hook("echo", 'prompt = "{{ headers }}\\n{{ query }}"'),
         hook("filed", secret='secret_file = "secret"'),
@@ -51,7 +48,7 @@ def served(shared_daemon):
         hook("crowded", 'debounce = "1h"\ndebounce_key = "{{ body.n }}"'),
         '[[triggers]]\nslug = "by-hand"\ncommand = "true"\n',
     ]
-    return shared_daemon.start("".join(config), max_queued=20)
+    return shared_daemon.start("".join(config), max_queued=20, public_url="https://example.com/in")
 
 
 def post(daemon, slug, body, headers):
@@ -144,7 +141,7 @@ def test_the_standard_webhooks_library_is_accepted(served, slug):
     assert post(served, slug, '{"é": 1}', headers).json()["status"] == "duplicate"
 
 
-def test_slack_gets_its_challenge_back_and_200_for_a_slash_command(served):
+def test_slack_gets_its_challenge_back_and_an_empty_200_for_a_slash_command(served):
     def send(body, kind):
         at = str(int(time.time()))
         signed = SignatureVerifier(SECRET).generate_signature(timestamp=at, body=body)
@@ -154,10 +151,16 @@ def test_slack_gets_its_challenge_back_and_200_for_a_slash_command(served):
 
     assert send('{"type": "url_verification", "challenge": "c"}', JSON).json() == {"challenge": "c"}
     command = send("command=%2Fdeploy&text=the+shop", FORM)
-    assert (command.status_code, input_of(served, command)) == (
-        200,
-        {"command": "/deploy", "text": "the shop"},
-    )
+    assert (command.status_code, command.content) == (200, b"")
+    assert served.run(command.headers["Triggerd-Run-Id"])["input"] == {
+        "command": "/deploy",
+        "text": "the shop",
+    }
+    modal = send(urlencode({"payload": '{"type": "view_submission"}'}), FORM)
+    assert (modal.status_code, modal.content) == (200, b"")
+    for check in (send("ssl_check=1&token=t", FORM), post(served, "slack", "token=t&ssl_check=1", FORM)):
+        assert (check.status_code, check.content, check.headers.get("Triggerd-Run-Id")) == (200, b"", None)
+    assert post(served, "slack", "text=ssl_check%3D1", FORM).status_code == 401
 
 
 def test_linear_gets_200_and_a_stale_body_401_under_any_content_type(served):
@@ -173,10 +176,10 @@ def test_linear_gets_200_and_a_stale_body_401_under_any_content_type(served):
     ]
 
 
-@pytest.mark.parametrize("slug", [*get_args(Auth), "hashed"])
+@pytest.mark.parametrize("slug", [*SCHEMES, "hashed"])
 def test_a_test_delivery_is_signed_for_every_scheme(served, slug):
     answer = served.post(f"/api/triggers/{slug}/send", {"body": '{"greeting": "héllo"}'})
-    assert answer["http_status"] == (200 if slug in ("slack", "linear") else 202)
+    assert answer["http_status"] == SCHEMES[slug if slug in SCHEMES else "token"].stored_status
     assert served.run(answer["run_id"])["input"]["greeting"] == "héllo"
 
 

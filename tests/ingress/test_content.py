@@ -1,17 +1,31 @@
 from urllib.parse import quote_plus
 
+import msgspec
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from triggerd.ingress.content import FORM, form_payload, parse_body
 from triggerd.ingress.headers import client_address, read_headers, visible_headers
 from triggerd.ingress.rates import RateLimits
+from triggerd.model.bodies.forms import FORM, form_payload
+from triggerd.model.bodies.raw import RawBody
 from triggerd.model.errors import InvalidValue, RateLimited
+from triggerd.model.fire import Payload, read_payload, variables
+from triggerd.model.predicates import compile_predicate
+from triggerd.model.templates import render
+from triggerd.model.trigger import Trigger
+from triggerd.model.values import SMALL
 
 JSON = "application/json"
 DEEP = "[" * 5000 + "]" * 5000
+XML = '<c:build id="7">\n <branch>é</branch><t>a</t><t n="2">b &amp; c</t><none/></c:build>'
+AS_VALUES = {"build": {"-id": "7", "branch": "é", "t": ["a", {"-n": "2", "#text": "b & c"}], "none": ""}}
+ENTITY = '<!DOCTYPE a [<!ENTITY e "x">]><a>&e;</a>'
 MULTIPART = 'multipart/form-data; boundary="Cut"'
+
+
+def parse_body(data, headers):
+    return RawBody.of(data, headers["content-type"]).value
 
 
 def parts(**fields):
@@ -38,15 +52,44 @@ def parts(**fields):
         (FORM, b"payload=plain", {"payload": "plain"}),
         (FORM, b"the disk is full", {"raw": "the disk is full"}),
         (MULTIPART, parts(n="1", text="é\r\n--a"), {"n": "1", "text": "é\r\n--a"}),
-        (MULTIPART, parts(payload='{"a": 1}', thumb="x"), {"a": 1}),
+        (MULTIPART, parts(payload='{"a": 1}', thumb="x"), {"a": 1, "thumb": "x"}),
         (MULTIPART, parts(n="1")[:-9], {"raw": parts(n="1")[:-9].decode()}),
         (MULTIPART, b"signed\r\n" + parts(n="1"), {"raw": "signed\r\n" + parts(n="1").decode()}),
+        (FORM, b"site=shop&a=2&payload=%7B%22a%22%3A+1%7D", {"a": 1, "site": "shop"}),
+        (f"{FORM}; charset=iso-8859-1", b"a=%E9", {"a": "é"}),
+        ("text/xml", XML.encode(), AS_VALUES | {"raw": XML}),
+        ("application/atom+xml", XML.encode("utf-16"), AS_VALUES | {"raw": XML}),
+        ("application/xml", XML.encode("utf-8-sig"), AS_VALUES | {"raw": XML}),
+        ("text/xml", b"<a>", {"raw": "<a>"}),
+        ("text/xml", ENTITY.encode(), {"raw": ENTITY}),
         ("text/plain", b'{"a": 1}', {"raw": '{"a": 1}'}),
         ("application/octet-stream", b"a\xffb", {"raw": "a\ufffdb"}),
     ],
 )
 def test_a_body_is_json_a_form_or_raw_text(kind, data, value):
     assert parse_body(data, {"content-type": kind}) == value
+
+
+@given(st.binary() | st.from_regex(rb'\s*\{\s*"a": 1\.10\}\s*', fullmatch=True))
+def test_a_body_comes_back_from_the_store_byte_for_byte(data):
+    stored = msgspec.json.encode(Payload(body=RawBody.of(data, JSON)))
+    assert bytes(read_payload(stored).body) == data
+
+
+@pytest.mark.parametrize("padding", [0, SMALL])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_numbers_keep_their_text_and_a_large_body_reads_as_a_small_one(padding, encoding):
+    text = '{\n"v": 1.10, "n": null, "in": {"l": [1e3, {"s": "é"}, 2.50, "PAD"], "z": 0.00}}\n'
+    body = RawBody.of(text.replace("PAD", "x" * padding).encode(encoding), JSON)
+    names = variables(Trigger(slug="a", input={"d": 5}), Payload(body=body, input_name="body"), "webhook", 0)
+    template = (
+        "{{ body.v }} {{ body.in.l.0 }} {{ body.in.l.1 }} {{ input.in.l.1.s }} {{ input.d }}{{ body.n }}"
+    )
+    assert render(template, names) == '1.10 1e3 {"s":"é"} é 5'
+    assert "\n" not in render("{{ body }}", names)
+    for test in ["body.v = 1.1", "body.v > 1", "body.v = '1.10'", "body.v LIKE '%.10'", "body.v IN (1.1, 2)",
+                 "body.v AND NOT body.in.z", "body.n IS NULL", "length(body.in.l) = 4", "body.in.l:2.5"]:  # fmt: skip
+        assert compile_predicate(test.replace("body.in", "body.`in`")).matches(names), test
 
 
 @given(st.binary(), st.sampled_from([JSON, FORM, ""]))

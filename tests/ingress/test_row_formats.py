@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
 
 from tests.harness import sample
-from triggerd.ingress.content import as_text
 from triggerd.ingress.rows.json_rows import read_json_rows
 from triggerd.ingress.rows.otlp import read_otlp_json
 from triggerd.ingress.rows.otlp_protobuf import read_otlp_protobuf
+from triggerd.model.bodies.charsets import decode_text
 from triggerd.model.errors import InvalidValue
 from triggerd.model.values import parse_json
 
@@ -38,7 +38,7 @@ def found(reading):
     ],
 )
 def test_rows_read_the_same_however_they_are_laid_out(data):
-    assert found(read_json_rows(as_text(data, {}))) == ROWS
+    assert found(read_json_rows(decode_text(data))) == ROWS
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from typing import TypeVar, get_args
 
 import msgspec
 import trio
+from msgspec.structs import replace
 
 from triggerd.api.context import Context
 from triggerd.api.paging import MAX_PAGE_SIZE, make_token, read_token
@@ -16,7 +17,7 @@ from triggerd.engine.engine import find_run
 from triggerd.host.web import until_disconnect
 from triggerd.model import requests, wire
 from triggerd.model.errors import InvalidRequest, InvalidValue, Unavailable, did_you_mean
-from triggerd.model.fire import Fire, Payload
+from triggerd.model.fire import Fire, Payload, read_payload
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
 from triggerd.model.units import parse_duration
@@ -106,11 +107,11 @@ async def replay_run(context: Context, run_id: int) -> wire.RunAnswer:
     """Make a new run from a stored fire, with today's definition."""
 
     def stored(tables: Tables) -> tuple[str, Payload]:
-        return find_run(tables, run_id).trigger, msgspec.json.decode(
-            tables.runs.payload(run_id), type=Payload
-        )
+        return find_run(tables, run_id).trigger, read_payload(tables.runs.payload(run_id))
 
     slug, payload = await context.engine.db.read(stored)
+    if payload.body and (trigger := context.engine.triggers.get(slug)):
+        payload = replace(payload, body=replace(payload.body, format=trigger.body_format))
     receipt = await context.engine.fire_by_request(
         slug, Fire(source="replay", payload=payload, actor=actor())
     )

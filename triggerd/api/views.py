@@ -11,7 +11,7 @@ from triggerd.config.fields import fields_of
 from triggerd.config.writing import shown_key, shown_keys
 from triggerd.engine.catalog import Catalog
 from triggerd.engine.engine import find_run
-from triggerd.model.fire import Payload
+from triggerd.model.fire import read_payload
 from triggerd.model.run import Run
 from triggerd.model.state import TriggerState, day_of, status_of
 from triggerd.model.times import iso, iso_slot
@@ -111,14 +111,14 @@ async def show_trigger(context: Context, slug: str) -> TriggerJson:
 
 
 def run_detail(tables: Tables, catalog: Catalog, run: Run) -> RunDetailJson:
-    payload = msgspec.json.decode(tables.runs.payload(run.id), type=Payload)
+    payload = read_payload(tables.runs.payload(run.id))
     static = tables.notes.latest(run.id, "static_input")
     if run.started_at is None and (trigger := catalog.triggers.get(run.trigger)):
         static = trigger.input  # what it would be given
     return {
         **run.as_json(),
         "prompt": tables.notes.latest(run.id, "prompt"),
-        "input": with_defaults(payload.input, static),
+        "input": with_defaults(payload.value, static),
         "steps": [
             {
                 "name": note.value["name"],

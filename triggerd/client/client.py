@@ -139,9 +139,10 @@ class Client:
         content_type: str = "application/json",
         headers: Mapping[str, str] | None = None,
         query: Mapping[str, str] | None = None,
+        method: str | None = None,
     ) -> wire.SendAnswer:
         """Have the daemon sign a test delivery and post it to its own listener."""
-        delivery = _delivery(body, content_type, headers, query)
+        delivery = _delivery(body, content_type, headers, query, method)
         answer = self._call("POST", f"{trigger_path(slug)}/send", delivery, patience=_HELD_ANSWER)
         return cast("wire.SendAnswer", answer)
 
@@ -153,9 +154,10 @@ class Client:
         content_type: str = "application/json",
         headers: Mapping[str, str] | None = None,
         query: Mapping[str, str] | None = None,
+        method: str | None = None,
     ) -> wire.PreviewAnswer:
         """What that delivery would do. Nothing is stored or run."""
-        delivery = _delivery(body, content_type, headers, query)
+        delivery = _delivery(body, content_type, headers, query, method)
         return cast("wire.PreviewAnswer", self._call("POST", f"{trigger_path(slug)}/preview", delivery))
 
     # Runs
@@ -300,11 +302,16 @@ def _joined(words: str | Sequence[str]) -> str:
 
 
 def _delivery(
-    body: str, content_type: str, headers: Mapping[str, str] | None, query: Mapping[str, str] | None
+    body: str,
+    content_type: str,
+    headers: Mapping[str, str] | None,
+    query: Mapping[str, str] | None,
+    method: str | None,
 ) -> dict[str, Any]:
     return {
         "body": body,
         "content_type": content_type,
         "headers": dict(headers or {}),
         "query": dict(query or {}),
+        **({"method": method} if method else {}),
     }

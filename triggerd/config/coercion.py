@@ -116,8 +116,8 @@ def _command(value: Any, field: Field) -> str | tuple[str, ...]:
 def _choice(value: Any, field: Field) -> str:
     word = _text(value, field).lower()
     if word not in field.choices:
-        fault = "must be" if field.name == "auth" else f"{quoted(value)} is not"  # it may hold the secret
-        raise InvalidValue(f"{fault} one of {', '.join(field.choices)}.{did_you_mean(word, field.choices)}")
+        hint = did_you_mean(word, field.choices)
+        raise InvalidValue(f"{quoted(value)} is not one of {', '.join(field.choices)}.{hint}")
     return word
 
 

@@ -10,16 +10,18 @@ from triggerd.model.agent import AgentKeys
 from triggerd.model.config import Problem
 from triggerd.model.connection import ConnectionKeys
 from triggerd.model.errors import did_you_mean
+from triggerd.model.schemes import SchemeKeys
 from triggerd.model.settings import ApiSettings, Settings
 from triggerd.model.text import quoted
 from triggerd.model.trigger import TriggerKeys
 
-_SECTIONS = ("include", "daemon", "api", "agents", "connections", "triggers")
+_SECTIONS = ("include", "daemon", "api", "agents", "connections", "schemes", "triggers")
 _KEYS_OF: dict[str, type[Struct]] = {
     "daemon": Settings,
     "api": ApiSettings,
     "agents": AgentKeys,
     "connections": ConnectionKeys,
+    "schemes": SchemeKeys,
     "triggers": TriggerKeys,
 }
 _IN_ANY_TABLE = {"id", "name", "description", "enabled", "type"}

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Collection
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -20,6 +21,7 @@ from triggerd.config.errors import BadKey, ConfigError
 from triggerd.config.files import Entry, File, read_files, read_settled_files
 from triggerd.config.locations import absolute
 from triggerd.config.references import missing
+from triggerd.config.schemes import parse_scheme
 from triggerd.config.spellings import canonical_keys
 from triggerd.config.tables import parse_agent, parse_api, parse_connection, parse_settings
 from triggerd.config.triggers import build_trigger
@@ -47,6 +49,7 @@ def load_config(
 def _refuse_emptied(files: list[File], previous: Config, config: Config) -> None:
     """Editors and git empty a file before they fill it."""
     lost_tables = previous.agents.keys() - config.agents or previous.connections.keys() - config.connections
+    lost_tables = lost_tables or previous.schemes.keys() - config.schemes
     in_use = {previous.path, *(trigger.defined_in for trigger in previous.triggers.values())}
     for file in files:
         if not file.text.strip() and (lost_tables or file.path in in_use) and config != previous:
@@ -70,6 +73,7 @@ class _Loader:
 
     def load(self, other_slugs: Collection[str]) -> Config:
         self._load_agents()
+        self._load_named("schemes", parse_scheme, self._config.schemes, self._previous.schemes)
         self._load_connections()
         for entry in islice(self._files[0].sections("api"), 1):
             self._warnings += map(entry.problem, api_warnings(self._config.api))
@@ -125,7 +129,8 @@ class _Loader:
 
     def _load_connections(self) -> None:
         connections = self._config.connections
-        good = self._load_named("connections", parse_connection, connections, self._previous.connections)
+        parse = partial(parse_connection, config=self._config)
+        good = self._load_named("connections", parse, connections, self._previous.connections)
         for name, entry in good.items():
             self._warnings += [entry.problem(warning, name) for warning in secret_warnings(connections[name])]
 

@@ -48,12 +48,11 @@ def check_authentication(values: dict[str, Any]) -> None:
             "or pending = true and mint one with `triggerctl secret`",
         )
     check_secret_names(values, "secret_env")
+    check_secret_names(values, "verify_token_env")
     if "secret_hash" in values:
         values["secret_hash"] = values["secret_hash"].lower()
         if not re.fullmatch("[0-9a-f]{64}", values["secret_hash"]):
             raise BadKey("secret_hash", 'must be 64 hex digits, as from: printf %s "$TOKEN" | sha256sum')
-        if values.get("auth", "token") != "token":
-            raise BadKey("secret_hash", 'cannot check a signature; use auth = "token", or secret_env')
     if "rate_limit" in values:
         parsed("rate_limit", parse_rate, values["rate_limit"])
 

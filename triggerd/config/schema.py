@@ -11,6 +11,7 @@ from triggerd.config.tables import NAME_PATTERN
 from triggerd.config.writing import written
 from triggerd.model.agent import AgentKeys
 from triggerd.model.connection import ConnectionKeys
+from triggerd.model.schemes import SCHEMES, SchemeKeys
 from triggerd.model.settings import ApiSettings, Settings
 from triggerd.model.trigger import SLUG_PATTERN, TriggerKeys
 
@@ -19,7 +20,9 @@ Schema = dict[str, Any]
 _PATTERNS = {
     "slug": SLUG_PATTERN,
     "secret_hash": "[0-9A-Fa-f]{64}",
-    **dict.fromkeys(("secret_env", "secrets", "bot_token_env", "token_env"), SECRET_NAME_PATTERN),
+    **dict.fromkeys(
+        ("secret_env", "secrets", "bot_token_env", "verify_token_env", "token_env"), SECRET_NAME_PATTERN
+    ),
 }
 
 
@@ -42,6 +45,7 @@ def config_schema() -> Schema:
             "daemon": _table(Settings),
             "api": _table(ApiSettings),
             "agents": named(AgentKeys),
+            "schemes": named(SchemeKeys),
             "connections": named(ConnectionKeys),
             "triggers": {"type": "array", "items": _table(TriggerKeys)},
         },
@@ -85,6 +89,8 @@ def _value(field: Field) -> Schema:
     }
     if field.name in _PATTERNS:
         text["pattern"] = f"^{_PATTERNS[field.name]}$"
+    if field.name == "auth":
+        text["examples"] = list(SCHEMES)
     word = text | {"type": ["string", "number", "boolean"]}
     bounds = {"minimum": field.key.least, "maximum": field.most}
     with_unit = {"type": "string", "pattern": r"^\s*[0-9][0-9.A-Za-z ]*$"}

@@ -53,9 +53,9 @@ class Secrets:
         """The names to keep out of the environment of a job that does not list them."""
         names: set[str | None] = {*self._from_file, *self._config.stray_secrets, self._config.api.token_env}
         for trigger in triggers:
-            names.update(trigger.secret_env, trigger.secrets)
+            names.update(trigger.secret_env, trigger.secrets, [trigger.verify_token_env])
         for connection in self._config.connections.values():
-            names.update(connection.secret_env, [connection.bot_token_env])
+            names.update(connection.secret_env, [connection.bot_token_env, connection.verify_token_env])
         for agent in self._config.agents.values():
             names.update(agent.secrets, [agent.secret_env])
         return frozenset(name for name in names if name)

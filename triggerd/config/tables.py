@@ -20,8 +20,10 @@ from triggerd.config.rules import (
     needs,
     parsed,
 )
+from triggerd.config.schemes import find_scheme
 from triggerd.config.spellings import snake_case_keys, with_bare_names
 from triggerd.model.agent import Agent, AgentKeys
+from triggerd.model.config import Config
 from triggerd.model.connection import Connection, ConnectionKeys
 from triggerd.model.errors import InvalidValue
 from triggerd.model.repositories import is_url
@@ -81,7 +83,7 @@ def _repository(text: str, folder: str) -> str:
     return text
 
 
-def parse_connection(name: str, raw: dict[str, Any], folder: str) -> Connection:
+def parse_connection(name: str, raw: dict[str, Any], folder: str, config: Config) -> Connection:
     _check_name(name)
     fields = fields_of(ConnectionKeys)
     values = read_keys(snake_case_keys(raw), fields, folder)
@@ -89,11 +91,12 @@ def parse_connection(name: str, raw: dict[str, Any], folder: str) -> Connection:
         raise BadKey("type", f"every connection needs one: {', '.join(fields['type'].choices)}")
     check_applies(values, fields, values["type"], "connection")
     check_authentication(values)
+    own_scheme = find_scheme(values, config)
     check_secret_names(values, "bot_token_env")
     if "api_url" in values:
         check_url("api_url", values["api_url"])
         values["api_url"] = values["api_url"].rstrip("/")
-    connection = Connection(**values, name=name)
+    connection = Connection(**values, name=name, own_scheme=own_scheme)
     if connection.type == "slack" and connection.scheme != "slack":
         key = "auth" if connection.auth else "secret_hash"
         raise BadKey(

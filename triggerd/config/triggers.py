@@ -16,6 +16,7 @@ from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
 from triggerd.config.references import check_agent, check_chains, find_connection
 from triggerd.config.rules import SECRET_SOURCES, check_authentication, check_process, parsed
+from triggerd.config.schemes import find_scheme
 from triggerd.config.spellings import canonical_keys, with_bare_names
 from triggerd.config.text import BadText, read_text
 from triggerd.model.config import Config
@@ -23,7 +24,15 @@ from triggerd.model.errors import PermissionDenied
 from triggerd.model.keys import LONG_TEXT
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
-from triggerd.model.trigger import API, CONNECTION_TYPES, SLUG_PATTERN, Trigger, TriggerKeys, TriggerType
+from triggerd.model.trigger import (
+    API,
+    CONNECTION_TYPES,
+    METHODS,
+    SLUG_PATTERN,
+    Trigger,
+    TriggerKeys,
+    TriggerType,
+)
 from triggerd.model.vocabulary import is_minted
 from triggerd.schedule.schedules import check_cron
 from triggerd.schedule.zones import find_zone
@@ -35,7 +44,7 @@ PROCESS_KEYS = (
 
 _SLUG = re.compile(SLUG_PATTERN)
 _PRIVILEGED = (
-    "command", "handler", "gate", "env", "secret_env", "secret_file", "cwd", "secrets", "user",
+    "command", "handler", "gate", "env", "secret_env", "secret_file", "verify_token_env", "cwd", "secrets", "user",
     "prompt_file",
 )  # fmt: skip
 _TYPE_OF_KEY: dict[str, TriggerType] = {
@@ -89,6 +98,8 @@ def build_trigger(
         if defined_in == API and not any(values.get(key) for key in SECRET_SOURCES):
             values["pending"] = True
         check_authentication(values)
+        _check_methods(values)
+        values["own_scheme"] = find_scheme(values, config)
     zone = _check_times(values, config.daemon.timezone)
     _check_flow(values)
     if "prompt_file" in values:
@@ -133,6 +144,15 @@ def _inferred_type(values: dict[str, Any], keys: dict[str, Any], config: Config)
     if len(fitting) > 1:
         raise BadKey("type", f"a trigger with this connection needs one of {', '.join(fitting)}")
     return fitting[0]
+
+
+def _check_methods(values: dict[str, Any]) -> None:
+    if "methods" in values:
+        values["methods"] = tuple(dict.fromkeys(method.upper() for method in values["methods"]))
+        if "HEAD" in values["methods"]:
+            raise BadKey("methods", "a HEAD always gets 200 and runs nothing; remove it")
+        if not values["methods"] or not set(values["methods"]) <= set(METHODS):
+            raise BadKey("methods", f"must list one or more of {', '.join(METHODS)}")
 
 
 def _check_times(values: dict[str, Any], default_zone: str) -> str:

@@ -14,6 +14,7 @@ from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent, AgentKeys
 from triggerd.model.config import Config
 from triggerd.model.connection import ConnectionKeys
 from triggerd.model.repositories import without_login
+from triggerd.model.schemes import SchemeKeys, Sender
 from triggerd.model.templates import render, variables_in
 from triggerd.model.trigger import Trigger, TriggerKeys
 from triggerd.model.units import format_duration
@@ -35,7 +36,11 @@ def written(value: Any, field: Field) -> Any:
     if field.shape == "duration" or (field.shape == "keep" and isinstance(value, float)):
         return format_duration(value)
     if isinstance(value, tuple):
-        return value[0] if field.name in ("cron", "secret_env") and len(value) == 1 else list(value)
+        return (
+            value[0]
+            if field.name in ("cron", "secret_env", "header", "timestamp", "id") and len(value) == 1
+            else list(value)
+        )
     return value
 
 
@@ -90,7 +95,11 @@ def export_toml(triggers: Iterable[Trigger], config: Config, triggers_only: bool
         agents = {str(agent.name): agent for name in used for agent in config.agents_within(name)}
         placed = {step.name for name in agents if agents[name].cwd for step in config.agents_within(name)}
         tables += [("agents", name, _agent_keys(agents[name], name in placed)) for name in sorted(agents)]
-        for name in sorted({trigger.listens_to or "" for trigger in triggers} & config.connections.keys()):
+        names = sorted({trigger.listens_to or "" for trigger in triggers} & config.connections.keys())
+        senders: list[Sender] = [*triggers, *(config.connections[name] for name in names)]
+        schemes = {sender.scheme: sender.own_scheme for sender in senders if sender.own_scheme}
+        tables += [("schemes", name, written_keys(schemes[name], SchemeKeys)) for name in sorted(schemes)]
+        for name in names:
             tables.append(("connections", name, written_keys(config.connections[name], ConnectionKeys)))
     tables += [("triggers", trigger.slug, _standalone_keys(trigger, config)) for trigger in triggers]
 
@@ -155,7 +164,7 @@ def _withhold(keys: dict[str, Any]) -> list[str]:
         withheld += [f"env.{name}" for name in env if name not in kept]
     if keys.pop("secret_hash", None):
         withheld.append("secret_hash")
-        keys["auth"] = "token"
+        keys.setdefault("auth", "token")
         if not keys.get("secret_env") and not keys.get("secret_file"):
             keys["pending"] = True
     for key in keys.keys() & {"url", "api_url"}:

@@ -104,7 +104,7 @@ class Intake:
         for key in keys:
             tx.dedupe.remember(trigger.slug, key.digest, run.id, tx.now, key.window)
         if not run.ended:
-            shown = {"input": fire.payload.input} if len(payload) <= MAX_EVENT_INPUT else {}
+            shown = {"input": fire.payload.value} if len(payload) <= MAX_EVENT_INPUT else {}
             tx.after_commit(self._activity.fired, run, shown)
         return receipt
 

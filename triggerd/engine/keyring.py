@@ -8,6 +8,7 @@ from typing import NamedTuple
 from triggerd.engine.catalog import InForce
 from triggerd.model.connection import Connection
 from triggerd.model.errors import SecretUnset
+from triggerd.model.schemes import scheme_of
 from triggerd.model.trigger import Trigger
 from triggerd.store.secrets import Minted
 from triggerd.store.tables import Transaction
@@ -38,7 +39,7 @@ class Keyring:
         if owner.pending and (minted := self._minted.get(_row(owner))):
             if minted.secret:
                 plain += (minted.secret,)
-            elif owner.scheme == "token":
+            elif scheme_of(owner).is_token:
                 hashes += (minted.hash,)
         if plain or hashes:
             return Keys(plain, hashes)
@@ -56,7 +57,7 @@ class Keyring:
         return None
 
     def keep(self, tx: Transaction, owner: Trigger | Connection, secret: str) -> None:
-        minted = Minted(None if owner.scheme == "token" else secret, sha256(secret.encode()).hexdigest())
+        minted = Minted(None if scheme_of(owner).is_token else secret, sha256(secret.encode()).hexdigest())
         tx.secrets.put(_row(owner), minted)
         tx.after_commit(self._minted.__setitem__, _row(owner), minted)
 

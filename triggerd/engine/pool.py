@@ -14,7 +14,7 @@ from triggerd.engine.dispatch import Claim
 from triggerd.engine.intake import Intake
 from triggerd.engine.outcomes import Outcomes
 from triggerd.model.errors import Unavailable
-from triggerd.model.fire import Payload, variables
+from triggerd.model.fire import read_payload, variables
 from triggerd.model.run import Outcome, Run
 from triggerd.model.vocabulary import AUTOMATIC
 from triggerd.model.wire import RunJson
@@ -144,8 +144,8 @@ class Pool:
 
     def _order(self, claim: Claim) -> Order:
         run, trigger, catalog = claim.run, claim.trigger, claim.catalog
-        payload = msgspec.json.decode(claim.payload, type=Payload)
-        names = variables(trigger, payload, run.source, run.created_at)
+        payload = read_payload(claim.payload)
+        names = variables(trigger, msgspec.structs.replace(payload, body=None), run.source, run.created_at)
         names |= {"run": {"id": run.id, "attempt": run.attempt}, "previous": claim.previous.as_variables()}
         if claim.gate_output is not None:
             names["gate"] = {"output": claim.gate_output}
@@ -168,6 +168,7 @@ class Pool:
             prompt=trigger.prompt,
             gate=trigger.gate if run.source in AUTOMATIC and claim.gate_output is None else None,
             variables=names,
+            body=payload.body,
             secrets={name: value for name in named if name and (value := catalog.secrets.get(name))},
             hidden=catalog.hidden,
             max_log=config.daemon.max_log,

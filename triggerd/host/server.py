@@ -25,7 +25,9 @@ from triggerd.host.handlers import Handlers
 log = logging.getLogger(__name__)
 
 FIRST_REQUEST_SECONDS = 15
-KEEP_ALIVE_SECONDS = 65  # longer than a proxy keeps its idle connections, so that it closes first
+# A request can cross the close of an idle connection, so the proxy must close first. Caddy does after
+# 2 minutes, Traefik after 90 seconds, and cloud load balancers after up to 10 minutes.
+KEEP_ALIVE_SECONDS = 620
 STALL_SECONDS = 60
 LINGER_SECONDS = 0.25  # at shutdown, for a request that is already on its way
 CLOSING_SECONDS = 5

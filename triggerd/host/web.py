@@ -20,7 +20,14 @@ from quart_trio import QuartTrio
 from quart_trio.asgi import TrioASGIHTTPConnection
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 
-from triggerd.model.errors import InvalidRequest, InvalidValue, RateLimited, TriggerdError, Unauthorized
+from triggerd.model.errors import (
+    InvalidRequest,
+    InvalidValue,
+    RateLimited,
+    TriggerdError,
+    Unauthorized,
+    WrongMethod,
+)
 from triggerd.model.text import printable, quoted
 
 log = logging.getLogger(__name__)
@@ -29,6 +36,8 @@ log = logging.getLogger(__name__)
 DRAIN_SECONDS = 10
 DRAIN_BYTES = 64 * 2**20
 
+_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE")
+
 
 class _Body:
     def __init__(self, scope: dict[str, Any], receive: ASGIReceiveCallable) -> None:
@@ -36,11 +45,15 @@ class _Body:
         self._receive = receive
         self.complete = False
         self.disconnected = False
+        self.peeked = b""
 
     def __aiter__(self) -> "_Body":
         return self
 
     async def __anext__(self) -> bytes:
+        if self.peeked:
+            chunk, self.peeked = self.peeked, b""
+            return chunk
         while not self.complete:
             if self.disconnected:
                 raise InvalidRequest("The connection closed before the whole body had arrived.")
@@ -55,6 +68,11 @@ class _Body:
             return b""
         self.complete = not message["more_body"]
         return message["body"]
+
+    async def peek(self, most: int) -> bytes:
+        while len(self.peeked) <= most and not (self.complete or self.disconnected):
+            self.peeked += await self._next_message()
+        return self.peeked if self.complete and len(self.peeked) <= most else b""
 
     async def drain(self) -> bool:
         left = DRAIN_BYTES
@@ -105,9 +123,9 @@ class _Exchange(TrioASGIHTTPConnection):
         await send({"type": "http.response.body", "body": last, "more_body": False})
 
     async def _response(self, send: ASGISendCallable) -> Response:
-        method, path = self.scope["method"], self.scope["path"]
-        for prefix, handler in cast(App, self.app).direct_posts.items():
-            if method == "POST" and path.startswith(prefix) and path != prefix:
+        path = self.scope["path"]
+        for prefix, handler in cast(App, self.app).direct_routes.items():
+            if path.startswith(prefix) and path != prefix:
                 try:
                     return await handler(path.removeprefix(prefix))
                 except Exception as error:
@@ -129,6 +147,11 @@ def body_chunks() -> AsyncIterator[bytes]:
     return _current_body.get()
 
 
+async def peek_body(most: int) -> bytes:
+    """The current request's body if it is no longer than this, else nothing. It can still be read."""
+    return await _current_body.get().peek(most)
+
+
 @asynccontextmanager
 async def until_disconnect() -> AsyncIterator[None]:
     """Ends the request if its client leaves during the block. Read the body first."""
@@ -140,6 +163,12 @@ async def until_disconnect() -> AsyncIterator[None]:
 
 def json_answer(value: Any, status: int = 200) -> Response:
     return Response(msgspec.json.encode(value) + b"\n", status, content_type="application/json")
+
+
+def text_answer(text: str | bytes, status: int = 200) -> Response:
+    """It may be a stranger's or a job's, so no browser may take it for a page, and no cache keep it."""
+    headers = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+    return Response(text, status, headers, content_type="text/plain; charset=utf-8")
 
 
 def error_answer(code: str, message: str, status: int) -> Response:
@@ -158,7 +187,11 @@ def _answer_error(error: Exception) -> Response:
         if isinstance(error, RateLimited):
             answer.headers["Retry-After"] = str(error.retry_after)
         if isinstance(error, Unauthorized):
-            answer.headers["WWW-Authenticate"] = 'Bearer realm="triggerd"'
+            answer.headers.setlist(
+                "WWW-Authenticate", [f'{way} realm="triggerd"' for way in error.challenges]
+            )
+        if isinstance(error, WrongMethod):
+            answer.headers["Allow"] = error.allowed
         return answer
     if isinstance(error, MethodNotAllowed):
         allowed = ", ".join(sorted(error.valid_methods or ()))
@@ -174,7 +207,7 @@ def _answer_error(error: Exception) -> Response:
 
 
 async def _pass_on(handler: Callable[[str], Awaitable[Response]], rest: str) -> Response:
-    """The router still knows the route: it answers other methods with 405, and reads a target with a host in it."""
+    """The router still knows the route: it reads a target with a host in it."""
     return await handler(rest)
 
 
@@ -185,15 +218,15 @@ class App(QuartTrio):
     """
 
     asgi_http_class = _Exchange
-    direct_posts: dict[str, Callable[[str], Awaitable[Response]]]
+    direct_routes: dict[str, Callable[[str], Awaitable[Response]]]
 
-    def post_under(self, prefix: str, handler: Callable[[str], Awaitable[Response]]) -> None:
-        """A route for a hot path. `handler` gets the rest of the path, and `request_scope` but no `quart.request`.
+    def route_under(self, prefix: str, handler: Callable[[str], Awaitable[Response]]) -> None:
+        """A hot path, by any method. `handler` gets the rest of the path, and `request_scope` but no `quart.request`.
 
         Making that, with its contexts, is a tenth of all that a delivery costs.
         """
-        self.direct_posts[prefix] = handler
-        self.add_url_rule(f"{prefix}<path:rest>", prefix, partial(_pass_on, handler), methods=["POST"])
+        self.direct_routes[prefix] = handler
+        self.add_url_rule(f"{prefix}<path:rest>", prefix, partial(_pass_on, handler), methods=_METHODS)
 
     async def full_dispatch_request(self, *context: Any) -> Response:
         try:
@@ -216,7 +249,7 @@ class App(QuartTrio):
 
 def create_app(name: str) -> App:
     app = App(name, static_folder=None)
-    app.direct_posts = {}
+    app.direct_routes = {}
     app.url_map.merge_slashes = False
     app.config["PROVIDE_AUTOMATIC_OPTIONS"] = False
     return app

@@ -3,15 +3,15 @@
 from quart import Response
 
 from triggerd.engine.engine import Engine, Receipt
-from triggerd.host.web import create_app, json_answer
+from triggerd.host.web import create_app, json_answer, request_scope, text_answer
 from triggerd.ingress.deploys import Deploys
-from triggerd.ingress.door import Door
+from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.hooks import Hooks
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.rows.endpoints import Rows
 from triggerd.ingress.sending import preview_fire, send
 from triggerd.ingress.slack.endpoint import Slack
-from triggerd.model.errors import NotFound
+from triggerd.model.errors import NotFound, WrongMethod
 from triggerd.model.fire import Fire
 from triggerd.model.requests import Delivery, Deployed, Ingest
 from triggerd.model.text import quoted
@@ -30,8 +30,8 @@ class Ingress:
 
         self.app = create_app("ingress")
         self.app.get("/healthz")(self._healthz)
-        self.app.post_under("/hooks/", Hooks(engine, self._door).deliver)
-        self.app.post("/connections/<path:path>")(self._connection_event)
+        self.app.route_under("/hooks/", Hooks(engine, self._door).deliver)
+        self.app.route_under("/connections/", self._connection_event)
 
     async def serve(self) -> None:
         """Background work, until cancelled."""
@@ -60,6 +60,12 @@ class Ingress:
         with self._door.counting_refusals(connection=name if connection else None):
             if connection is None:
                 raise NotFound(f"there is no connection {quoted(name)}")
+            if (method := request_scope()["method"]) == "HEAD":
+                return text_answer("")
+            if answer := await self._door.unsigned_handshake(connection, request_headers()):
+                return answer
+            if method != "POST":
+                raise WrongMethod(method, ["POST"])
             match connection.type, rest.split("/", 1):
                 case "slack", [""]:
                     return await self._slack.receive(connection)

@@ -17,8 +17,8 @@ import trio
 
 from triggerd.model.errors import BodyTooLarge, BodyTooSlow, InvalidRequest, Unavailable
 from triggerd.model.units import format_size
+from triggerd.model.values import SMALL
 
-SMALL = 256 * 2**10  # takes a millisecond or two to verify and parse
 MEMORY_BUDGET = 8 * 2**20
 SPOOLED_BODIES = 100  # the files hold up to this many times `max_body`
 DISK_SHARE = 0.25  # of the free space, which the database needs too

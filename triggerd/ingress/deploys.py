@@ -8,18 +8,17 @@ from quart import Response
 
 from triggerd.engine.engine import Engine, Receipt
 from triggerd.host.web import json_answer
-from triggerd.ingress.content import text_at
 from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.headers import Headers, first_of
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.refusals import check_room
-from triggerd.ingress.schemes import SCHEMES
 from triggerd.model.connection import Connection
 from triggerd.model.errors import InvalidRequest
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.requests import Deployed
+from triggerd.model.schemes import scheme_of
 from triggerd.model.trigger import Trigger
-from triggerd.model.values import lookup
+from triggerd.model.values import lookup, text_at
 
 _EVENT_HEADERS = ("x-github-event", "x-gitlab-event", "x-gitea-event", "x-forgejo-event")
 _REQUIRED = ("repository", "environment", "sha")
@@ -84,13 +83,15 @@ class Deploys:
         self._listeners = listeners
 
     async def receive(self, connection: Connection) -> Response:
-        headers, scheme = request_headers(), SCHEMES[connection.scheme]
+        headers, scheme = request_headers(), scheme_of(connection)
         async with self._door.content(connection, headers) as data:
             body = await self._door.parse(connection, data, headers)
         if not (deploy := read_deploy(body, headers)):
             self._listeners.count("deploys", connection.name, 1, {})
             return json_answer({"status": "ignored", "matched": 0, "run_ids": []})
-        delivery_id = scheme.delivery_id(headers, body) or _id_in_body(body, deploy)
+        delivery_id = self._door.envelope(connection, headers).delivery_id(scheme, body) or _id_in_body(
+            body, deploy
+        )
         receipts = await self._fire(deploy, connection.name, delivery_id)
         statuses = {receipt.status for receipt in receipts}
         status = next((s for s in ("fired", "queued", "duplicate", "skipped") if s in statuses), "ignored")

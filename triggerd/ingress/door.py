@@ -1,37 +1,61 @@
 """The way in that webhooks and connections share: size, signature, rate limit, and counting refusals."""
 
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
 import trio
+from quart import Response
 
 from triggerd.engine.engine import Engine
-from triggerd.host.web import body_chunks, request_scope
-from triggerd.ingress.bodies import SMALL, Body, Intake, too_large
-from triggerd.ingress.content import FORM, form_payload
-from triggerd.ingress.headers import Headers, media_type, read_headers
+from triggerd.engine.keyring import Keys
+from triggerd.host.web import body_chunks, peek_body, request_scope, text_answer
+from triggerd.ingress.bodies import PATIENCE, Body, Intake, too_large
+from triggerd.ingress.handshakes import answer_meta, answer_signed, is_ssl_check
+from triggerd.ingress.headers import Headers, client_address, read_headers
 from triggerd.ingress.rates import RateLimits
 from triggerd.ingress.refusals import SwitchedOff, reason_for
-from triggerd.ingress.schemes import SCHEMES
-from triggerd.ingress.signatures import Claim, check_body_time, check_headers
+from triggerd.ingress.signatures import BadProof, Envelope, Signatures, check_body_time, check_envelope
+from triggerd.model.bodies.forms import FORM, parse_fields
+from triggerd.model.bodies.raw import RawBody
 from triggerd.model.connection import Connection
 from triggerd.model.errors import (
+    BodyTooSlow,
     InvalidRequest,
-    InvalidValue,
     SecretUnset,
     TriggerdError,
     TriggersDisabled,
-    Unauthorized,
 )
+from triggerd.model.schemes import names_in, scheme_of
 from triggerd.model.text import quoted
 from triggerd.model.trigger import Trigger
+from triggerd.model.values import SMALL
 
 Owner = Trigger | Connection
+
+MAX_HANDSHAKE = 1024  # bytes
 
 
 def request_headers() -> Headers:
     return read_headers(request_scope()["headers"])
+
+
+def read_body(owner: Owner, data: bytes, headers: Headers) -> RawBody:
+    """Blocks, if the body is large."""
+    scheme, content_type = scheme_of(owner), headers.get("content-type", "")
+    # No sender signs the content type, so a replay could change it to hide the body's id or time.
+    # Under a form's type, both JSON and forms are read.
+    if names_in(scheme.id + scheme.timestamp, "body") and not scheme.is_token:
+        content_type = FORM
+    body = RawBody.of(data, content_type, owner.body_format if isinstance(owner, Trigger) else "auto")
+    _ = body.reading
+    return body
+
+
+async def _short_body() -> bytes:
+    with trio.move_on_after(PATIENCE):
+        return await peek_body(MAX_HANDSHAKE)
+    raise BodyTooSlow("the body arrived too slowly; send it again")
 
 
 class Door:
@@ -86,42 +110,88 @@ class Door:
         with Body(self._intake, limit, authenticated=claim is None) as body:
             await body.receive(body_chunks())
             if owner and claim:
-                await self._verify(
-                    claim, body, SCHEMES[owner.scheme].signs_form_payload and media_type(headers) == FORM
-                )
+                await self._verify(claim, body)
                 self._spend(owner)
             yield await body.load(gzipped=gzipped or (sniff and body.looks_gzipped()))
 
-    async def parse(self, owner: Owner, data: bytes, headers: Headers) -> Any:
-        scheme = SCHEMES[owner.scheme]
+    async def read(self, owner: Owner, data: bytes, headers: Headers) -> RawBody:
+        """With its values at hand."""
         if len(data) <= SMALL:
-            value = scheme.read_body(data, headers)
+            body = read_body(owner, data, headers)
         else:
-            value = await trio.to_thread.run_sync(scheme.read_body, data, headers)
-        check_body_time(scheme, value, self._engine.now())
-        return value
+            body = await trio.to_thread.run_sync(read_body, owner, data, headers)
+        check_body_time(scheme_of(owner), body.value, self._engine.now())
+        return body
 
-    def _check_headers(self, owner: Owner, headers: Headers) -> Claim | None:
+    async def parse(self, owner: Owner, data: bytes, headers: Headers) -> Any:
+        return (await self.read(owner, data, headers)).value
+
+    def envelope(self, owner: Owner, headers: Headers) -> Envelope:
+        scope, url = request_scope(), ""
+        query: bytes = scope["query_string"]
+        if "{url}" in scheme_of(owner).signed:
+            target = scope["raw_path"] + (b"?" + query if query else b"")
+            url = f"{self._engine.config.daemon.public_url or ''}{target.decode(errors='replace')}"
+        return Envelope(headers, parse_fields(query) if query else {}, url)
+
+    def client(self, headers: Headers) -> str | None:
+        peer = request_scope().get("client")
+        return client_address(peer[0] if peer else None, headers, self._engine.config.daemon.trusted_proxies)
+
+    async def unsigned_handshake(self, owner: Owner, headers: Headers) -> Response | None:
+        """The answer, if the current request only checks the URL and its sender does not sign those."""
+        challenge = scheme_of(owner).challenge
+        if not challenge and owner.scheme != "slack":
+            return None
+        query = self.envelope(owner, headers).query
+        if (
+            challenge == "meta"
+            and request_scope()["method"] == "GET"
+            and query.get("hub.mode") == "subscribe"
+        ):
+            if not owner.verify_token_env:
+                return answer_meta(query, self._keys(owner).secrets)
+            token = self._engine.secrets.get(owner.verify_token_env)
+            return answer_meta(query, [token] if token else [])
+        if challenge == "graph" and "validationToken" in query:
+            return text_answer(str(query["validationToken"]))
+        if owner.scheme == "slack" and is_ssl_check(query, await _short_body()):
+            return text_answer("")
+        return None
+
+    def signed_handshake(self, owner: Owner, headers: Headers, body: Any) -> Response | None:
+        scheme = scheme_of(owner)
+        secret = self._keys(owner).secrets[0] if scheme.challenge == "zoom" else ""
+        return answer_signed(owner.scheme, scheme, headers, body, secret)
+
+    def _keys(self, owner: Owner) -> Keys:
         try:
-            keys = self._engine.keyring.of(owner)
+            return self._engine.keyring.of(owner)
         except SecretUnset:
             # The full remedy names variables and paths, which are no business of a stranger.
             raise SecretUnset("its secret is unset or still pending; `triggerctl doctor` says more") from None
+
+    def _check_headers(self, owner: Owner, headers: Headers) -> Signatures | None:
+        scheme, keys = scheme_of(owner), self._keys(owner)
         secrets = keys.secrets
         if self._one_time_tokens and isinstance(owner, Trigger):
             secrets += tuple(token for token, slug in self._one_time_tokens.items() if slug == owner.slug)
-        return check_headers(SCHEMES[owner.scheme], headers, secrets, keys.hashes, self._engine.now())
+        try:
+            return check_envelope(
+                scheme, self.envelope(owner, headers), secrets, keys.hashes, self._engine.now()
+            )
+        except BadProof as error:
+            if scheme.http_auth:  # some clients send a password only when they are asked for it first
+                error.challenges = ("Basic", "Bearer")
+            raise
 
-    async def _verify(self, claim: Claim, body: Body, signed_as_form: bool) -> None:
-        def fits() -> bool:
-            with suppress(InvalidValue):
-                if signed_as_form and claim.fits(form_payload(body.chunks())):
-                    return True
-            return claim.fits(body.chunks())
-
-        small = body.size <= SMALL
-        if not (fits() if small else await trio.to_thread.run_sync(fits, limiter=self._intake.verifiers)):
-            raise Unauthorized("the signature is wrong; check that both sides hold the same secret")
+    async def _verify(self, signatures: Signatures, body: Body) -> None:
+        if body.size <= SMALL:
+            fit = signatures.fit(body.chunks)
+        else:
+            fit = await trio.to_thread.run_sync(signatures.fit, body.chunks, limiter=self._intake.verifiers)
+        if not fit:
+            raise BadProof("the signature is wrong; check that both sides hold the same secret")
 
     def _spend(self, owner: Owner) -> None:
         if owner.rate_limit:

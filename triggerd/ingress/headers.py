@@ -1,9 +1,11 @@
 """A request's headers: as they came, and as templates may see them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+
+from triggerd.model.bodies import raw
 
 Headers = dict[str, str]  # names in lower case
 
@@ -30,15 +32,17 @@ def first_of(headers: Headers, names: Iterable[str]) -> str | None:
 
 
 def media_type(headers: Headers) -> str:
-    return headers.get("content-type", "").partition(";")[0].strip().lower()
+    return raw.media_type(headers.get("content-type", ""))
 
 
-def visible_headers(headers: Headers, client: str | None) -> dict[str, str | None]:
+def visible_headers(
+    headers: Headers, client: str | None, hidden: Container[str] = ()
+) -> dict[str, str | None]:
     """The `headers` variable: names in lower_snake_case, without credentials and signatures."""
     visible: dict[str, str | None] = {}
     for name, value in headers.items():
         # A sender's `X_Real_IP` must not pass for the `X-Real-IP` that a proxy set.
-        if (key := _variable_name(name)) and not (key in visible and "_" in name):
+        if (key := _variable_name(name)) and key not in hidden and not (key in visible and "_" in name):
             visible[key] = value
     visible["forwarded_for"] = client
     return visible

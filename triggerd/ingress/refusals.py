@@ -23,6 +23,7 @@ _REASONS: dict[type[errors.TriggerdError], str] = {
     errors.InvalidRequest: "malformed",
     errors.Unauthorized: "unauthorized",
     errors.NotFound: "not_found",
+    errors.WrongMethod: "wrong_method",
     errors.BodyTooSlow: "too_slow",
     errors.SecretUnset: "secret_unset",
     errors.BodyTooLarge: "too_large",

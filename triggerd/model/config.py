@@ -6,6 +6,7 @@ from msgspec import Struct, structs
 
 from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent
 from triggerd.model.connection import Connection
+from triggerd.model.schemes import Scheme
 from triggerd.model.settings import ApiSettings, Settings
 from triggerd.model.trigger import Trigger
 
@@ -26,6 +27,7 @@ class Config(Struct, frozen=True, kw_only=True):
     daemon: Settings = Settings()
     api: ApiSettings = ApiSettings()
     agents: dict[str, Agent] = {}
+    schemes: dict[str, Scheme] = {}
     connections: dict[str, Connection] = {}
     triggers: dict[str, Trigger] = {}
     errors: tuple[Problem, ...] = ()

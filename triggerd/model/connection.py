@@ -2,11 +2,12 @@
 
 from typing import Annotated, Literal
 
-from triggerd.model.keys import Auth, Authenticated, Key
+from triggerd.model.keys import Authenticated, Key
+from triggerd.model.schemes import Scheme
 
 ConnectionType = Literal["slack", "deploys", "rows"]
 
-_DEFAULT_SCHEMES: dict[ConnectionType, Auth] = {"slack": "slack", "deploys": "hmac", "rows": "token"}
+_DEFAULT_SCHEMES: dict[ConnectionType, str] = {"slack": "slack", "deploys": "hmac", "rows": "token"}
 
 
 class ConnectionKeys(Authenticated, frozen=True, kw_only=True):
@@ -22,9 +23,10 @@ class ConnectionKeys(Authenticated, frozen=True, kw_only=True):
     api_url: Annotated[str, Key("Base URL of Slack's Web API.", only=("slack",))] = "https://slack.com/api"
 
     @property
-    def default_scheme(self) -> Auth:
+    def default_scheme(self) -> str:
         return _DEFAULT_SCHEMES[self.type]
 
 
 class Connection(ConnectionKeys, frozen=True, kw_only=True):
     name: str
+    own_scheme: Scheme | None = None  # the [schemes.NAME] that its `auth` names

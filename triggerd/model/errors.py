@@ -24,6 +24,7 @@ class InvalidRequest(TriggerdError):
 
 class Unauthorized(TriggerdError):
     code, status = "UNAUTHORIZED", 401
+    challenges: tuple[str, ...] = ("Bearer",)  # the ways to log in that the answer offers
 
 
 class PermissionDenied(TriggerdError):
@@ -32,6 +33,14 @@ class PermissionDenied(TriggerdError):
 
 class NotFound(TriggerdError):
     code, status = "NOT_FOUND", 404
+
+
+class WrongMethod(TriggerdError):
+    code, status = "METHOD_NOT_ALLOWED", 405
+
+    def __init__(self, method: str, allowed: Iterable[str]) -> None:
+        self.allowed = ", ".join(allowed)
+        super().__init__(f"this takes only {self.allowed}, not {method[:20]}")
 
 
 class BodyTooSlow(TriggerdError):

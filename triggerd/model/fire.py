@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import msgspec
 from msgspec import Struct
 
+from triggerd.model.bodies.raw import RawBody
 from triggerd.model.times import iso
 from triggerd.model.trigger import API, Trigger
-from triggerd.model.values import with_defaults
+from triggerd.model.values import keep_text, with_defaults
 from triggerd.model.vocabulary import Source
 
 MAX_DEPTH = 8
@@ -18,6 +20,19 @@ class Payload(Struct, frozen=True, kw_only=True, omit_defaults=True):
     input: Any = None
     input_name: str | None = None  # the input's second name in templates: body, slack, deploy or row
     context: dict[str, Any] = {}  # further template variables: headers, query, cron, message, table
+    body: RawBody | None = None  # a webhook has this in place of `input`
+
+    @property
+    def value(self) -> Any:
+        """The input, however it is held."""
+        return self.input if self.body is None else self.body.value
+
+
+_PAYLOADS = msgspec.json.Decoder(Payload, float_hook=keep_text)
+
+
+def read_payload(stored: bytes) -> Payload:
+    return _PAYLOADS.decode(stored)
 
 
 class Fire(Struct, frozen=True, kw_only=True):
@@ -49,4 +64,14 @@ def variables(trigger: Trigger, payload: Payload, source: Source, fired_at: floa
     }
     if payload.input_name:
         names[payload.input_name] = payload.input
-    return names
+    if payload.input_name == "body":
+        names["raw_body"] = payload.input  # a fire by hand has no bytes, so its JSON stands in
+    return with_body(names, payload.body)
+
+
+def with_body(names: dict[str, Any], body: RawBody | None) -> dict[str, Any]:
+    """A copy of the variables, with those that a webhook's body gives."""
+    if body is None:
+        return dict(names)
+    given = with_defaults(body.value, names.get("input"))
+    return names | {"input": given, "body": body.value, "form": body.form, "raw_body": body}

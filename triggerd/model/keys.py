@@ -9,10 +9,7 @@ Size = Annotated[int, "size"]  # bytes
 FilePath = Annotated[str, "path"]  # absolute once loaded
 Command = str | tuple[str, ...]  # for /bin/sh -c, or a program and its arguments
 
-Auth = Literal[
-    "hmac", "token", "github", "gitea", "gitlab", "stripe",
-    "standard", "slack", "shopify", "linear", "sentry", "grafana",
-]  # fmt: skip
+BodyFormat = Literal["auto", "json", "form", "xml", "text"]
 
 RECEIVERS = ("webhook", "slack", "deploys", "rows")
 MANY = 1_000_000_000
@@ -32,17 +29,20 @@ class Key(NamedTuple):
 class Authenticated(Struct, frozen=True, kw_only=True):
     """How a webhook or a connection knows its sender."""
 
-    auth: Annotated[Auth | None, Key("How the sender signs or proves itself.", only=RECEIVERS)] = None
+    auth: Annotated[str | None, Key("The scheme by which the sender proves itself.", only=RECEIVERS)] = None
     secret_env: Annotated[tuple[str, ...], Key("Secret's name; a list rotates.", only=RECEIVERS)] = ()
     secret_file: Annotated[FilePath | None, Key("File that holds the secret.", only=RECEIVERS)] = None
     secret_hash: Annotated[str | None, Key("SHA-256 hex of a bearer token.", only=RECEIVERS)] = None
     pending: Annotated[bool, Key("Wait for `triggerctl secret` to mint one.", only=RECEIVERS)] = False
+    verify_token_env: Annotated[
+        str | None, Key("Name of the secret for Meta's handshake.", only=RECEIVERS)
+    ] = None
     rate_limit: Annotated[str | None, Key("Accepted requests, such as 60/m.", only=RECEIVERS)] = None
 
     @property
-    def scheme(self) -> Auth:
+    def scheme(self) -> str:
         return self.auth or ("token" if self.secret_hash else self.default_scheme)
 
     @property
-    def default_scheme(self) -> Auth:
+    def default_scheme(self) -> str:
         return "hmac"

@@ -70,6 +70,7 @@ class Delivery(Strict, frozen=True, kw_only=True):
     content_type: str = "application/json"
     headers: dict[str, str] = {}
     query: dict[str, str] = {}
+    method: Annotated[str | None, Meta(description="POST, or else the first of its `methods`")] = None
 
 
 class Deployed(Strict, frozen=True, kw_only=True):

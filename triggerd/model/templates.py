@@ -3,11 +3,13 @@
 import re
 from typing import Any
 
-from triggerd.model.values import lookup, to_json
+from triggerd.model.bodies.raw import RawBody
+from triggerd.model.values import is_large_json, locate, parsed, to_json
 
 VARIABLES = frozenset(
     {"trigger", "fired_at", "source", "input", "run", "previous", "prompt", "gate", "cron", "body"}
     | {"query", "headers", "actor", "message", "slack", "deploy", "row", "table"}
+    | {"raw_body", "form", "method"}
 )
 
 # Backticks hold a key with a dot or a space in it, as in predicates.
@@ -39,12 +41,17 @@ def render(template: str, variables: dict[str, Any], *, keep_foreign: bool = Fal
     def fill(match: re.Match[str]) -> str:
         if keep_foreign and not _is_variable(match[1]):
             return match[0]
-        return as_text(lookup(variables, _keys(match[1])))
+        value = locate(variables, _keys(match[1]))
+        if keep_foreign and isinstance(value, RawBody):  # an argument can hold bytes that are no text
+            return bytes(value).decode(errors="surrogateescape")
+        return as_text(value)
 
     return _PLACEHOLDER.sub(fill, template)
 
 
 def as_text(value: Any) -> str:
-    if value is None:
+    if isinstance(value, RawBody):
+        return bytes(value).decode(errors="replace")
+    if not is_large_json(value) and (value := parsed(value)) is None:
         return ""
     return value if isinstance(value, str) else to_json(value)

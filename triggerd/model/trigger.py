@@ -4,17 +4,20 @@ from typing import Annotated, Any, Literal
 
 from triggerd.model.agent import LEFTOVERS, MAX_CPU, MAX_MEMORY, MAX_PROCESSES, Leftovers
 from triggerd.model.connection import ConnectionType
-from triggerd.model.keys import LONG_TEXT, Authenticated, Command, Duration, FilePath, Key, Size
+from triggerd.model.keys import LONG_TEXT, Authenticated, BodyFormat, Command, Duration, FilePath, Key, Size
+from triggerd.model.schemes import Scheme
 
 TriggerType = Literal[
     "cron", "interval", "once", "webhook", "manual",
     "post_deploy", "row", "slack_message_posted", "slack_agent_mentioned",
 ]  # fmt: skip
 Overlap = Literal["skip", "queue", "latest", "replace"]
+Respond = Literal["ack", "result", "output"]
 CatchUp = Literal["latest", "all", "none"]
 Keep = int | float | Literal["errors", "all"]  # a count, or (a float) an age in seconds
 
 API = "api"
+METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 SLUG_PATTERN = r"[a-z0-9][a-z0-9_-]{0,127}"
 DEFAULT_KEEP = 1000
 SCHEDULE_TYPES: frozenset[TriggerType] = frozenset({"cron", "interval", "once"})
@@ -27,6 +30,7 @@ CONNECTION_TYPES: dict[TriggerType, ConnectionType] = {
 
 _SCHEDULES = tuple(sorted(SCHEDULE_TYPES))
 _LISTENERS = tuple(CONNECTION_TYPES)
+_WEBHOOK = ("webhook",)
 _DEPLOY = ("post_deploy",)
 _POSTED = ("slack_message_posted",)
 _MENTIONED = ("slack_agent_mentioned",)
@@ -91,9 +95,11 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     catch_up_window: Annotated[Duration, Key("How old a missed slot may be.", only=_SCHEDULES)] = 86400.0
     jitter: Annotated[Duration | None, Key("Longest delay added to a slot.", only=_SCHEDULES)] = None
 
-    respond: Annotated[Literal["ack", "result"], Key("`result` waits for the run.", only=("webhook",))] = (
-        "ack"
+    methods: Annotated[tuple[str, ...], Key("The HTTP methods that fire it.", only=_WEBHOOK)] = ("POST",)
+    body_format: Annotated[BodyFormat, Key("How to read the body, whatever its type.", only=_WEBHOOK)] = (
+        "auto"
     )
+    respond: Annotated[Respond, Key("`result` and `output` wait for the run.", only=_WEBHOOK)] = "ack"
 
     connection: Annotated[str | None, Key("The connection that it listens to.", only=_LISTENERS)] = None
     channels: Annotated[tuple[str, ...], Key("Slack channels, by name or id.", only=_SLACK)] = ()
@@ -116,6 +122,7 @@ class Trigger(TriggerKeys, frozen=True, kw_only=True):
     zone: str = "UTC"  # its `timezone`, else the daemon's
     listens_to: str | None = None  # its `connection`, else the only one of the type
     default_name: str | None = None  # stands in for a minted slug
+    own_scheme: Scheme | None = None  # the [schemes.NAME] that its `auth` names
 
     @property
     def is_schedule(self) -> bool:

@@ -1,21 +1,45 @@
-"""JSON values from outside: how they are read, written and looked into."""
+"""JSON values from outside: how they are read, written and looked into.
 
+An event's value may hold `msgspec.Raw`, which is JSON that is written out just as it came. That is how a
+number such as 1.10 keeps its text, and how most of a large document is never parsed at all.
+"""
+
+import codecs
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import msgspec
+from msgspec import Raw
 
 from triggerd.model.errors import InvalidValue
 
 MAX_NESTING = 64
+SMALL = 256 * 2**10  # bytes that take a millisecond or two to verify and parse
 
 
-def parse_json(data: bytes | str) -> Any:
-    """The one way in for JSON, so that whatever is accepted can also be stored and shown."""
+def keep_text(text: str) -> float | Raw:
+    """The `float_hook` of every decoder that reads an event's values."""
+    number = float(text)
+    return number if "e" not in text and repr(number) == text else Raw(text)
+
+
+_PLAIN = msgspec.json.Decoder()
+_EXACT = msgspec.json.Decoder(float_hook=keep_text)
+_UNPARSED = msgspec.json.Decoder(Raw)
+_MEMBERS = msgspec.json.Decoder(dict[str, Raw])
+_ITEMS = msgspec.json.Decoder(list[Raw])
+
+
+def parse_json(data: bytes | str, *, exact: bool = False) -> Any:
+    """The one way in for JSON, so that whatever is accepted can also be stored and shown.
+
+    With `exact`, which is for what goes on to a job, a number keeps its text.
+    """
     if isinstance(data, str):
         data = data.encode(errors="replace")
     try:
-        value = _decode(data)
+        value = _decode(data, _EXACT if exact else _PLAIN)
     except RecursionError:
         raise _too_deep() from None
     except ValueError as error:
@@ -25,18 +49,62 @@ def parse_json(data: bytes | str) -> Any:
     return value
 
 
-def _decode(data: bytes) -> Any:
+def _decode(data: bytes, decoder: "msgspec.json.Decoder[Any]") -> Any:
     try:
-        return msgspec.json.decode(data)
+        return decoder.decode(data)
     except (msgspec.DecodeError, UnicodeDecodeError):
         import json
 
         # The slow path reads a BOM, UTF-16, NaN and half a surrogate pair, and its errors name the line.
         text = data.decode(json.detect_encoding(data), errors="replace")
-        value = json.loads(text, parse_constant=lambda _: None)
-        return msgspec.json.decode(
-            json.dumps(value, ensure_ascii=False, allow_nan=False).encode(errors="replace")
+        return decoder.decode(
+            msgspec.json.encode(_mended(json.loads(text, parse_float=Raw, parse_constant=lambda _: None)))
         )
+
+
+def _mended(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_mended(key): _mended(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_mended(item) for item in value]
+    return value.encode(errors="replace").decode() if isinstance(value, str) else value
+
+
+def unparsed(data: bytes) -> Raw | None:
+    """A view of `data` without its outer spaces, if it is strict JSON in UTF-8."""
+    try:
+        raw = _UNPARSED.decode(data)
+        if not data.isascii():
+            decoder = codecs.getincrementaldecoder("utf-8")()
+            for start in range(0, len(data), SMALL):
+                decoder.decode(data[start : start + SMALL])
+    except (ValueError, RecursionError):
+        return None
+    return raw
+
+
+def outline(raw: Raw, levels: int = 4) -> Any:
+    """A large document with only its large objects opened, so that `lookup` need not search it again."""
+    if len(raw) <= SMALL or not levels or _first(raw) != b"{":
+        return raw
+    return {key: outline(member, levels - 1) for key, member in _MEMBERS.decode(raw).items()}
+
+
+def _first(raw: Raw) -> bytes:
+    return bytes(memoryview(raw)[:1])
+
+
+def is_large_json(value: Any) -> bool:
+    return type(value) is Raw and len(value) > SMALL and _first(value) != b'"'
+
+
+def parsed(value: Any) -> Any:
+    """`value`, unless it has yet to be parsed. A number that keeps its text stays as it is."""
+    if type(value) is Raw:
+        with suppress(ValueError, RecursionError):
+            return _EXACT.decode(value)
+        return None
+    return value
 
 
 def check_nesting(value: Any) -> None:
@@ -63,7 +131,21 @@ def to_json(value: Any) -> str:
 
 def lookup(value: Any, path: Iterable[str]) -> Any:
     """What a dotted path leads to, or None. A number indexes a list."""
+    found = locate(value, path)
+    return parsed(found) if type(found) is Raw else found
+
+
+def text_at(value: Any, *paths: str) -> str | None:
+    """The first of these dotted paths that leads to a string which is not empty."""
+    found = (lookup(value, path.split(".")) for path in paths)
+    return next((text for text in found if isinstance(text, str) and text), None)
+
+
+def locate(value: Any, path: Iterable[str]) -> Any:
+    """As `lookup`, but what it finds may have yet to be parsed."""
     for key in path:
+        if type(value) is Raw:
+            value = opened(value)
         if isinstance(value, dict):
             value = value.get(key)
         elif isinstance(value, list) and key.isdecimal() and len(key) < 10 and int(key) < len(value):
@@ -71,6 +153,15 @@ def lookup(value: Any, path: Iterable[str]) -> Any:
         else:
             return None
     return value
+
+
+def opened(raw: Raw) -> Any:
+    """As `parsed`, but of a large object or list only the first level."""
+    if not is_large_json(raw):
+        return parsed(raw)
+    with suppress(ValueError, RecursionError):
+        return (_MEMBERS if _first(raw) == b"{" else _ITEMS).decode(raw)
+    return None
 
 
 def with_defaults(value: Any, defaults: Any) -> Any:

@@ -163,6 +163,9 @@ class TriggerJson(TypedDict):
     secret_file: NotRequired[str]
     pending: NotRequired[bool]
     rate_limit: NotRequired[str]
+    methods: NotRequired[list[str]]
+    body_format: NotRequired[str]
+    verify_token_env: NotRequired[str]
     respond: NotRequired[str]
     connection: NotRequired[str]
     channels: NotRequired[list[str]]
@@ -277,6 +280,7 @@ class SendAnswer(TypedDict):
 
     url: str
     http_status: int
+    text: NotRequired[str]  # an answer that is not JSON, as with respond = "output"
     status: NotRequired[str]
     run_id: NotRequired[int]
     reason: NotRequired[str]

@@ -5,6 +5,7 @@ from typing import Any
 from msgspec import Struct
 
 from triggerd.model.agent import Agent
+from triggerd.model.bodies.raw import RawBody
 from triggerd.model.keys import Command
 from triggerd.model.run import Outcome
 from triggerd.model.vocabulary import Source
@@ -27,6 +28,7 @@ class Order(Struct, frozen=True, kw_only=True):
     prompt: str | None = None  # the template
     gate: Command | None = None  # None where the trigger has none, or this fire passes it by
     variables: dict[str, Any] = {}  # all but `prompt` and `gate`, which running it adds
+    body: RawBody | None = None  # a webhook's; running it adds the variables that come from this
 
     secrets: dict[str, str] = {}  # the values of those that its agents name, where they are set
     hidden: frozenset[str] = frozenset()  # names of every configured secret, to keep out of the environment

@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import trio
 from msgspec import structs
@@ -9,7 +10,9 @@ from msgspec import structs
 from triggerd.logs.logs import Logs
 from triggerd.model.agent import AgentKind
 from triggerd.model.errors import CannotRun
+from triggerd.model.fire import with_body
 from triggerd.model.run import NoResources, Outcome
+from triggerd.model.values import SMALL
 from triggerd.runner.attempt import Attempt, Channel, Host, Perform, Turn
 from triggerd.runner.invocation import prompt_of
 from triggerd.runner.kinds.command import run_command
@@ -69,7 +72,7 @@ class Runner:
         attempt = Attempt(order, channel, self._host, writer, order.branch)
         try:
             outcome = await self._run(
-                Turn(attempt=attempt, agent=order.agent, variables=dict(order.variables))
+                Turn(attempt=attempt, agent=order.agent, variables=await _variables(order))
             )
         except Exception as error:
             outcome = _failure(attempt, error)
@@ -107,6 +110,12 @@ class Runner:
             return await _KINDS[turn.agent.kind](turn)
         except Exception as error:
             return _failure(turn.attempt, error)
+
+
+async def _variables(order: Order) -> dict[str, Any]:
+    if order.body and order.body.size > SMALL:
+        return await trio.to_thread.run_sync(with_body, order.variables, order.body)
+    return with_body(order.variables, order.body)
 
 
 async def _assume_user(turn: Turn) -> None:

@@ -8,17 +8,18 @@ from quart import Response
 
 from triggerd.engine.engine import Engine
 from triggerd.host.web import json_answer
-from triggerd.ingress.content import as_text
 from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.headers import Headers, media_type
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.rows.batch import Batch, Reader
 from triggerd.ingress.rows.json_rows import read_json_rows
 from triggerd.ingress.rows.otlp import read_otlp_json
-from triggerd.ingress.schemes import SCHEMES
+from triggerd.ingress.signatures import Envelope
+from triggerd.model.bodies.charsets import decode_text
 from triggerd.model.connection import Connection
 from triggerd.model.errors import InvalidRequest, InvalidValue
 from triggerd.model.requests import Ingest
+from triggerd.model.schemes import scheme_of
 from triggerd.model.wire import RowsAnswer
 
 PROTOBUF = "application/x-protobuf"
@@ -53,7 +54,7 @@ class Rows:
     async def _take_json(self, owner: Connection | None, connection: str | None, table: str) -> RowsAnswer:
         headers = request_headers()
         async with self._door.content(owner, headers, sniff=True) as data:
-            text = as_text(data, headers)
+            text = decode_text(data, headers.get("content-type", ""))
             return await self._take(
                 connection,
                 lambda: (None if row is None else (table, row) for row in read_json_rows(text)),
@@ -71,4 +72,4 @@ class Rows:
 
 
 def _delivery_id(connection: Connection | None, headers: Headers) -> str | None:
-    return SCHEMES[connection.scheme].delivery_id(headers, None) if connection else None
+    return Envelope(headers).delivery_id(scheme_of(connection), None) if connection else None

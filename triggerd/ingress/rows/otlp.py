@@ -12,8 +12,8 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 from msgspec import Meta, Raw, Struct
 
-from triggerd.ingress.content import as_text
 from triggerd.ingress.rows.json_rows import Row
+from triggerd.model.bodies.charsets import decode_text
 from triggerd.model.errors import InvalidValue
 from triggerd.model.times import iso
 from triggerd.model.values import MAX_NESTING
@@ -157,7 +157,7 @@ def _outline(data: bytes) -> _Outline:
         raise
     except (msgspec.DecodeError, UnicodeDecodeError):
         # A byte-order mark, UTF-16, or text that an exporter cut in the middle of an emoji.
-        data = _ESCAPE.sub(lambda found: "\ufffd" if found[1] else found[0], as_text(data, {})).encode()
+        data = _ESCAPE.sub(lambda found: "\ufffd" if found[1] else found[0], decode_text(data)).encode()
     try:
         return msgspec.json.decode(data, type=_Outline)
     except msgspec.DecodeError as error:

@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import trio
 
-from triggerd.ingress.content import text_at
 from triggerd.ingress.slack.messages import Facts, Message
 from triggerd.ingress.slack.web_api import Refused, Unreachable, WebApi
 from triggerd.model.text import quoted
+from triggerd.model.values import text_at
 
 FRESH_FOR = 600.0  # how long a renamed channel or group goes unnoticed
 PERMALINK_WAIT = 5.0

@@ -7,13 +7,12 @@ from quart import Response
 
 from triggerd.engine.engine import Engine
 from triggerd.host.web import json_answer
-from triggerd.ingress.content import text_at
 from triggerd.ingress.door import Door, request_headers
-from triggerd.ingress.hooks import slack_challenge
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.slack.messages import read_message
 from triggerd.ingress.slack.workspace import MAX_PAUSE, Workspace
 from triggerd.model.connection import Connection
+from triggerd.model.values import text_at
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +28,8 @@ class Slack:
         headers = request_headers()
         async with self._door.content(connection, headers) as data:
             body = await self._door.parse(connection, data, headers)
-        if challenge := slack_challenge(body):
-            return json_answer(challenge)
+        if answer := self._door.signed_handshake(connection, headers, body):
+            return answer
         stored = False
         # A reload may have come while the body arrived.
         if current := self._connections().get(connection.name):

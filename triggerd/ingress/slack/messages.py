@@ -7,11 +7,10 @@ from typing import Any
 
 from msgspec import Struct
 
-from triggerd.ingress.content import text_at
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.slack import is_channel_id, is_group_id
 from triggerd.model.trigger import Trigger
-from triggerd.model.values import lookup
+from triggerd.model.values import lookup, text_at
 
 _NEW_MESSAGE_SUBTYPES = (None, "thread_broadcast", "file_share")
 _MENTION = re.compile(r"<(?:@|!subteam\^)(\w+)(?:\|[^<>]*)?>[ \t]?")

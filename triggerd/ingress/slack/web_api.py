@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from triggerd.ingress.content import text_at
 from triggerd.model.errors import CannotRun, InvalidValue
 from triggerd.model.text import printable, shorten
-from triggerd.model.values import parse_json
+from triggerd.model.values import parse_json, text_at
 from triggerd.outbound.http import client_for
 
 if TYPE_CHECKING:

@@ -5,8 +5,10 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from msgspec import Raw
+
 from triggerd.model.templates import as_text
-from triggerd.model.values import lookup
+from triggerd.model.values import lookup, parsed
 
 Evaluate = Callable[[dict[str, Any]], Any]
 Comparison = Callable[[Any, Any], bool]
@@ -36,8 +38,10 @@ def literal(value: Any) -> Term:
 
 def path(keys: tuple[str, ...]) -> Term:
     first, rest = keys[0], keys[1:]
+    if keys == ("raw_body",):
+        return Term(lambda document: as_text(document.get(first)) if first in document else None)
     if not rest:
-        return Term(lambda document: document.get(first))
+        return Term(lambda document: parsed(value) if type(value := document.get(first)) is Raw else value)
     return Term(lambda document: lookup(document.get(first), rest))
 
 
@@ -53,9 +57,15 @@ def _read_as(other: float, text: str) -> float | None:
     return number_in(text)
 
 
+def _number(value: Any) -> Any:
+    """One that keeps its text, such as 1.10, still compares by its value."""
+    return float(bytes(value)) if type(value) is Raw else value
+
+
 def _compare(comparison: Comparison, left: Any, right: Any) -> bool | None:
     if left is None or right is None:
         return None
+    left, right = _number(left), _number(right)
     if isinstance(left, str):
         if isinstance(right, str):
             return comparison(left, right)
@@ -131,7 +141,11 @@ def has(subject: Term, wanted: Any) -> Term:
         value = read(document)
         if wanted is None or not isinstance(value, (list, tuple, dict)):
             return _compare(operator.eq, value, wanted)
-        return any(item in value for item in items)
+        if any(item in value for item in items):
+            return True
+        return Raw in map(type, value) and any(
+            _compare(operator.eq, parsed(item), wanted) for item in value if type(item) is Raw
+        )
 
     return Term(evaluate, True)
 
@@ -145,7 +159,7 @@ def truth(term: Term) -> Evaluate:
     def evaluate(document: dict[str, Any]) -> bool | None:
         if (value := read(document)) is None:
             return None
-        number = _read_as(True, value) if isinstance(value, str) else value
+        number = _read_as(True, value) if isinstance(value, str) else _number(value)
         return isinstance(number, (int, float)) and number != 0
 
     return evaluate

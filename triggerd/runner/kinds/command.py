@@ -9,10 +9,11 @@ import msgspec
 from triggerd.logs.logs import LogWriter
 from triggerd.model.errors import InvalidValue
 from triggerd.model.run import Outcome
+from triggerd.model.templates import as_text
 from triggerd.runner.attempt import Turn
 from triggerd.runner.endings import Ending
 from triggerd.runner.invocation import argv_of, checked
-from triggerd.runner.processes.exchange import INPUT, RESULT, Exchange
+from triggerd.runner.processes.exchange import BODY, INPUT, RESULT, Exchange
 from triggerd.runner.processes.limits import Quota
 from triggerd.runner.processes.spawning import Program, Sink
 from triggerd.runner.results import Result, outcome_of, read_result
@@ -45,8 +46,13 @@ async def run_program(
     given: Any = turn.variables.get("input")
     as_json = msgspec.json.encode(given)
     stdin = b"" if given is None else as_json
-    exchange = attempt.host.exchanges.create({INPUT: as_json, **(files or {})}, turn.account)
+    files = {INPUT: as_json, **(files or {})}
+    if "raw_body" in turn.variables:
+        body = attempt.order.body
+        files[BODY] = bytes(body) if body else as_text(turn.variables["raw_body"]).encode()
+    exchange = attempt.host.exchanges.create(files, turn.account)
     try:
+        env[b"TRIGGERD_BODY"] = os.fsencode(f"{exchange.path}/{BODY}" if BODY in files else "")
         env[b"TRIGGERD_INPUT"] = os.fsencode(f"{exchange.path}/{INPUT}")
         env[b"TRIGGERD_RESULT"] = os.fsencode(f"{exchange.path}/{RESULT}")
         env[b"PWD"] = os.fsencode(turn.cwd)

@@ -14,6 +14,7 @@ from msgspec import Struct
 
 from triggerd.model.agent import Agent
 from triggerd.model.run import Outcome
+from triggerd.model.values import keep_text
 from triggerd.model.vocabulary import Status
 from triggerd.runner.links.link import Ended, Numbered
 from triggerd.runner.order import Order
@@ -111,7 +112,7 @@ class OtherVersion(Exception):
 @cache
 def _decoder() -> "msgspec.json.Decoder[Message]":
     kinds = Carry | Halt | Acknowledge | Answer | Tell | Invoke | Attach | Retire | State | LogsGrew
-    return msgspec.json.Decoder(kinds)
+    return msgspec.json.Decoder(kinds, float_hook=keep_text)
 
 
 def encode(message: Message) -> bytes:

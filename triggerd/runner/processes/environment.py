@@ -56,7 +56,7 @@ class Environments:
             env[name.encode()] = os.fsencode(checked(required_secret(order, name), f"the secret {name}"))
         for name, template in agent.env.items():
             value = checked(render(template, variables, keep_foreign=True), f"`env.{name}`")
-            env[name.encode()] = value.encode(errors="replace")
+            env[name.encode()] = value.encode(errors="surrogateescape")
         env[b"TRIGGERD_RUN_ID"] = b"%d" % order.run_id
         env[b"TRIGGERD_TRIGGER"] = order.trigger.encode()
         env[b"TRIGGERD_SOURCE"] = order.source.encode()

@@ -19,7 +19,7 @@ from triggerd.model.units import format_size
 from triggerd.runner.processes.accounts import Account
 from triggerd.runner.processes.spawning import is_shortage, write_all
 
-INPUT, RESULT = "input.json", "result.json"
+INPUT, BODY, RESULT = "input.json", "body", "result.json"
 MAX_RESULT = 4 * MAX_OUTPUT  # room for indentation and escapes
 
 _MEMORY = "/dev/shm"
@@ -97,7 +97,7 @@ class Exchanges:
 
     def create(self, files: dict[str, bytes], account: Account | None) -> Exchange:
         name = self._prefix + os.urandom(8).hex()
-        for place in self._places[len(files[INPUT]) > _MOST_IN_MEMORY :]:
+        for place in self._places[max(map(len, files.values())) > _MOST_IN_MEMORY :]:
             try:
                 return Exchange(f"{place}/{name}", files, account)
             except OSError as error:

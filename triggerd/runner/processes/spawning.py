@@ -256,7 +256,7 @@ def _spawn(
     account = None if cgroup else program.account
     try:
         return subprocess.Popen(
-            [argument.encode(errors="replace") for argument in program.argv],
+            [argument.encode(errors="surrogateescape") for argument in program.argv],
             env=program.env,
             cwd=program.cwd,
             stdin=stdin,

@@ -37,7 +37,7 @@ export function trigger(page, slug) {
       head(slug, trigger, page.refresh),
       removed && notice("deleted", "This trigger is no longer defined", "Its history is kept."),
       trigger?.status_reason && notice("warning", prose(sentence(trigger.status_reason))),
-      trigger?.url && address(trigger.url),
+      trigger?.url && address(trigger),
       trigger && standing(trigger),
       plots(plotted),
       trigger && keys(trigger),
@@ -64,8 +64,8 @@ function head(slug, trigger, refresh) {
   );
 }
 
-function address(url) {
-  return h("div", { class: "copyable" }, h("b", null, "POST"), code(url), copyButton("URL", url));
+function address({ url, methods }) {
+  return h("div", { class: "copyable" }, h("b", null, methods.join(", ")), code(url), copyButton("URL", url));
 }
 
 function standing(trigger) {

@@ -1,0 +1,131 @@
+"""A body as it is stored and sent to a runner, and the values that it reads as."""
+
+import re
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import msgspec
+from msgspec import Raw, Struct
+
+from triggerd.model.bodies.charsets import decode_text, legacy_charset
+from triggerd.model.bodies.forms import FORM, MAX_FIELDS, MULTIPART, parse_fields, parse_multipart
+from triggerd.model.errors import InvalidValue
+from triggerd.model.keys import BodyFormat
+from triggerd.model.values import SMALL, outline, parse_json, unparsed
+
+_OPENS_LIKE_JSON = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]{0,64}[{\[]")  # also after a BOM, and in UTF-16
+_SPACE = re.compile(rb"[ \t\r\n]*")
+_NO_JSON = Raw()
+
+
+class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
+    """Its bytes are `head`, `json` and `tail` in a row.
+
+    JSON is held as such, so that it takes no more room inside a payload, and is not copied to be read.
+    """
+
+    content_type: str = ""
+    format: BodyFormat = "auto"
+    head: bytes = b""
+    json: Raw = _NO_JSON
+    tail: bytes = b""
+
+    @classmethod
+    def of(cls, data: bytes, content_type: str, format: BodyFormat = "auto") -> "RawBody":
+        if not _OPENS_LIKE_JSON.match(data) or (json := unparsed(data)) is None:
+            return cls(content_type=content_type, format=format, head=data)
+        head = space[0] if (space := _SPACE.match(data)) else b""
+        tail = data[len(head) + len(json) :]
+        return cls(content_type=content_type, format=format, head=head, json=json, tail=tail)
+
+    def __bytes__(self) -> bytes:
+        return b"".join((self.head, self.json, self.tail)) if self.json else self.head
+
+    @property
+    def size(self) -> int:
+        return len(self.head) + len(self.json) + len(self.tail)
+
+    @property
+    def value(self) -> Any:
+        """The `body` variable. An authenticated body is never refused for its content."""
+        return self.reading[0]
+
+    @property
+    def form(self) -> dict[str, Any]:
+        """The `form` variable: a form's fields as they came, even where `body` is the JSON in one."""
+        return self.reading[1]
+
+    @cached_property
+    def reading(self) -> tuple[Any, dict[str, Any]]:
+        """Blocks the first time, if the body is large."""
+        if not self.size:
+            return {}, {}
+        with suppress(InvalidValue):
+            match self._format():
+                case "json":
+                    return self._as_json(), {}
+                case "form":
+                    return self._as_form()
+                case "xml":
+                    return self._as_xml(), {}
+        return {"raw": self._as_text()}, {}
+
+    def _format(self) -> BodyFormat:
+        if self.format != "auto":
+            return self.format
+        kind = media_type(self.content_type)
+        # A form is what curl calls any body, unless told otherwise.
+        if kind.endswith("json") or (kind in ("", FORM) and (self.json or _OPENS_LIKE_JSON.match(self.head))):
+            return "json"
+        if kind in (FORM, MULTIPART):
+            return "form"
+        return "xml" if kind.endswith(("/xml", "+xml")) else "text"
+
+    def _as_text(self) -> str:
+        return decode_text(bytes(self), self.content_type)
+
+    def _as_json(self) -> Any:
+        if legacy_charset(self.content_type):
+            return _json(self._as_text().encode())
+        return _outlined(self.json) if len(self.json) > SMALL else _json(bytes(self))
+
+    def _as_form(self) -> tuple[Any, dict[str, Any]]:
+        data = bytes(self)
+        if media_type(self.content_type) == MULTIPART:
+            fields, files = parse_multipart(data, self.content_type)
+        elif b"=" in data and data.count(b"&") < MAX_FIELDS:
+            fields, files = parse_fields(data, legacy_charset(self.content_type) or "utf-8"), set()
+        else:
+            raise InvalidValue("not a form")
+        if isinstance(payload := fields.get("payload"), str):
+            with suppress(InvalidValue):
+                if isinstance(value := _json(payload.encode()), dict):
+                    taken = {"payload", *files, *value}
+                    return value | {name: text for name, text in fields.items() if name not in taken}, fields
+                if payload.lstrip().startswith("["):
+                    return value, fields
+        return fields, fields
+
+    def _as_xml(self) -> dict[str, Any]:
+        from triggerd.model.bodies.xml import parse_xml
+
+        text = self._as_text()
+        return parse_xml(text if legacy_charset(self.content_type) else bytes(self)) | {"raw": text}
+
+
+def media_type(content_type: str) -> str:
+    return content_type.partition(";")[0].strip().lower()
+
+
+def _json(data: bytes) -> Any:
+    large = len(data) > SMALL and _OPENS_LIKE_JSON.match(data)
+    if large and (raw := unparsed(data) or unparsed(decode_text(data).encode())):
+        return _outlined(raw)
+    return parse_json(data, exact=True)
+
+
+def _outlined(raw: Raw) -> Any:
+    if re.search(b"\n", memoryview(raw)[:SMALL]):  # a job is given its input on one line
+        raw = Raw(msgspec.json.format(raw, indent=-1))
+    return outline(raw)
