@@ -8,13 +8,16 @@ SYSCONFDIR ?= /etc
 DIST ?= dist/triggerd
 SOURCES := $(shell find triggerd ctl -type f -not -path '*/__pycache__/*')
 
-.PHONY: demo test lint soak bench dist install clean
+.PHONY: demo test test-systemd lint soak bench dist install uninstall clean
 
 demo: $(VENV)/.with-run
 	@sh config/demo.sh $(BIN)
 
 test: $(VENV)/.with-test $(VENV)/.with-dist
 	$(BIN)/pytest -q --numprocesses=3 --dist=worksteal $(ARGS)
+
+test-systemd: $(VENV)/.with-test $(VENV)/.with-dist
+	VM_DIR="$${VM_DIR:-build/vm}" $(BIN)/pytest -v --timeout=3600 $(or $(ARGS),tests/systemd)
 
 lint: $(VENV)/.with-lint $(VENV)/.with-dist
 	$(BIN)/ruff check .
