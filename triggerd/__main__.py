@@ -85,5 +85,23 @@ def runner(path: str | None) -> None:
         runner_process.run(path)
 
 
+@main.command()
+@click.argument("backup", metavar="FILE", type=click.Path(readable=False))
+@config_option
+def restore(backup: str, path: str | None) -> None:
+    """Put a backup in the database's place. Stop the daemon and its runner first.
+
+    FILE is checked before anything is changed, and the database that it replaces is kept in the state folder.
+    """
+    from triggerd.config.errors import ConfigError
+    from triggerd.model.errors import StartupError
+    from triggerd.restore import restore_configured
+
+    try:
+        click.echo(restore_configured(backup, path))
+    except (ConfigError, StartupError, OSError) as error:
+        raise click.ClickException(str(error)) from None
+
+
 if __name__ == "__main__":
     main()

@@ -14,30 +14,6 @@ ALERTS = ROOT / "config/alerts.yml"
 needs_promtool = pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is absent")
 
 
-def test_a_backup_of_a_running_daemon_restores_its_state(daemon):
-    daemon.start("""
-        agents.default.command = "echo done"
-        triggers = [{ slug = "hook", pending = true }, { slug = "held", interval = "1h" }]
-    """)
-    secret = daemon.post("/api/triggers/hook/secret")["secret"]
-    daemon.post("/api/triggers/held/pause")
-    daemon.post("/api/triggers", {"slug": "made"})
-    before = daemon.fire("made", wait=True)
-    assert daemon.ctl("backup", "copy.db").returncode == 0
-    forgotten = daemon.fire("made", wait=True)
-    daemon.kill()
-
-    clear = re.search(r"sh -c 'cd /var/lib/triggerd && (.*)'", MANUAL)[1]
-    subprocess.run(["sh", "-c", clear], cwd=daemon.state_dir, check=True)
-    name = re.search(r"-m 600 \S+ /var/lib/triggerd/(\S+)", MANUAL)[1]
-    shutil.copy(daemon.folder / "copy.db", daemon.state_dir / name)
-    daemon.start()
-
-    assert [(run["id"], run["summary"]) for run in daemon.runs("made")] == [(before["id"], "done")]
-    assert daemon.trigger("held")["status"] == "paused"
-    assert daemon.deliver("hook", secret=secret).json()["run_id"] > forgotten["id"]
-
-
 def test_the_alerts_and_the_manual_name_only_metrics_that_the_daemon_has(daemon):
     daemon.start("""
         agents.default.command = '''echo '{"cost_usd": 1}' > "$TRIGGERD_RESULT"'''

@@ -19,17 +19,24 @@ def prepare_state_dir(path: Path) -> None:
         owner = path.stat().st_uid
     except OSError as error:
         raise _unusable(path, error) from None
-    if owner not in (0, os.geteuid()):  # root's can be a volume that was opened to this user
+    # Root's can be a volume that was opened to this user, as can one that holds this user's database.
+    if owner not in (0, os.geteuid()) and not _is_ours(path / "triggerd.db"):
         name = str(owner)
         with suppress(KeyError):
             name = pwd.getpwuid(owner).pw_name
         raise StartupError(
             f"the state folder {path} belongs to the user {name}, and files that another user left there "
-            "would break it. Start the service (`systemctl start triggerd`), run this as that user, or set "
-            "another [daemon] state_dir."
+            "would break it. If it is the service's, see `systemctl status triggerd`. Otherwise run this as "
+            "that user, or set another [daemon] state_dir."
         )
     with suppress(OSError):
         path.chmod(0o700)
+
+
+def _is_ours(path: Path) -> bool:
+    with suppress(OSError):
+        return path.stat().st_uid == os.geteuid()
+    return False
 
 
 def _unusable(path: Path, error: OSError) -> StartupError:
