@@ -73,12 +73,30 @@ def _explain_absence(session: Session, error: NoDaemon) -> None:
     complain(screen, "no daemon is running. Tried:")
     for path, reason in error.tried.items():
         screen.line(f"  {path} ", Span(f"({reason})", DIM))
-    if session.config:
+    if systemctl := _service_manager(session.config):
+        screen.hint("See why the service is down", f"{systemctl} status triggerd")
+        screen.hint("Start it", f"{systemctl} start triggerd")
+    elif session.config:
         screen.hint("Start one", f"triggerd --config {shlex.quote(session.config)}")
     else:
         screen.hint("Start one", "triggerd")
-        screen.hint("Or, if it is installed as a service", "systemctl start triggerd")
+        screen.hint("Or, if it is installed as a service", "systemctl status triggerd")
     screen.hint("If it listens elsewhere", "triggerctl --socket PATH ...")
+
+
+def _service_manager(named_config: str | None) -> str | None:
+    """How to call systemctl, if the config is a service's. Started by hand, that would be another user's."""
+    from triggerd.config.locations import SYSTEM_CONFIG, NoConfig, find_config
+    from triggerd.host.service import DAEMON_UNIT, runs_config, show_unit
+
+    try:
+        config = find_config(named_config)
+    except NoConfig:
+        config = SYSTEM_CONFIG  # which this user may be unable to see
+    for manager, command in (("--system", "systemctl"), ("--user", "systemctl --user")):
+        if runs_config(show_unit(DAEMON_UNIT, manager), str(config)):
+            return command
+    return None
 
 
 def _way_in(path: str) -> str:

@@ -82,6 +82,7 @@ def _run(
         imported = importer(_read(file, encoding))
     except InvalidValue as error:
         raise click.ClickException(f"{name}: {error}") from None
+    imported.notes += _user_warnings(imported)
     toml = header + imported.toml() if imported.triggers else ""
     if not session.as_json({"toml": toml, "notes": imported.notes, "left_out": imported.left_out}):
         session.out.bytes(toml.encode())  # TOML is UTF-8 in any locale
@@ -95,6 +96,22 @@ def _run(
             f"Imported {plural(len(imported.triggers), 'trigger')}; {imported.left_out} left out."
         )
     return DONE
+
+
+def _user_warnings(imported: "Imported") -> list[str]:
+    from triggerd.host.service import CRON_ADVICE, installed_service
+
+    jobs = {(keys["user"], keys.get("cwd")) for keys in imported.triggers if "user" in keys}
+    if not jobs:
+        return []
+    if service := installed_service():
+        obstacles = sorted({obstacle for job in jobs if (obstacle := service.obstacle(*job))})
+    else:
+        obstacles = [
+            "jobs with `user` fail if the daemon is not root or that user, as under the shipped service",
+            "its units also make home folders and /etc read-only",
+        ]
+    return [f"warning: {'; '.join(obstacles[:3])}. {CRON_ADVICE}"] if obstacles else []
 
 
 def _read(file: str, encoding: str | None) -> str:

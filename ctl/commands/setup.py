@@ -9,16 +9,15 @@ from typing import Any
 import click
 import msgspec
 
+from ctl.checking import load_as_daemon
 from ctl.display.spans import BOLD, DIM, GREEN, RED, Span, Text
 from ctl.display.table import Column, show_table
 from ctl.display.words import show_problems, upcoming
 from ctl.root import COMPLETION_VARIABLE, PROGRAM
 from ctl.session import DONE, REFUSED, Session, command
-from triggerd.config.loader import ConfigError, load_config
 from triggerd.config.locations import find_config
 from triggerd.config.schema import config_schema
 from triggerd.config.writing import shown_keys
-from triggerd.model.config import Config
 from triggerd.model.text import plural
 from triggerd.model.times import iso_slot
 from triggerd.model.trigger import Trigger
@@ -58,12 +57,11 @@ def init(session: Session, file: str | None) -> None:
 @command()
 @_file_argument
 def check(session: Session, file: str | None) -> int:
-    """Check a config, without a daemon. Exits 1 on errors."""
-    path = find_config(file or session.config)
-    try:
-        config = load_config(path)
-    except ConfigError as error:
-        config = Config(path=str(path), errors=(error.problem,))
+    """Check a config, without a daemon. Exits 1 on errors.
+
+    Under sudo, it also checks that the service's user can read the files.
+    """
+    config = load_as_daemon(find_config(file or session.config))
     now = time.time()
     triggers = [_checked(trigger, now) for trigger in config.triggers.values()]
     errors, warnings = msgspec.json.decode(msgspec.json.encode([config.errors, config.warnings]))

@@ -13,6 +13,7 @@ from triggerd.api.context import Context
 from triggerd.api.routing import Routes
 from triggerd.config.secrets import secret_file_fault
 from triggerd.engine.engine import Engine
+from triggerd.host.service import DAEMON_UNIT, RUNNER_UNIT, settings_that_miss_jobs
 from triggerd.model.config import Problem
 from triggerd.model.keys import Authenticated
 from triggerd.model.state import status_of
@@ -138,6 +139,13 @@ def _disk(engine: Engine, tables: Tables) -> Findings:
         yield _warning(folder, f"Only {format_size(free)} is free on its disk.", remedy)
 
 
+def _units(engine: Engine, tables: Tables) -> Findings:
+    if names := settings_that_miss_jobs():
+        message = f"It sets {', '.join(names)}, but jobs get their settings from {RUNNER_UNIT}."
+        remedy = "Add the same with `systemctl edit triggerd-runner`, then restart that, which ends its jobs."
+        yield _warning(DAEMON_UNIT, message, remedy)
+
+
 def _connections(engine: Engine, tables: Tables) -> Findings:
     for name in engine.config.connections:
         if fault := engine.connection_fault(name):
@@ -177,6 +185,7 @@ CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "programs": _programs,
     "file modes": _modes,
     "disk": _disk,
+    "units": _units,
     "connections": _connections,
     "triggers": _triggers,
 }

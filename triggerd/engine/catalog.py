@@ -9,6 +9,7 @@ from triggerd.config.coercion import read_keys
 from triggerd.config.fields import fields_of
 from triggerd.config.secrets import Secrets
 from triggerd.config.triggers import parse_trigger
+from triggerd.host.service import with_own_warnings
 from triggerd.model.config import Config, Problem
 from triggerd.model.errors import InvalidValue, NotFound, PermissionDenied, did_you_mean
 from triggerd.model.text import quoted
@@ -58,7 +59,7 @@ class Catalog:
             slug: _unchecked(definitions[slug], config) for slug in definitions.keys() - triggers.keys()
         }
         hidden |= secrets.hidden([*triggers.values(), *dormant.values()])
-        return cls(config, secrets, definitions, triggers, faults, dormant, hidden)
+        return cls(with_own_warnings(config), secrets, definitions, triggers, faults, dormant, hidden)
 
     def having(self, slug: str, definition: Definition | None, trigger: Trigger | None) -> "Catalog":
         """With one definition changed. None takes it away; `trigger` is None unless it can fire."""
