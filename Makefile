@@ -6,6 +6,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 PREFIX ?= /usr/local
 SYSCONFDIR ?= /etc
 DIST ?= dist/triggerd
+# No shell expands the ~ of PREFIX=~/.local inside quotes, and only bash does so on the command line.
+override PREFIX := $(if $(filter ~/%,$(PREFIX)),$(patsubst ~/%,$(HOME)/%,$(PREFIX)),$(PREFIX))
+override SYSCONFDIR := $(if $(filter ~/%,$(SYSCONFDIR)),$(patsubst ~/%,$(HOME)/%,$(SYSCONFDIR)),$(SYSCONFDIR))
+SERVICES := system/triggerd system/triggerd-runner user/triggerd user/triggerd-runner
 SOURCES := $(shell find triggerd ctl -type f -not -path '*/__pycache__/*')
 
 .PHONY: demo test test-systemd lint soak bench dist install uninstall clean
@@ -43,13 +47,21 @@ install: $(DIST)
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/system" systemd/*.service systemd/*.socket
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/user" systemd/user/*
 	sed -i -e 's|/usr/local/bin/|$(PREFIX)/bin/|' -e 's|/etc/triggerd/|$(SYSCONFDIR)/triggerd/|' \
-		"$(DESTDIR)$(PREFIX)/lib/systemd/system/triggerd.service" \
-		"$(DESTDIR)$(PREFIX)/lib/systemd/user/triggerd.service"
+		$(foreach unit,$(SERVICES),"$(DESTDIR)$(PREFIX)/lib/systemd/$(unit).service")
+	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/triggerd" systemd/*.conf
 	install -D -m 644 systemd/triggerd.sysusers "$(DESTDIR)$(PREFIX)/lib/sysusers.d/triggerd.conf"
 	@config="$(DESTDIR)$(SYSCONFDIR)/triggerd/triggerd.toml"; \
 	if [ -e "$$config" ] || [ -L "$$config" ]; then echo "Kept $$config"; else \
 		install -D -m 644 triggerd/config/starter.toml "$$config" && \
 		(umask 022; mkdir -p "$${config%/*}/conf.d") && echo "Wrote $$config"; fi
+
+# The config, the state and the user stay.
+uninstall:
+	cd "$(DESTDIR)$(PREFIX)" && rm -f bin/triggerd bin/triggerctl lib/sysusers.d/triggerd.conf \
+		$(addprefix lib/systemd/system/,$(notdir $(wildcard systemd/*.service systemd/*.socket))) \
+		$(addprefix lib/,$(wildcard systemd/user/*)) $(patsubst systemd/%,share/triggerd/%,$(wildcard systemd/*.conf))
+	@rmdir "$(DESTDIR)$(PREFIX)/share/triggerd" 2>/dev/null || true
+	@echo "Kept the config in $(DESTDIR)$(SYSCONFDIR)/triggerd, and the state folder"
 
 clean:
 	rm -rf $(VENV) .demo build dist *.egg-info

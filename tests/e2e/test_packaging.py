@@ -127,10 +127,10 @@ def test_another_python_finds_the_right_one_or_says_what_is_needed(host, env, fo
     assert refused.stderr.startswith(f"triggerctl: this file was built for Python {version}")
 
 
-def make_install(host, *variables):
+def make_install(host, *variables, target="install"):
     built = host / "triggerd"
     env = {"PATH": os.environ["PATH"]}  # not the flags of a make that runs these tests
-    run("make", "install", f"DIST={built}", f"--old-file={built}", *variables, cwd=ROOT, env=env)
+    run("make", target, f"DIST={built}", f"--old-file={built}", *variables, cwd=ROOT, env=env)
 
 
 @needs("make")
@@ -141,10 +141,14 @@ def test_make_install_stays_under_destdir_and_never_overwrites_a_config(host, en
     assert "hello" in run(root / "opt/t/bin/triggerctl", "check", config, env=env).stdout
     for manager in ("system", "user"):
         unit = (root / f"opt/t/lib/systemd/{manager}/triggerd.service").read_text()
+        runner = (root / f"opt/t/lib/systemd/{manager}/triggerd-runner.service").read_text()
         assert "ExecStart=/opt/t/bin/triggerd " in unit
+        assert "ExecStart=/opt/t/bin/triggerd runner " in runner
     config.write_text("# mine")
     make_install(host, f"DESTDIR={root}", "PREFIX=/opt/t")
     assert config.read_text() == "# mine"
+    make_install(host, f"DESTDIR={root}", "PREFIX=/opt/t", target="uninstall")
+    assert [path for path in root.rglob("*") if not path.is_dir()] == [config]
 
 
 @needs("make")
