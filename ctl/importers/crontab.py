@@ -8,7 +8,7 @@ from typing import Any
 
 from ctl.importers.columns import is_supercronic, seems_a_user, split_schedule
 from ctl.importers.result import Imported, unused, verbatim
-from ctl.importers.shell import is_cut, program_name, runs_in_background, split_input, without_comment
+from ctl.importers.shell import is_cut, program_name, split_input, without_comment
 from triggerd.config.text import is_decoded, typing_hint
 from triggerd.model.errors import InvalidValue
 from triggerd.model.templates import placeholders
@@ -105,6 +105,7 @@ class _Crontab:
             "timezone": self._variables.get("CRON_TZ") or self._zone,
             "jitter": f"{delay}m" if delay and delay != "0" else None,
             "catch_up": "none",
+            "leftovers": "keep",  # cron ends nothing that a job leaves running
             "user": user,
             "cwd": self._variables.get("HOME") or self._home_of(user),
             "command": self._command(command),
@@ -152,9 +153,5 @@ class _Crontab:
 
     def _command(self, command: str) -> str | list[str]:
         shell = self._variables.get("SHELL") or DEFAULT_SHELL
-        if runs_in_background(command):
-            # Otherwise the end of the shell would end the run, and kill what it started.
-            command = f"trap wait EXIT; {command}"
-            self._note("the job may start something in the background with &, so its run waits for that")
         verbatim(command, "the command")
         return command if shell == DEFAULT_SHELL else [shell, "-c", command]

@@ -29,6 +29,7 @@ class Parameter(Struct, frozen=True):
     source: str = ""
     name: str = ""
     envname: str = ""
+    base64decode: bool = False
 
 
 class Match(Struct, frozen=True):
@@ -37,6 +38,7 @@ class Match(Struct, frozen=True):
     regex: str = ""
     secret: str = ""
     parameter: Parameter = Parameter()
+    ip_range: str = field(name="ip-range", default="")
 
 
 class Rule(Struct, frozen=True):
@@ -57,6 +59,8 @@ class Hook(Struct, frozen=True, rename="kebab"):
     pass_file_to_command: list[Parameter] = []
     parse_parameters_as_json: list[Parameter] = []
     include_command_output_in_response: bool = False
+    include_command_output_in_response_on_error: bool = False
+    incoming_payload_content_type: str = ""
     http_methods: list[str] = []
     trigger_rule: Rule | None = None
 
@@ -83,10 +87,16 @@ def read_hooks(text: str) -> list[Any]:
             return [plain(item, depth + 1) for item in value]
         if _UNDECODED in str(value):
             refuse_undecoded(text)
-        # Half a surrogate pair can be written as an escape, but cannot be printed.
-        return str(value).lower() if isinstance(value, bool) else str(value).encode(errors="replace").decode()
+        return _as_text(value)
 
     return [plain(entry, 1) for entry in entries]
+
+
+def _as_text(scalar: object) -> str:
+    if isinstance(scalar, float):
+        return f"{scalar:.6g}" if float(f"{scalar:.6g}") == scalar else f"{scalar:.8g}"  # 1.0 is "1" to Go
+    # Half a surrogate pair can be written as an escape, but cannot be printed.
+    return str(scalar).lower() if isinstance(scalar, bool) else str(scalar).encode(errors="replace").decode()
 
 
 def _key(key: object) -> str:
@@ -97,10 +107,17 @@ def _key(key: object) -> str:
 
 
 class _Loader(yaml.SafeLoader):
-    """Leaves dates as they were written."""
+    """Reads bare words as Go's YAML does: a date or 12:30 stays as written, and y and n are booleans."""
 
+    def resolve(self, kind: type[yaml.Node], value: str, implicit: tuple[bool, bool]) -> str:
+        tag: str = super().resolve(kind, value, implicit)  # type: ignore[no-untyped-call]
+        if kind is not yaml.ScalarNode or not implicit[0]:
+            return tag
+        if value in ("y", "Y", "n", "N"):
+            return "tag:yaml.org,2002:bool"
+        return self.DEFAULT_SCALAR_TAG if ":" in value or tag.endswith((":timestamp", ":value")) else tag
 
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
+    bool_values = yaml.SafeLoader.bool_values | {"y": True, "n": False}
 
 
 def _parse(text: str) -> Any:

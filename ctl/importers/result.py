@@ -5,6 +5,7 @@ from typing import Any
 
 import tomli_w
 
+from triggerd.config.schemes import parse_scheme
 from triggerd.config.triggers import build_trigger
 from triggerd.model.config import Config
 from triggerd.model.errors import InvalidValue
@@ -14,14 +15,18 @@ from triggerd.model.templates import variables_in
 @dataclass
 class Imported:
     triggers: list[dict[str, Any]] = field(default_factory=list)
+    schemes: dict[str, dict[str, Any]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     left_out: int = 0
 
-    def add(self, keys: dict[str, Any]) -> None:
-        """Raises InvalidValue if a config file could not hold this trigger."""
+    def add(self, keys: dict[str, Any], scheme: dict[str, Any] | None = None) -> None:
+        """`scheme` is the table that its `auth` names. Raises InvalidValue if a config could not hold them."""
         keys = {name: value for name, value in keys.items() if value not in (None, {})}
-        build_trigger(keys, Config(path=""), known_slugs=(), defined_in="", folder="/")
+        tables = {keys["auth"]: scheme} if scheme else {}
+        config = Config(path="", schemes={name: parse_scheme(name, tables[name], "/") for name in tables})
+        build_trigger(keys, config, known_slugs=(), defined_in="", folder="/")
         self.triggers.append(keys)
+        self.schemes |= tables
 
     def note(self, place: str, message: str) -> None:
         self.notes.append(f"{place}: {message}")
@@ -33,7 +38,8 @@ class Imported:
     def toml(self) -> str:
         # One at a time, or tomli-w would fold short triggers into one inline array.
         tables = (tomli_w.dumps({"triggers": keys}).removeprefix("[triggers]") for keys in self.triggers)
-        return "\n".join(f"[[triggers]]{table}" for table in tables)
+        schemes = [tomli_w.dumps({"schemes": self.schemes})] if self.schemes else []
+        return "\n".join([*schemes, *(f"[[triggers]]{table}" for table in tables)])
 
 
 def verbatim(text: str, what: str) -> str:

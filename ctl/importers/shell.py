@@ -5,8 +5,6 @@ from posixpath import basename, splitext
 
 _UP_TO_INPUT = re.compile(r"(?:\\.?|[^\\%])*+")
 _QUOTED = re.compile(r"""\\.|'[^']*+'|"(?:\\.|[^"\\])*+"?""")
-# To dash, the usual /bin/sh, even `job &> log` starts the job in the background.
-_BACKGROUND = re.compile(r"(?<![&<>|])&(?!&)")
 
 _PREPARES = re.compile(r"cd|test|\[+|\.|source|export|sleep|command|umask|if|then")
 _RUNS_ANOTHER = re.compile(r"(ba|da|z)?sh|(python|php|perl|ruby|node)[\d.]*|env|exec|(io)?nice|nohup|sudo")
@@ -35,10 +33,6 @@ def without_comment(command: str) -> str:
 def is_well_known(word: str) -> bool:
     """Whether commands often start with it, whatever this host has installed."""
     return any(known.fullmatch(word) for known in (_PREPARES, _RUNS_ANOTHER, _COMMON))
-
-
-def runs_in_background(command: str) -> bool:
-    return bool(_BACKGROUND.search(_QUOTED.sub("_", command)))
 
 
 def program_name(command: str) -> str:

@@ -19,3 +19,7 @@ def equals(place, value):
 
 def like(place, regex):
     return {"match": {"type": "regex", "regex": regex, "parameter": parameter(place)}}
+
+
+def within(ranges):
+    return {"match": {"type": "ip-whitelist", "ip-range": ranges}}

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ctl.importers.crontab import import_crontab
-from ctl.importers.shell import program_name, runs_in_background, split_input
+from ctl.importers.shell import program_name, split_input
 from triggerd.config.loader import load_config
 from triggerd.model.errors import InvalidValue
 
@@ -22,7 +22,7 @@ def only_job(text, **options):
 
 def test_a_crontab_becomes_triggers_with_the_variables_set_above_each_job():
     imported = import_crontab(SAMPLE, zone="Asia/Tokyo")
-    like_cron = {"catch_up": "none", "cwd": os.path.expanduser("~")}
+    like_cron = {"catch_up": "none", "leftovers": "keep", "cwd": os.path.expanduser("~")}
     path = {"PATH": "/usr/local/bin:/usr/bin:/bin"}
     assert tomllib.loads(imported.toml())["triggers"] == [
         {
@@ -80,11 +80,6 @@ def test_a_job_is_named_after_the_program_that_does_the_work(command, slug):
 def test_slugs_are_unique_and_never_the_reserved_one():
     imported = import_crontab("@daily a\n@hourly a\n@daily health", zone="UTC")
     assert [keys["slug"] for keys in imported.triggers] == ["a", "a-2", "health-2"]
-
-
-def test_only_a_bare_ampersand_means_the_background():
-    assert all(map(runs_in_background, ["job &", "a & b", "job &>/dev/null"]))
-    assert not any(map(runs_in_background, ["a && b 2>&1", "curl 'x?a&b'", 'echo "&" \\&']))
 
 
 def test_home_and_a_random_delay_are_carried_over():

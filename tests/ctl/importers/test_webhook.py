@@ -1,6 +1,7 @@
 import json
 import re
 import tomllib
+from ipaddress import ip_address, ip_network
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 
 from ctl.importers.regexes import regex_condition
 from ctl.importers.webhook import import_webhook
-from tests.ctl.importers.hook_rules import equals, like, parameter, signed
+from tests.ctl.importers.hook_rules import equals, like, parameter, signed, within
 from tests.harness import SECRET
 from triggerd.model.errors import InvalidValue
 from triggerd.model.predicates import compile_predicate
@@ -25,7 +26,13 @@ def import_hook(rule=None, **keys):
 @pytest.mark.parametrize("name", ["hooks.json", "hooks.yaml"])
 def test_hooks_become_triggers(name):
     imported = import_webhook((Path(__file__).parent / name).read_text(encoding="utf-8"))
-    like_webhook = {"type": "webhook", "dedupe_key": "", "prompt": ""}
+    like_webhook = {
+        "type": "webhook",
+        "dedupe_key": "",
+        "prompt": "",
+        "leftovers": "keep",
+        "methods": ["GET", "POST", "PUT", "PATCH", "DELETE"],
+    }
     assert tomllib.loads(imported.toml())["triggers"] == [
         {
             "slug": "deploy",
@@ -39,17 +46,21 @@ def test_hooks_become_triggers(name):
         },
         {"slug": "open", "pending": True, "command": ["/bin/true"], **like_webhook},
     ]
-    secret, dropped, pending = imported.notes
+    secret, dropped, pending, *odd_values = imported.notes
     assert "DEPLOY_SECRET" in secret
     assert "'response-message'" in dropped
     assert "triggerctl secret open" in pending
+    assert all(word in str(odd_values) for word in ("<nil>", "repeated", "unset"))
 
 
 @pytest.mark.parametrize(
     ("rule", "auth", "secret_env"),
     [
         (signed(header="X-Gitea-Signature"), "gitea", "A_SECRET"),
-        (signed(header="X-Hub-Signature", digest="sha1"), "hmac", "A_SECRET"),
+        (signed(header="X-Hub-Signature", digest="sha1"), "a-hook", "A_SECRET"),
+        ({"or": [signed(header="X-Hub-Signature", digest="sha1"), signed()]}, "hmac", "A_SECRET"),
+        (equals("header:X-Deploy", '{{ getenv "FROM_ENV" }}'), "a-hook", "FROM_ENV"),
+        (equals("url:k", "f81d4fae7dec11d0a765"), "a-hook", "A_SECRET"),
         ({"and": [signed(), signed(header="X-Hub-Signature", digest="sha1")]}, "hmac", "A_SECRET"),
         (equals("header:X-Gitlab-Token", SECRET), "gitlab", "A_SECRET"),
         (equals("header:Authorization", f"Bearer {SECRET}"), "token", "A_SECRET"),
@@ -60,6 +71,13 @@ def test_hooks_become_triggers(name):
 def test_a_secret_becomes_the_name_of_a_variable(rule, auth, secret_env):
     [keys] = import_hook(rule).triggers
     assert (keys["auth"], keys["secret_env"], keys.get("filter")) == (auth, secret_env, None)
+
+
+def test_a_value_that_only_names_an_event_or_a_thing_is_no_secret():
+    [keys] = import_hook(
+        {"and": [equals("header:X-Event-Key", "repo:push"), equals("url:id", "f81d4fae7dec11d0a765")]}
+    ).triggers
+    assert keys["pending"] and "repo:push" in keys["filter"] and "f81d" in keys["filter"]
 
 
 def test_hooks_with_like_ids_do_not_share_a_variable():
@@ -77,21 +95,25 @@ def test_keys_in_any_case_and_bare_scalars_are_read_as_webhook_reads_them():
   include-command-output-in-response: true
 """
     [keys] = import_webhook(text).triggers
-    assert (keys["slug"], keys["command"], keys["respond"]) == ("7", ["run", "2027-01-01", "true"], "result")
+    assert (keys["slug"], keys["command"], keys["respond"]) == ("7", ["run", "2027-01-01", "true"], "output")
 
 
 @pytest.mark.parametrize(
     ("keys", "reason"),
     [
-        ({"rule": equals("url:token", SECRET)}, "takes no secret from the url"),
-        ({"rule": like("payload:secret", SECRET)}, "takes no secret from the payload"),
-        ({"rule": signed(digest="sha512")}, "no sha512 signature"),
-        ({"rule": signed(header="X-Signature")}, "no sha256 signature in 'X-Signature'"),
+        ({"rule": equals("payload:secret", SECRET)}, "takes no secret from the payload"),
+        ({"rule": like("url:token", SECRET)}, "with a regex"),
+        ({"rule": {"or": [signed(), equals("url:token", SECRET)]}}, "in several ways"),
+        (
+            {"rule": equals("url:token", SECRET), "pass_arguments_to_command": [parameter("url:token")]},
+            "proof",
+        ),
         ({"rule": signed("")}, "secret is empty"),
         ({"rule": {"not": signed()}}, "under `not`"),
         ({"rule": {"or": [signed(), equals("url:a", "b")]}}, "differ in the secret"),
         ({"rule": {"and": [signed(), signed("another")]}}, "two secrets"),
-        ({"rule": {"match": {"type": "ip-whitelist", "ip-range": "127.0.0.1/32"}}}, "no rule like"),
+        ({"rule": {"match": {"type": "scalr-signature"}}}, "no rule like"),
+        ({"rule": within("2001:db8::/32")}, "IPv6"),
         ({"rule": {"not": like("payload:ref", "^(ab)+$")}}, "its regex"),
         ({"rule": {"nand": []}}, "none of"),
         ({"rule": {"and": SECRET}}, "not written as webhook expects"),
@@ -99,11 +121,21 @@ def test_keys_in_any_case_and_bare_scalars_are_read_as_webhook_reads_them():
             {"rule": signed(), "pass_arguments_to_command": [parameter(f"string:-p{SECRET}")]},
             "secret is also",
         ),
-        ({"pass_arguments_to_command": [parameter("raw-request-body")]}, "raw-request-body"),
+        ({"pass_arguments_to_command": [parameter("entire-headers")]}, "entire-headers"),
         ({"pass_arguments_to_command": [parameter("header:Cookie")]}, "hides as a credential"),
         ({"pass_arguments_to_command": [parameter("string:{{ body }}")]}, "would fill in"),
-        ({"pass_file_to_command": [parameter("payload:a")]}, "TRIGGERD_INPUT"),
-        ({"parse_parameters_as_json": [parameter("payload:a")]}, "parse-parameters-as-json"),
+        (
+            {"parse_parameters_as_json": [parameter("url:a")], "rule": equals("url:a.b", "c")},
+            "parse-parameters-as-json",
+        ),
+        (
+            {
+                "execute_command": "/usr/bin/sudo",
+                "pass_arguments_to_command": [parameter("url:a")],
+                "pass_file_to_command": [parameter("raw-request-body")],
+            },
+            "choose the program",
+        ),
         (
             {
                 "execute_command": "/bin/sh",
@@ -112,8 +144,7 @@ def test_keys_in_any_case_and_bare_scalars_are_read_as_webhook_reads_them():
             "a shell would run",
         ),
         ({"execute_command": '{{ getenv "HOME" }}/run'}, "getenv"),
-        ({"http_methods": ["GET"]}, "does not take POST"),
-        ({"id": "Deploy/Prod"}, "lower-case"),
+        ({"http_methods": ["OPTIONS"]}, "none of the methods"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -121,6 +152,26 @@ def test_a_hook_that_would_not_behave_as_it_did_is_left_out_with_the_reason(keys
     imported = import_hook(**keys)
     assert (imported.triggers, imported.left_out) == ([], 1)
     assert reason in imported.notes[0]
+
+
+def test_an_id_that_is_no_slug_gets_one_that_no_other_hook_has():
+    hooks = [{"id": id, "execute-command": "x"} for id in ("Deploy/Prod", "deploy-prod", "health")]
+    imported = import_webhook(json.dumps(hooks))
+    assert [keys["slug"] for keys in imported.triggers] == ["deploy-prod-2", "deploy-prod", "health-2"]
+    assert "/hooks/deploy-prod-2" in imported.notes[1]
+
+
+@pytest.mark.parametrize(
+    "network", ["10.0.0.0/8", "10.1.96.0/19", "10.1.2.96/28", "10.1.2.0/29", "8.0.0.0/6", "0.0.0.0/0"]
+)
+def test_an_address_range_becomes_a_filter_for_just_its_addresses(network):
+    [keys] = import_hook(within(network)).triggers
+    predicate, wanted = compile_predicate(keys["filter"]), ip_network(network)
+    for number in range(256):
+        for address in (f"{number}.1.2.3", f"10.1.{number}.3", f"10.1.2.{number}"):
+            assert predicate.matches({"headers": {"forwarded_for": address}}) == (
+                ip_address(address) in wanted
+            )
 
 
 ALIASES = "- &a0 [x]\n" + "".join(f"- &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12))
