@@ -111,6 +111,7 @@ class Shipper:
         self._stop = stop
         self.totals: RowsAnswer = {"rows": 0, "matched": 0, "run_ids": []}
         self.left_out = 0
+        self._warned = False
 
     def ship(self, batch: list[Line]) -> None:
         rows: list[Row] = []
@@ -118,7 +119,13 @@ class Shipper:
             if line is None:
                 self._leave_out(number, f"it is longer than {format_size(MAX_LINE)}")
             else:
-                rows += ((number, to_json(row)) for row in rows_of(line))
+                found = rows_of(line)
+                if not self._warned and line.startswith(('{"', '[{"')) and found == [{"body": line}]:
+                    self._warned = True
+                    self._session.err.say(
+                        f"Warning: Line {number:,} is not valid JSON. Such lines are sent as text."
+                    )
+                rows += ((number, to_json(row)) for row in found)
         parts = deque([rows] if rows else [])
         while parts:
             part = parts.popleft()

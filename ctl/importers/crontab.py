@@ -97,9 +97,10 @@ class _Crontab:
         if placeholders(stdin):
             raise InvalidValue("its input holds {{ ... }} that triggerd would fill in; move it into a file")
         comment = above.lstrip("#").strip() if above.startswith("#") and is_decoded(above) else ""
+        name = program_name(command, with_subcommand=program_name(command) in self._slugs)
         delay = self._variables.get("RANDOM_DELAY")
         keys: dict[str, Any] = {
-            "slug": unused(program_name(command), self._slugs, "-"),
+            "slug": unused(name, self._slugs, "-"),
             "description": shorten(comment, 200) if comment and not _NO_DESCRIPTION.match(comment) else None,
             "cron": schedule,
             "timezone": self._variables.get("CRON_TZ") or self._zone,
@@ -125,6 +126,8 @@ class _Crontab:
             )
         if not self._system and seems_a_user(words := command.split(), self._variables.get("PATH")):
             yield f"this runs the program {quoted(words[0])}; if that is a user, import with --system"
+        if re.search(r"\s\\$", command):
+            yield "the command ends with a backslash, but no cron joins lines; write it on one line"
         if "/proc/1/fd/" in command:
             yield "it writes to a container's log; remove /proc/1/fd/..., and `triggerctl logs` has its output"
         if hint := typing_hint(command):

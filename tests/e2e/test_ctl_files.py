@@ -73,3 +73,9 @@ def test_an_api_token_that_was_saved_again_on_windows_stays_the_same(tmp_path):
     for encoding in ("utf-8-sig", "utf-16"):
         (tmp_path / "api-token").write_text(f"{token}\r\n", encoding=encoding)
         assert minted_api_token(tmp_path) == token
+
+
+def test_ingest_says_once_that_broken_json_is_sent_as_text(daemon):
+    done = ctl(daemon, "ingest", "app", stdin='plain\n{"a": 1,}\n{"b": 2,}\n')
+    assert done.stdout == "Sent 3 rows to app; 0 matched.\n"
+    assert done.stderr.count("Warning") == 1 and "Line 2 is not valid JSON" in done.stderr

@@ -84,7 +84,7 @@ def test_hooks_with_like_ids_do_not_share_a_variable():
     hooks = [{"id": id, "execute-command": "x", "trigger-rule": signed()} for id in ("1-a", "1_a", "1-a")]
     imported = import_webhook(json.dumps(hooks))
     assert [keys["secret_env"] for keys in imported.triggers] == ["HOOK_1_A_SECRET", "HOOK_1_A_SECRET_2"]
-    assert "same id" in imported.notes[-1]
+    assert "same id" in imported.notes[2]
 
 
 def test_keys_in_any_case_and_bare_scalars_are_read_as_webhook_reads_them():
