@@ -34,7 +34,7 @@ async def run(config: Config, secrets: Secrets) -> None:
         trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals,
         claim_state_dir(state_dir),  # first, so that a second daemon disturbs nothing
         listen(config) as listeners,  # early, so that senders wait in the backlog and are not refused
-        open_database(state_dir) as db,
+        open_database(state_dir, say=_say_while_starting) as db,
     ):
         engine = await create_engine(db, config, secrets)
         ingress = Ingress(engine)
@@ -53,6 +53,11 @@ async def run(config: Config, secrets: Secrets) -> None:
                     server.close()
             background.cancel_scope.cancel()
     log.info("stopped")
+
+
+def _say_while_starting(progress: str) -> None:
+    log.info("%s", progress)
+    systemd.notify(f"STATUS={progress}", "EXTEND_TIMEOUT_USEC=300000000")
 
 
 def _servers(engine: Engine, ingress: Ingress, listeners: Listeners) -> tuple[Context, list[Server]]:

@@ -109,7 +109,7 @@ def _database(daemon):
 def _copy_run(db, model, copies, changes):
     """`changes` holds SQL by column, in which `n` numbers the copies."""
     columns = [name for _, name, *_ in db.execute("PRAGMA table_info(runs)") if name != "id"]
-    values = [(changes | {"dedupe_key": "randomblob(16)"}).get(name, name) for name in columns]
+    values = [({"ending": "ending + n"} | changes).get(name, name) for name in columns]
     db.execute("BEGIN")
     db.execute(
         f"""WITH RECURSIVE copies (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM copies WHERE n < ?2),
@@ -121,7 +121,7 @@ def _copy_run(db, model, copies, changes):
         "INSERT INTO payloads SELECT id, payload FROM runs, payloads WHERE id > ?1 AND run_id = ?1", (model,)
     )
     db.execute(
-        """INSERT INTO dedupe (trigger, key, run_id, created_at, expires_at)
-           SELECT trigger, dedupe_key, id, created_at, created_at + 30 * 86400 FROM runs WHERE id > ?""",
+        """INSERT INTO dedupe SELECT trigger_id, randomblob(16), 'id', 1, id, created_at, created_at + 30 * 86400, NULL
+           FROM runs WHERE id > ?""",
         (model,),
     )

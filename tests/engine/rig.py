@@ -71,7 +71,7 @@ class Rig:
     async def advance(self, seconds):
         self.now += seconds
         await self.engine.scheduler.make_a_pass()
-        await self.engine.pool.wake_due_runs_once()
+        await self.engine.waker.wake_due_runs_once()
 
     async def event(self, slug="t", delivery_id=None, source="webhook", **body):
         fire = Fire(source=source, payload=Payload(input=body, input_name="body"), delivery_id=delivery_id)

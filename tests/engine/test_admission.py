@@ -1,6 +1,7 @@
 import pytest
 
-from triggerd.engine.admission import Duplicate, Enqueue, Situation, Skip, Wait, admit, dedupe_keys
+from triggerd.engine.admission import Duplicate, Enqueue, Situation, Skip, Wait, admit
+from triggerd.engine.fire_keys import keys_of
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.settings import Settings
 from triggerd.model.state import TriggerState
@@ -17,7 +18,7 @@ BY_HAND = ["manual", "replay"]
 def decide(source="webhook", keys=(), state=(), fire=(), **situation):
     trigger = Trigger(**{"slug": "t", "type": "webhook", **dict(keys)})
     payload = Payload(input={"action": "closed", "n": 7}, input_name="body")
-    facts = Situation(now=NOW, state=TriggerState("t", **dict(state)), **situation)
+    facts = Situation(now=NOW, state=TriggerState("t", zone=trigger.zone, **dict(state)), **situation)
     return admit(trigger, Fire(source=source, payload=payload, **dict(fire)), facts)
 
 
@@ -172,4 +173,4 @@ def test_displacing_a_small_run_is_no_way_round_the_byte_limit():
 def test_which_fires_have_a_dedupe_key_and_for_how_long(source, keys, delivery_id, windows):
     fire = Fire(source=source, payload=Payload(input={"n": 7}, input_name="body"), delivery_id=delivery_id)
     trigger = Trigger(**{"slug": "t", "type": "webhook", **keys})
-    assert [key.window for key in dedupe_keys(trigger, fire, NOW)] == windows
+    assert [key.window for key in keys_of(trigger, fire, NOW).dedupe] == windows

@@ -2,7 +2,7 @@ import pytest
 import trio
 
 from tests.engine.rig import NOON, hook
-from triggerd.engine.outcomes import retry_delay
+from triggerd.engine.transitions import retry_delay
 from triggerd.model.trigger import Trigger
 
 

@@ -70,21 +70,21 @@ class Walk:
     async def advance(self, seconds):
         self.rig.now += seconds
         await self.rig.engine.scheduler.fire_due_once()
-        await self.rig.engine.pool.wake_due_runs_once()
+        await self.rig.engine.waker.wake_due_runs_once()
 
     def check(self, tables):
-        db, states = tables.runs.db, tables.triggers.all()
+        db, states = tables.runs.db, {state.id: state for state in tables.triggers.all()}
         sums = ", ".join(f"sum({test})" for test in COUNTERS.values())
-        real = {row[0]: row[1:] for row in db.execute(f"SELECT trigger, {sums} FROM runs GROUP BY 1")}
+        real = {row[0]: row[1:] for row in db.execute(f"SELECT trigger_id, {sums} FROM runs GROUP BY 1")}
         assert real.keys() <= states.keys(), "runs outlived their trigger's row"
         for slug, state in states.items():
             assert tuple(getattr(state, name) for name in COUNTERS) == real.get(slug, (0,) * len(COUNTERS))
             assert state.present or not state.waiting, f"a run waits for the deleted trigger {slug}"
-        running = tables.line.holders()
+        running = tables.queue.holders()
         assert len(running) <= WORKERS
         assert sum(run.agent == "limited" for run in running) <= AGENT_LIMIT
-        for slug, count in Counter(run.trigger for run in running).items():
-            assert count <= TRIGGERS[slug].get("concurrency_limit", 1)
+        for slug, count in Counter(run.trigger_id for run in running).items():
+            assert count <= TRIGGERS[states[slug].slug].get("concurrency_limit", 1)
 
 
 @pytest.mark.parametrize("at_once", [1, 4])

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.engine.rig import hook
+from triggerd.engine.outbox import to_connection
 
 
 async def history(rig, keep, exits):
@@ -61,14 +62,16 @@ async def test_a_purged_trigger_lets_its_running_run_finish_and_then_leaves_noth
         assert await engine.db.read(lambda tables: tables.triggers.totals()) == []
 
 
-async def test_errands_of_a_connection_that_is_gone_are_dropped_after_a_week(rig):
+async def test_calls_owed_to_a_connection_that_is_gone_are_dropped_after_a_week(rig):
     async with rig.up(hook(), extra='[connections.kept]\ntype = "rows"\npending = true') as engine:
         for name in ("kept", "gone"):
-            await engine.errands.add(name, "event", {})
+            await engine.outbox.add(to_connection(name, "event"), {})
         for days, left in [(6, [1, 1]), (2, [1, 0])]:
             await rig.advance(days * 86400)
             await engine.retention.expire_once()
             assert (
-                await engine.db.read(lambda t: [t.errands.count(name, "event") for name in ("kept", "gone")])
+                await engine.db.read(
+                    lambda t: [t.outbox.count(to_connection(name, "event")) for name in ("kept", "gone")]
+                )
                 == left
             )

@@ -7,10 +7,12 @@ import trio
 
 from tests.fake_slack import TOKEN, FakeSlack
 from tests.runner.rig import until
+from triggerd.engine import outbox
+from triggerd.engine.outbox import MAX_WAIT, to_connection
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.slack import directory, replies, workspace
 from triggerd.ingress.slack.messages import read_message
-from triggerd.ingress.slack.workspace import MAX_WAIT, STUBBORN_FOR, Workspace
+from triggerd.ingress.slack.workspace import STUBBORN_FOR, Workspace
 
 OUTAGE = [503] * 1000
 
@@ -18,7 +20,7 @@ OUTAGE = [503] * 1000
 @pytest.fixture
 def slack(monkeypatch):
     monkeypatch.setattr(workspace, "LOOK_UP_PAUSES", (0,))
-    monkeypatch.setattr(workspace, "FIRST_PAUSE", 0.02)
+    monkeypatch.setattr(outbox, "FIRST_PAUSE", 0.02)
     monkeypatch.setattr(replies, "PAUSES", (0,))
     with closing(FakeSlack()) as slack:
         yield slack
@@ -44,7 +46,7 @@ async def connected(rig, slack, token=TOKEN, **keys):
 
 
 async def until_waiting(rig, kind, count):
-    while await rig.engine.db.read(lambda tables: tables.errands.count("team", kind)) != count:
+    while await rig.engine.db.read(lambda tables: tables.outbox.count(to_connection("team", kind))) != count:
         await trio.sleep(0.01)
 
 

@@ -6,20 +6,22 @@ import pytest
 import trio
 import trio.testing
 
+from triggerd.engine.versions import version_of
 from triggerd.model.errors import StartupError, Unavailable
 from triggerd.model.fire import Fire
 from triggerd.model.run import Outcome
 from triggerd.model.trigger import Trigger
-from triggerd.store import opening
+from triggerd.store import opening, upgrading
 from triggerd.store.database import FILE_NAME, open_database
-from triggerd.store.triggers import Version
-
-TRIGGER = Trigger(slug="t")
 
 
 def add(tx, payload=b"{}", **fire):
-    tx.triggers.put([Version("t", b"", b"", None, "")], tx.now)
-    return tx.runs.add(TRIGGER, Fire(source="manual", **fire), payload, tx.now)
+    tx.triggers.put([version_of(Trigger(slug="t"))], tx.now)
+    return tx.runs.add(tx.triggers.get("t"), None, Fire(source="manual", **fire), payload, tx.now)
+
+
+def end(tx, run, status="completed"):
+    return tx.runs.end(run, Outcome(status=status), tx.now, attempt=1, counted=False)
 
 
 async def count(db):
@@ -95,7 +97,7 @@ async def test_the_schema_itself_refuses_a_second_run_for_a_slot_and_a_second_en
         run = await db.write(lambda tx: add(tx, scheduled_at=60))
         with pytest.raises(sqlite3.IntegrityError):
             await db.write(lambda tx: add(tx, scheduled_at=60))
-        await db.write(lambda tx: tx.runs.end(run, Outcome(status="cancelled"), tx.now))
+        await db.write(lambda tx: end(tx, run, "cancelled"))
         with pytest.raises(LookupError):
             await db.write(lambda tx: tx.runs.start(run, None, tx.now))
 
@@ -136,13 +138,17 @@ async def test_a_database_that_cannot_be_trusted_is_refused_untouched(folder, sp
 
 
 async def test_a_migration_is_applied_once_and_whole_or_not_at_all(folder, monkeypatch):
+    def add_script(script):
+        for module in (opening, upgrading):
+            monkeypatch.setattr(module, "migrations", lambda: [*scripts, script])
+
     scripts = opening.migrations()
     with open_database(folder) as db:
         await db.write(add)
-    monkeypatch.setattr(opening, "migrations", lambda: [*scripts, "DELETE FROM runs; SELECT no_such_thing"])
+    add_script("DELETE FROM runs; SELECT no_such_thing")
     with pytest.raises(StartupError):
         open_database(folder)
-    monkeypatch.setattr(opening, "migrations", lambda: [*scripts, "CREATE TABLE added (a)"])
+    add_script("CREATE TABLE added (a)")
     for _ in range(2):
         with open_database(folder) as db:
             assert await count(db) == 1
@@ -153,15 +159,16 @@ async def test_the_work_of_adding_claiming_and_listing_does_not_grow_with_histor
 
     def grow(tx, runs):
         for _ in range(runs):
-            tx.runs.end(add(tx), Outcome(status="completed"), tx.now)
+            end(tx, add(tx))
             add(tx)
 
     def instructions(tx):
         steps = []
         tx.runs.db.set_progress_handler(lambda: steps.append(1), 1)
         add(tx)
-        tx.triggers.in_turn((-1, ""), [], 8), tx.line.holders(), tx.line.awaited(), tx.line.next_due()
-        tx.runs.end(tx.runs.start(tx.line.first("t"), None, tx.now), Outcome(status="completed"), tx.now)
+        tx.triggers.in_turn((-1, ""), [], 8), tx.queue.holders(), tx.queue.awaited(), tx.queue.next_due()
+        tx.queue.replacing(), tx.queue.limited_agents()
+        end(tx, tx.runs.start(tx.queue.first(1), None, tx.now))
         for query in [
             {},
             {"statuses": ["failed"]},
@@ -170,7 +177,7 @@ async def test_the_work_of_adding_claiming_and_listing_does_not_grow_with_histor
             {"sources": ["cron"], "statuses": ["completed"]},
         ]:
             tx.history.page(size=10, **query), tx.history.page(size=10, slug="t", before_id=30, **query)
-        tx.history.oldest("t", ["completed", "failed"], 10)
+        tx.history.first_ended(1, ["completed", "failed"], 10)
         tx.history.page(size=10, since=tx.now + 1)
         tx.runs.db.set_progress_handler(None, 0)
         return len(steps)

@@ -5,7 +5,6 @@ import pytest
 
 from tests.harness import signature
 from tests.store.formats.record import FORMATS, answers, start
-from triggerd.store.opening import migrations
 
 
 def narrowed(value, like):
@@ -17,7 +16,7 @@ def narrowed(value, like):
     return value
 
 
-@pytest.mark.parametrize("version", range(1, len(migrations()) + 1))
+@pytest.mark.parametrize("version", sorted(path.stem for path in FORMATS.glob("*.db")))
 def test_a_database_of_each_format_opens_whole_and_carries_on(daemon, version):
     record = json.loads((FORMATS / f"{version}.json").read_text())
     secrets, last_id = record["secrets"], record["answers"]["runs"][-1]["id"]

@@ -10,10 +10,14 @@ from typing import Literal
 from msgspec.structs import replace
 
 from triggerd.api.context import Context
+from triggerd.api.disk_usage import disk_usage
 from triggerd.api.routing import Routes
 from triggerd.config.secrets import secret_file_fault
 from triggerd.engine.engine import Engine
 from triggerd.host.service import DAEMON_UNIT, RUNNER_UNIT, settings_that_miss_jobs
+from triggerd.engine.outbox import is_stuck
+from triggerd.engine.scheduler import CORRECTION
+from triggerd.engine.waits import Waits
 from triggerd.model.config import Problem
 from triggerd.model.keys import Authenticated
 from triggerd.model.state import status_of
@@ -130,7 +134,7 @@ def _modes(engine: Engine, tables: Tables) -> Findings:
 
 def _disk(engine: Engine, tables: Tables) -> Findings:
     folder = engine.config.daemon.state_dir
-    remedy = "Free some space, or lower keep and max_log. No restart is needed."
+    remedy = "Free some space, set max_history, or lower keep and max_log. No restart is needed."
     if engine.db.error:
         yield _error(
             folder, f"The database cannot be written ({engine.db.error}), so fires are refused.", remedy
@@ -172,10 +176,49 @@ def _triggers(engine: Engine, tables: Tables) -> Findings:
                 if run.reason in _SKIP_REMEDIES and not (run.reason == "filtered" and state.run_count):
                     message = f"Its last {state.skips_in_row:,} fires were skipped: {run.summary}."
                     yield _warning(slug, message, _SKIP_REMEDIES[run.reason or ""])
+        if state.key_warning:
+            yield _warning(
+                slug, state.key_warning, "Check the spelling against a run's input in `triggerctl inspect`."
+            )
+        if triggers[slug].is_schedule and 0 <= engine.now() - (state.corrected_at or 0) < CORRECTION:
+            message = "The clock was set back by more than a day. Its schedule follows the new time."
+            yield _warning(
+                slug, message, "Check that the clock is right now. Slots that have run do not run again."
+            )
         if triggers[slug].is_schedule and status == "active" and state.cursor > engine.now() + 60:
             message = f"The clock was set back: its slots up to {iso(state.cursor)} are already dealt with."
             yield _warning(
                 slug, message, "Wait, or disable and enable the trigger to have it count from now."
+            )
+
+
+def _queue(engine: Engine, tables: Tables) -> Findings:
+    waits = Waits(tables, engine.catalog)
+    for each in waits.starving(tables.triggers.all()):
+        slug = each["trigger"]
+        what = (
+            f"of the agent {each['agent']}'s slots"
+            if each["agent"]
+            else f"of {engine.config.daemon.workers} workers"
+        )
+        yield _warning(
+            slug,
+            f"It holds {each['holds']} {what}, and starves {', '.join(each['starved'])}.",
+            f"Give it a timeout or a lower concurrency_limit. `triggerctl runs {slug}` shows what to cancel.",
+        )
+    for agent, until in waits.limited_agents.items():
+        message = f"Its provider's rate or usage limit holds its runs until {iso(until)}."
+        yield _warning(agent, message, "Wait, or raise the limit with the provider.")
+
+
+def _outbox(engine: Engine, tables: Tables) -> Findings:
+    for backlog in tables.outbox.backlogs():
+        if is_stuck(backlog, engine.now()):
+            calls, cause = plural(backlog.waiting, "call"), f": {backlog.error}" if backlog.error else ""
+            yield _warning(
+                backlog.destination,
+                f"The outbox has held {calls} ({backlog.kind}) since {iso(backlog.since)}{cause}.",
+                "Check the service and its token. Each call is tried again for three days.",
             )
 
 
@@ -188,6 +231,8 @@ CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "units": _units,
     "connections": _connections,
     "triggers": _triggers,
+    "queue": _queue,
+    "outbox": _outbox,
 }
 
 
@@ -198,4 +243,8 @@ async def doctor(context: Context) -> DoctorAnswer:
     findings = await engine.db.read(
         lambda tables: [each for check in CHECKS.values() for each in check(engine, tables)]
     )
-    return {"checked": list(CHECKS), "findings": sorted(findings, key=lambda finding: finding["level"])}
+    return {
+        "checked": list(CHECKS),
+        "findings": sorted(findings, key=lambda finding: finding["level"]),
+        "disk": await engine.db.read(partial(disk_usage, engine)),
+    }

@@ -7,7 +7,8 @@ from quart import request
 from triggerd.api.context import Context
 from triggerd.api.routing import JSON, Routes, actor
 from triggerd.api.views import run_detail, show_run, show_trigger
-from triggerd.engine.admission import dedupe_keys
+from triggerd.engine.fire_keys import keys_of
+from triggerd.engine.waits import Waits
 from triggerd.host.sockets import reachable
 from triggerd.host.web import until_disconnect
 from triggerd.model import requests, wire
@@ -58,11 +59,9 @@ async def execute(context: Context, slug: str, body: requests.Execute) -> wire.E
 def _pruned(context: Context, slug: str, fire: Fire, tables: Tables) -> wire.RunDetailJson | None:
     """A key outlives its run's history, so a repeat is answered with what is still known."""
     catalog, now = context.engine.catalog, context.engine.now()
-    for key in dedupe_keys(catalog.live(slug), fire, now):
-        if (seen := tables.dedupe.find(slug, key.digest, now)) and seen.pruned_status:
-            return run_detail(
-                tables, catalog, pruned_run(seen.run_id, slug, seen.pruned_status, seen.created_at)
-            )
+    state, keys = tables.triggers.get(slug), keys_of(catalog.live(slug), fire, now).dedupe
+    if state and (seen := tables.dedupe.find(state.id, keys, now)) and seen.pruned_status:
+        return run_detail(tables, catalog, pruned_run(seen.run_id, slug, seen.pruned_status, seen.created_at))
     return None
 
 
@@ -104,10 +103,15 @@ async def preview_delivery(context: Context, slug: str, body: requests.Delivery)
 async def deployed(context: Context, body: requests.Deployed) -> wire.DeployAnswer:
     """Announce a successful deploy."""
     receipts = await context.ingress.deployed(body)
-    runs = await context.engine.db.read(
-        lambda tables: [tables.runs.get(each.run_id or 0) for each in receipts]
-    )
-    return {"matched": len(receipts), "runs": [run.as_json() for run in runs if run]}
+
+    def shown(tables: Tables) -> list[wire.RunJson]:
+        waits, runs = (
+            Waits(tables, context.engine.catalog),
+            (tables.runs.get(each.run_id or 0) for each in receipts),
+        )
+        return [waits.shown(run) for run in runs if run]
+
+    return {"matched": len(receipts), "runs": await context.engine.db.read(shown)}
 
 
 _ROWS = {"application/x-ndjson": {"type": "string"}, JSON: {"type": "array", "items": {"type": "object"}}}

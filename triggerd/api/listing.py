@@ -67,10 +67,13 @@ def parse_filter(text: str) -> Callable[[TriggerView], bool]:
 def views(
     context: Context, catalog: Catalog, tables: Tables, triggers: list[Trigger], chunk: int = _CHUNK
 ) -> Iterator[TriggerView]:
+    limited = tables.queue.limited_agents()
     for start in range(0, len(triggers), chunk):
         some = triggers[start : start + chunk]
         states = tables.triggers.some(trigger.slug for trigger in some)
-        yield from (TriggerView(context, catalog, trigger, states.get(trigger.slug)) for trigger in some)
+        yield from (
+            TriggerView(context, catalog, trigger, states.get(trigger.slug), limited) for trigger in some
+        )
 
 
 def page_of_triggers(

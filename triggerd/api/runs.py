@@ -14,10 +14,11 @@ from triggerd.api.paging import MAX_PAGE_SIZE, make_token, read_token
 from triggerd.api.routing import Routes, actor
 from triggerd.api.views import show_run
 from triggerd.engine.engine import find_run
+from triggerd.engine.waits import Waits
 from triggerd.host.web import until_disconnect
 from triggerd.model import requests, wire
-from triggerd.model.errors import InvalidRequest, InvalidValue, Unavailable, did_you_mean
 from triggerd.model.fire import Fire, Payload, read_payload
+from triggerd.model.errors import InvalidRequest, InvalidValue, NotFound, Unavailable, did_you_mean
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
 from triggerd.model.units import parse_duration
@@ -44,7 +45,7 @@ async def list_trigger_runs(context: Context, slug: str, query: requests.ListRun
 
 
 def _page(context: Context, query: requests.ListRuns, slug: str | None, tables: Tables) -> wire.RunsAnswer:
-    if slug is not None and ((state := tables.triggers.get(slug)) is None or state.purging):
+    if slug is not None and tables.triggers.get(slug) is None:
         raise context.engine.catalog.not_found(slug)
     position = read_token(query.page_token, "runs", _Position)
     runs, more = tables.history.page(
@@ -57,7 +58,7 @@ def _page(context: Context, query: requests.ListRuns, slug: str | None, tables: 
         parent_id=query.parent_id,
     )
     token = make_token("runs", _Position(runs[-1].id)) if more else None
-    return {"runs": [run.as_json() for run in runs], "next_page_token": token}
+    return {"runs": list(map(Waits(tables, context.engine.catalog).shown, runs)), "next_page_token": token}
 
 
 class _Position(msgspec.Struct, array_like=True):
@@ -107,7 +108,10 @@ async def replay_run(context: Context, run_id: int) -> wire.RunAnswer:
     """Make a new run from a stored fire, with today's definition."""
 
     def stored(tables: Tables) -> tuple[str, Payload]:
-        return find_run(tables, run_id).trigger, read_payload(tables.runs.payload(run_id))
+        run = find_run(tables, run_id)
+        if tables.triggers.by_id(run.trigger_id).purging:
+            raise NotFound(f"The trigger of run {run_id} has been purged.")
+        return run.trigger, read_payload(tables.runs.payload(run_id))
 
     slug, payload = await context.engine.db.read(stored)
     if payload.body and (trigger := context.engine.triggers.get(slug)):

@@ -13,7 +13,9 @@ from triggerd.api.context import Context
 from triggerd.api.routing import Routes
 from triggerd.api.views import cost_today, maybe_iso
 from triggerd.engine.backups import back_up
+from triggerd.engine.outbox import is_stuck
 from triggerd.engine.registry import problems_json
+from triggerd.engine.waits import Waits
 from triggerd.host import systemd
 from triggerd.model import wire
 from triggerd.model.connection import Connection
@@ -21,6 +23,7 @@ from triggerd.model.errors import Conflict
 from triggerd.model.state import TriggerState, status_of
 from triggerd.model.times import iso
 from triggerd.model.vocabulary import FAILURES
+from triggerd.store.outbox import Backlog
 from triggerd.store.tables import Tables
 
 routes = Routes()
@@ -34,21 +37,23 @@ async def health(context: Context) -> wire.HealthAnswer:
     return await context.engine.db.read(lambda tables: _health(context, tables, tables.triggers.all()))
 
 
-def _health(context: Context, tables: Tables, states: dict[str, TriggerState]) -> wire.HealthAnswer:
+def _health(context: Context, tables: Tables, states: list[TriggerState]) -> wire.HealthAnswer:
     catalog, totals = context.engine.catalog, tables.triggers.totals()
     statuses = Counter(
-        status_of(trigger, states[slug]) for slug, trigger in catalog.triggers.items() if slug in states
+        status_of(catalog.triggers[state.slug], state)
+        for state in states
+        if state.present and state.slug in catalog.triggers
     )
     return {
         "triggers_enabled": catalog.config.daemon.enabled,
         "active_triggers": statuses["active"],
         "paused_triggers": statuses["paused"],
         "disabled_triggers": statuses["disabled"] + len(catalog.faults.keys() - catalog.triggers.keys()),
-        "total_executions": sum(state.run_count for state in states.values()),
+        "total_executions": sum(state.run_count for state in states),
         "total_failures": sum(total.runs for total in totals if total.status in FAILURES),
         "total_skipped": sum(total.runs for total in totals if total.status == "skipped"),
-        "queued": sum(state.waiting for state in states.values()),
-        "running": sum(state.running for state in states.values()),
+        "queued": sum(state.waiting for state in states),
+        "running": sum(state.running for state in states),
         "errors": problems_json(catalog.errors),
     }
 
@@ -62,7 +67,7 @@ async def status(context: Context) -> wire.StatusAnswer:
 def _status(context: Context, tables: Tables) -> wire.StatusAnswer:
     engine, states = context.engine, tables.triggers.all()
     config, known, now = engine.config, engine.catalog.known, engine.now()
-    today = sum(cost_today(known[slug], state, now) for slug, state in states.items() if slug in known)
+    today = sum(cost_today(state, now) for state in states if state.slug in known)
     return {
         **_health(context, tables, states),
         "version": __version__,
@@ -76,11 +81,24 @@ def _status(context: Context, tables: Tables) -> wire.StatusAnswer:
         "api_url": context.api_url,
         "workers": config.daemon.workers,
         "timezone": config.daemon.timezone,
-        "cost_usd": round(sum(state.cost_usd for state in states.values()), 6),
+        "cost_usd": round(sum(state.cost_usd for state in states), 6),
         "cost_today_usd": round(today, 6),
         "store_error": engine.db.error,
         "warnings": problems_json(config.warnings),
         "connections": [_connection(context, connection) for connection in config.connections.values()],
+        "starving": Waits(tables, engine.catalog).starving(states),
+        "outbox": [_backlog(backlog, now) for backlog in tables.outbox.backlogs()],
+    }
+
+
+def _backlog(backlog: Backlog, now: float) -> wire.BacklogJson:
+    return {
+        "destination": backlog.destination,
+        "kind": backlog.kind,
+        "waiting": backlog.waiting,
+        "since": iso(backlog.since),
+        "error": backlog.error,
+        "stuck": is_stuck(backlog, now),
     }
 
 

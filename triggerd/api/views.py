@@ -12,8 +12,10 @@ from triggerd.config.writing import shown_key, shown_keys
 from triggerd.engine.catalog import Catalog
 from triggerd.engine.engine import find_run
 from triggerd.model.fire import read_payload
+from triggerd.engine.waits import Waits, limited_until
+from triggerd.model.fire import Payload
 from triggerd.model.run import Run
-from triggerd.model.state import TriggerState, day_of, status_of
+from triggerd.model.state import TriggerState, status_of
 from triggerd.model.times import iso, iso_slot
 from triggerd.model.trigger import Trigger, TriggerKeys
 from triggerd.model.values import with_defaults
@@ -33,8 +35,14 @@ class TriggerView:
     """Works a field out only when it is asked for, since a filter looks at few fields of many triggers."""
 
     def __init__(
-        self, context: Context, catalog: Catalog, trigger: Trigger, state: TriggerState | None
+        self,
+        context: Context,
+        catalog: Catalog,
+        trigger: Trigger,
+        state: TriggerState | None,
+        limited_agents: dict[str, float],
     ) -> None:
+        self.limited_agents = limited_agents
         self.context, self.catalog, self.trigger = context, catalog, trigger
         self.state = state or TriggerState(trigger.slug)  # purged a moment ago
 
@@ -87,25 +95,30 @@ _STANDING: dict[str, Callable[[TriggerView], Any]] = {
     "run_count": lambda view: view.state.run_count,
     "queued": lambda view: view.state.waiting,
     "running": lambda view: view.state.running,
+    "duplicates": lambda view: view.state.duplicates,
+    "rate_limited_until": lambda view: maybe_iso(
+        limited_until(view.catalog, view.trigger, view.limited_agents)
+    ),
     "cost_usd": lambda view: round(view.state.cost_usd, 6),
-    "cost_today_usd": lambda view: round(cost_today(view.trigger, view.state, view.context.engine.now()), 6),
+    "cost_today_usd": lambda view: round(cost_today(view.state, view.context.engine.now()), 6),
     "created_at": lambda view: iso(view.state.created_at),
     "updated_at": lambda view: iso(view.state.updated_at),
     "deleted_at": lambda view: maybe_iso(view.catalog.deleted_at(view.trigger.slug)),
 }
 
 
-def cost_today(trigger: Trigger, state: TriggerState, now: float) -> float:
-    return state.spent_on(day_of(now, trigger.zone))[1] if state.day_cost else 0.0
+def cost_today(state: TriggerState, now: float) -> float:
+    return state.spent_today(now)[1] if state.day_cost else 0.0
 
 
 async def show_trigger(context: Context, slug: str) -> TriggerJson:
     catalog = context.engine.catalog
     if (trigger := catalog.triggers.get(slug) or catalog.dormant.get(slug)) is None:
         raise catalog.not_found(slug)
-    state = await context.engine.db.read(lambda tables: tables.triggers.get(slug))
-    shown = TriggerView(context, catalog, trigger, state).as_json()
-    if slug in catalog.triggers and (warnings := list(map(str, trigger_warnings(trigger, catalog.config)))):
+    state, limited = await context.engine.db.read(lambda t: (t.triggers.get(slug), t.queue.limited_agents()))
+    shown = TriggerView(context, catalog, trigger, state, limited).as_json()
+    warnings = list(map(str, trigger_warnings(trigger, catalog.config))) if slug in catalog.triggers else []
+    if warnings := warnings + ([state.key_warning] if state and state.key_warning else []):
         shown["warnings"] = warnings
     return shown
 
@@ -115,8 +128,9 @@ def run_detail(tables: Tables, catalog: Catalog, run: Run) -> RunDetailJson:
     static = tables.notes.latest(run.id, "static_input")
     if run.started_at is None and (trigger := catalog.triggers.get(run.trigger)):
         static = trigger.input  # what it would be given
+    waits = Waits(tables, catalog)
     return {
-        **run.as_json(),
+        **waits.shown(run),
         "prompt": tables.notes.latest(run.id, "prompt"),
         "input": with_defaults(payload.value, static),
         "steps": [
@@ -129,7 +143,7 @@ def run_detail(tables: Tables, catalog: Catalog, run: Run) -> RunDetailJson:
             for note in tables.notes.of(run.id, "step")
         ],
         "attempts": _attempts(tables, run),
-        "children": [child.as_json() for child in tables.history.children(run.id, MAX_CHILDREN)],
+        "children": [waits.shown(child) for child in tables.history.children(run.id, MAX_CHILDREN)],
     }
 
 

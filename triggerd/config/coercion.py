@@ -151,6 +151,13 @@ def _count(value: Any, field: Field) -> int:
     return int(number)
 
 
+def _counts(value: Any, field: Field) -> tuple[int, ...]:
+    items = value if isinstance(value, (list, tuple)) else [value]
+    if len(items) > MAX_ITEMS:
+        raise InvalidValue(f"has more than {MAX_ITEMS:,} items")
+    return tuple([_count(item, field) for item in items])
+
+
 def _amount(value: Any, field: Field) -> float:
     return float(
         _bounded(_number(value, "a number"), field, lambda bound: f"{bound:,f}".rstrip("0").rstrip("."))
@@ -227,6 +234,7 @@ _READERS: dict[str, Callable[[Any, Field], Any]] = {
     "choice": _choice,
     "flag": _flag,
     "count": _count,
+    "counts": _counts,
     "amount": _amount,
     "duration": _duration,
     "size": _size,

@@ -12,7 +12,7 @@ from triggerd.model.trigger import Keep
 from triggerd.model.units import MAX_DURATION, MAX_SIZE
 
 Shape = Literal[
-    "text", "texts", "choice", "flag", "count", "amount", "duration",
+    "text", "texts", "choice", "flag", "count", "counts", "amount", "duration",
     "size", "path", "command", "env", "json", "keep",
 ]  # fmt: skip
 
@@ -24,6 +24,7 @@ _SHAPES: dict[Any, Shape] = {
     tuple[str, ...]: "texts",
     bool: "flag",
     int: "count",
+    tuple[int, ...]: "counts",
     float: "amount",
     dict[str, str]: "env",
     Any: "json",

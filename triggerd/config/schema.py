@@ -102,6 +102,7 @@ def _value(field: Field) -> Schema:
         "choice": {"type": "string", "enum": list(field.choices)},
         "flag": {"anyOf": [{"type": "boolean"}, {"enum": list(FLAGS)}]},
         "count": {"type": "integer", **bounds},
+        "counts": _one_or_more({"type": "integer", **bounds}),
         "amount": {"type": "number", **bounds},
         "duration": {"anyOf": [with_unit, {"type": "number", **bounds}]},
         "size": {"anyOf": [with_unit, {"type": "integer", **bounds}]},

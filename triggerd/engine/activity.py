@@ -9,8 +9,8 @@ from typing import Any
 import trio
 
 from triggerd.engine.alarm import Alarm, Clock
+from triggerd.engine.counters import Counters
 from triggerd.engine.events import Events
-from triggerd.engine.tallies import Tallies
 from triggerd.model.run import Run
 from triggerd.model.text import shorten
 from triggerd.model.units import format_duration
@@ -18,6 +18,11 @@ from triggerd.model.vocabulary import FAILURES
 from triggerd.runner.stop import Stop
 
 log = logging.getLogger(__name__)
+
+_WAITS = {
+    "rate_limit": "met its provider's limit, and will try again",
+    "worker": "found the host short of resources, and will try again",
+}
 
 
 @dataclass(slots=True)
@@ -30,10 +35,10 @@ class Watch:
 class Activity:
     def __init__(self, clock: Clock) -> None:
         self.events = Events(clock)
-        self.tallies = Tallies()
+        self.counters = Counters()
         self.running: dict[int, Stop] = {}
         self.runs_due = Alarm(clock)
-        self.history_grew: set[str] = set()
+        self.history_grew: set[int] = set()  # of these triggers
         self._watches: dict[int, Watch] = {}
         self._closed = False
 
@@ -65,7 +70,7 @@ class Activity:
     def started(self, run: Run) -> Stop:
         stop = self.running[run.id] = Stop()
         if run.started_at is not None and run.due_at is not None:
-            self.tallies.queue_wait[run.trigger].observe(run.started_at - run.due_at)
+            self.counters.queue_wait[run.trigger].observe(run.started_at - run.due_at)
         self.events.publish("run.started", **_about(run), attempt=run.attempt)
         _log(logging.INFO, run, f"started ({run.source if run.attempt == 1 else f'attempt {run.attempt}'})")
         return stop
@@ -74,20 +79,24 @@ class Activity:
         if stop := self.running.get(run_id):
             stop.request("cancelled", why)
 
-    def retrying(self, run: Run, delay: float) -> None:
+    def waits_again(self, run: Run, delay: float) -> None:
         self.running.pop(run.id, None)
         self.runs_due.ring_by(run.not_before or 0)
         self.events.publish("run.retrying", **_about(run), **_result(run))
-        _log(logging.WARNING, run, f"will have attempt {run.attempt} in {format_duration(delay)}")
+        if run.waiting_for:
+            what = _WAITS.get(run.waiting_for, f"will have attempt {run.attempt}")
+            _log(logging.WARNING, run, f"{what} in {format_duration(round(delay, 3))}")
 
-    def ended(self, run: Run) -> None:
-        self.history_grew.add(run.trigger)
+    def ended(self, run: Run, *, observed: bool = True) -> None:
+        """A purged trigger's run is not `observed`: the figures under its slug are its successor's."""
+        self.history_grew.add(run.trigger_id)
         if watch := self._watches.get(run.id):
             watch.run = run
             watch.over.set()
         what = f"skipped ({run.reason})" if run.reason else run.status
         if self.running.pop(run.id, None) and run.started_at and run.finished_at and not run.reason:
-            self.tallies.duration[run.trigger].observe(run.finished_at - run.started_at)
+            if observed:
+                self.counters.duration[run.trigger].observe(run.finished_at - run.started_at)
             what += f" after {format_duration(max(run.finished_at - run.started_at, 0))}"
         self.events.publish("run.finished", **_about(run), **_result(run))
         _log(logging.WARNING if run.status in FAILURES else logging.INFO, run, what)
@@ -97,7 +106,7 @@ class Activity:
         log.info("%s: %s", slug, change, extra={"trigger": slug})
 
     def rejected(self, reason: str, trigger: str | None, connection: str | None) -> None:
-        self.tallies.rejections[trigger or "", connection or "", reason] += 1
+        self.counters.rejections[trigger or "", connection or "", reason] += 1
         where = {"connection": connection} if connection else {"trigger": trigger} if trigger else {}
         self.events.publish("trigger.rejected", **where, reason=reason)
 

@@ -1,23 +1,19 @@
 """The one decision about what becomes of a fire. It is pure: it sees only the values that it is handed."""
 
-from hashlib import blake2b
 from typing import Any
 
 from msgspec import Struct
 
 from triggerd.model.fire import MAX_DEPTH, Fire, variables
 from triggerd.model.predicates import compile_predicate
+from triggerd.model.run import Outcome
 from triggerd.model.settings import Settings
-from triggerd.model.state import TriggerState, day_of
-from triggerd.model.templates import render
+from triggerd.model.state import TriggerState
 from triggerd.model.text import plural, shorten
 from triggerd.model.trigger import Trigger
 from triggerd.model.units import format_duration, format_size
 from triggerd.model.values import to_json
-from triggerd.model.vocabulary import AUTOMATIC, BY_HAND, SkipReason, Source
-
-DEDUPE_WINDOW = 3 * 86400.0
-MANUAL_DEDUPE_WINDOW = 15 * 60.0
+from triggerd.model.vocabulary import AUTOMATIC, BY_HAND, SkipReason, Source, WaitingFor
 
 
 class Situation(Struct, frozen=True, kw_only=True):
@@ -33,6 +29,7 @@ class Situation(Struct, frozen=True, kw_only=True):
     debounced_since: float | None = None  # when the burst began, if a fire with this key waits
     previous: dict[str, Any] = {}
     has_waited: bool = False  # its debounce or delay has just ended
+    exempt: bool = False  # from max_runs
 
 
 class Duplicate(Struct, frozen=True):
@@ -43,10 +40,13 @@ class Skip(Struct, frozen=True):
     reason: SkipReason
     why: str
 
+    def as_outcome(self) -> Outcome:
+        return Outcome(status="skipped", reason=self.reason, summary=self.why)
+
 
 class Wait(Struct, frozen=True):
     until: float
-    reason: str
+    reason: WaitingFor
 
 
 class Enqueue(Struct, frozen=True, kw_only=True):
@@ -75,7 +75,7 @@ def admit(trigger: Trigger, fire: Fire, situation: Situation) -> Decision:
         return Skip("paused", f"the trigger is {state.paused}")
     if automatic and fresh and (skip := _filtered(trigger, fire, situation)):
         return skip
-    if automatic and state.has_used_up(trigger.run_limit):
+    if automatic and not situation.exempt and state.has_used_up(trigger.run_limit):
         return Skip(
             "max_runs", f"the trigger is finished: it has had its {plural(state.counted_runs, 'run')}"
         )
@@ -87,7 +87,7 @@ def admit(trigger: Trigger, fire: Fire, situation: Situation) -> Decision:
     at_limit = trigger.slots is not None and state.running + state.in_line >= trigger.slots
     policy = trigger.overlap_policy if at_limit and automatic and not fire.catch_up else "queue"
     leaving = situation.displaceable if policy in ("latest", "replace") else 0
-    if obeys and (skip := over_budget(trigger, state, situation.now, promised=state.in_line - leaving)):
+    if obeys and (skip := over_budget(trigger, state, situation.now, promised=state.promised - leaving)):
         return skip
     if policy == "skip":
         busy = f"{state.running} running and {state.in_line} waiting"
@@ -106,20 +106,18 @@ def over_budget(trigger: Trigger, state: TriggerState, now: float, promised: int
     """`promised` runs are already in line, and will count when they start."""
     if (skip := over_cost_budget(trigger, state, now)) or trigger.max_runs_per_day is None:
         return skip
-    day = day_of(now, trigger.zone)
-    if (runs := state.spent_on(day)[0] + promised) < trigger.max_runs_per_day:
+    if (runs := state.spent_today(now)[0] + promised) < trigger.max_runs_per_day:
         return None
-    used = f"{plural(runs, 'run')} on {day} ({trigger.zone})"
+    used = f"{plural(runs, 'run')} on {state.budget_day(now)} ({trigger.zone})"
     return Skip("budget", f"{used}; max_runs_per_day is {trigger.max_runs_per_day}")
 
 
 def over_cost_budget(trigger: Trigger, state: TriggerState, now: float) -> Skip | None:
     if trigger.max_cost_per_day is None:
         return None
-    day = day_of(now, trigger.zone)
-    if (cost := round(state.spent_on(day)[1], 9)) < trigger.max_cost_per_day:
+    if (cost := round(state.spent_today(now)[1], 9)) < trigger.max_cost_per_day:
         return None
-    spent = f"${cost:,.2f} spent on {day} ({trigger.zone})"
+    spent = f"${cost:,.2f} spent on {state.budget_day(now)} ({trigger.zone})"
     return Skip("budget", f"{spent}; max_cost_per_day is ${trigger.max_cost_per_day:,.2f}")
 
 
@@ -174,37 +172,3 @@ def _queue_full(situation: Situation, leaving: int) -> Skip | None:
         held = f"{format_size(state.waiting_bytes)} of input waiting and {format_size(situation.size)} more"
         return Skip("queue_full", f"{held}; max_queued_bytes is {format_size(settings.max_queued_bytes)}")
     return None
-
-
-class DedupeKey(Struct, frozen=True):
-    digest: bytes
-    window: float
-    # A repeat of a delivery is the same event, even if it was skipped. A key of the user's own can come
-    # again on another event, which must not be lost to a first one that never ran.
-    covers_skips: bool
-
-
-def dedupe_keys(trigger: Trigger, fire: Fire, now: float) -> list[DedupeKey]:
-    automatic = fire.source in AUTOMATIC
-    window = trigger.dedupe_window
-    if window is None:
-        window = DEDUPE_WINDOW if automatic else MANUAL_DEDUPE_WINDOW
-    # Trying an event's trigger by hand must not use up a real event's key.
-    keyed_by_hand = trigger.type == "manual" and fire.source != "replay" and not fire.delivery_id
-    if trigger.dedupe_key is None or not (automatic or keyed_by_hand):
-        keys = {fire.delivery_id: automatic}
-    else:
-        keys = {render(trigger.dedupe_key, variables(trigger, fire.payload, fire.source, now)): False}
-        if fire.source == "slack":  # one message arrives in several forms, whatever the user's key is
-            keys[fire.delivery_id] = True
-    return [DedupeKey(_digest(key), window, covers) for key, covers in keys.items() if key and key.strip()]
-
-
-def debounce_key(trigger: Trigger, fire: Fire, now: float) -> bytes | None:
-    if not trigger.debounce or fire.source not in AUTOMATIC:
-        return None
-    return _digest(render(trigger.debounce_key or "", variables(trigger, fire.payload, fire.source, now)))
-
-
-def _digest(key: str) -> bytes:
-    return blake2b(key.encode(errors="replace"), digest_size=16).digest()

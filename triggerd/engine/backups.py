@@ -1,6 +1,5 @@
 """Copies of the database, made while the daemon runs."""
 
-import os
 import tempfile
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import trio
 from triggerd.model.errors import Unavailable
 from triggerd.model.times import iso
 from triggerd.store.database import Database
+from triggerd.store.upgrading import sync
 
 KEEP = 3
 
@@ -30,11 +30,8 @@ async def back_up(db: Database, state_dir: Path, now: float) -> Path:
 
 
 def _publish(partial: Path, target: Path) -> None:
+    sync(partial)
     partial.rename(target)
-    folder = os.open(target.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    sync(target.parent)
     for old in sorted(set(target.parent.glob("triggerd-*.db")) - {target}, reverse=True)[KEEP - 1 :]:
         old.unlink(missing_ok=True)

@@ -7,17 +7,18 @@ that two parents cannot block each other's children.
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from triggerd.model.config import Config
+from triggerd.engine.catalog import Catalog
 from triggerd.model.trigger import Trigger
-from triggerd.store.line import Holder
+from triggerd.store.queue import Holder
 
-Slot = tuple[str, str]
+Slot = tuple[str, str | int]
 WORKER: Slot = ("worker", "")
 
 
 class Capacity:
-    def __init__(self, config: Config, running: Iterable[Holder], lenders: set[int]) -> None:
-        self._config = config
+    def __init__(self, catalog: Catalog, running: Iterable[Holder], lenders: set[int]) -> None:
+        self._config = catalog.config
+        self._has_others = len(catalog.triggers) > 1
         self._lenders = lenders
         self._unborrowed: dict[int, set[Slot]] = {}  # of each lender
         self._held: defaultdict[Slot, int] = defaultdict(int)  # a lent slot counts once
@@ -26,7 +27,7 @@ class Capacity:
             self.take(holder)
 
     def take(self, holder: Holder) -> None:
-        slots = {WORKER, ("trigger", holder.trigger), *self.agent_slots(holder.trigger, holder.agent)}
+        slots = self.slots_of(holder)
         lent, lends = self._unborrowed.get(holder.awaited_by or 0, set()), holder.id in self._lenders
         for slot in slots:
             self._held[slot] += slot not in lent
@@ -35,27 +36,52 @@ class Capacity:
         if lends:
             self._unborrowed[holder.id] = slots
 
-    def agent_slots(self, slug: str, agent: str | None) -> list[Slot]:
+    def reserve(self, trigger: Trigger) -> None:
+        """Keep a slot of each agent for a workflow whose turn it is, or they would never all be free at once."""
+        for slot in self._agent_limits(trigger):
+            self._held[slot] += 1
+
+    def slots_of(self, holder: Holder) -> set[Slot]:
+        return {WORKER, ("trigger", holder.trigger_id), *self.agent_slots(holder.trigger_id, holder.agent)}
+
+    def agent_slots(self, trigger_id: int, agent: str | None) -> list[Slot]:
         """A workflow holds a slot of each agent in it. A trigger's own command is an agent to itself."""
         if agent is None:
-            return [("trigger", slug)]
+            return [("trigger", trigger_id)]
         return [("agent", str(member.name)) for member in self._config.agents_within(agent)]
 
     def has_free_worker(self) -> bool:
         return self._held[WORKER] < self._config.daemon.workers
 
-    def has_room(self, trigger: Trigger, *, awaited: bool = False) -> bool:
-        own = {WORKER: self._config.daemon.workers, ("trigger", trigger.slug): trigger.slots}
-        return self._within(own, awaited) and self.agent_has_room(trigger, awaited=awaited)
-
-    def agent_has_room(self, trigger: Trigger, *, awaited: bool = False) -> bool:
-        if trigger.wake_mode == "idle":
-            return self._within(dict.fromkeys(self.agent_slots(trigger.slug, trigger.agent_name), 1), awaited)
-        agents = self._config.agents_within(trigger.agent_name)
-        return self._within(
-            {("agent", str(agent.name)): agent.concurrency_limit for agent in agents}, awaited
+    def has_room(self, trigger: Trigger, trigger_id: int, *, awaited: bool = False) -> bool:
+        return (
+            self.has_worker_for(trigger, trigger_id, awaited=awaited)
+            and self.is_below_own_limit(trigger, trigger_id, awaited=awaited)
+            and not self.full_agents(trigger, trigger_id, awaited=awaited)
         )
 
-    def _within(self, limits: Mapping[Slot, int | None], awaited: bool) -> bool:
+    def has_worker_for(self, trigger: Trigger, trigger_id: int, *, awaited: bool = False) -> bool:
+        """The last one is kept from a trigger that is already running and has no limit, so that it stops no other."""
+        greedy = (
+            self._has_others
+            and not awaited
+            and trigger.slots is None
+            and self._held["trigger", trigger_id] > 0
+        )
+        return not self._full({WORKER: self._config.daemon.workers - greedy}, awaited)
+
+    def is_below_own_limit(self, trigger: Trigger, trigger_id: int, *, awaited: bool = False) -> bool:
+        return not self._full({("trigger", trigger_id): trigger.slots}, awaited)
+
+    def full_agents(self, trigger: Trigger, trigger_id: int, *, awaited: bool = False) -> list[Slot]:
+        if trigger.wake_mode == "idle":
+            return self._full(dict.fromkeys(self.agent_slots(trigger_id, trigger.agent_name), 1), awaited)
+        return self._full(self._agent_limits(trigger), awaited)
+
+    def _agent_limits(self, trigger: Trigger) -> dict[Slot, int | None]:
+        agents = self._config.agents_within(trigger.agent_name)
+        return {("agent", str(agent.name)): agent.concurrency_limit for agent in agents}
+
+    def _full(self, limits: Mapping[Slot, int | None], awaited: bool) -> list[Slot]:
         taken = self._busy if awaited else self._held
-        return all(limit is None or taken[slot] < limit for slot, limit in limits.items())
+        return [slot for slot, limit in limits.items() if limit is not None and taken[slot] >= limit]

@@ -35,6 +35,7 @@ class Catalog:
     faults: dict[str, str]  # why a definition that is not deleted is not among them
     dormant: dict[str, Trigger]  # the deleted and the faulty, unchecked, for showing
     hidden: frozenset[str]  # names of secrets; the environment keeps one after the config has dropped it
+    refused: Problem | None = None  # why the last reload changed nothing
 
     @classmethod
     def build(
@@ -83,7 +84,11 @@ class Catalog:
     @cached_property
     def errors(self) -> list[Problem]:
         stored = [Problem(file=API, slug=slug, message=message) for slug, message in self.faults.items()]
-        return [*self.config.errors, *stored]
+        return [*filter(None, [self.refused]), *self.config.errors, *stored]
+
+    @cached_property
+    def has_replacers(self) -> bool:
+        return any(trigger.overlap == "replace" for trigger in self.triggers.values())
 
     @cached_property
     def known(self) -> dict[str, Trigger]:
@@ -128,6 +133,10 @@ class InForce:
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
         self.for_writes = catalog
+
+    def note_refusal(self, problem: Problem) -> None:
+        """Nothing that is stored follows from it, so it needs no write, and shows on a full disk too."""
+        self.catalog = self.for_writes = replace(self.catalog, refused=problem)
 
     def replace(self, tx: Transaction, catalog: Catalog) -> None:
         tx.undo.append(partial(setattr, self, "for_writes", self.for_writes))

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Iterator
 
+import msgspec
 from msgspec import Struct
 
 from triggerd.engine.activity import Activity
-from triggerd.engine.admission import over_budget, over_cost_budget
-from triggerd.engine.capacity import Capacity, Slot
+from triggerd.engine.capacity import Slot
 from triggerd.engine.catalog import Catalog, InForce
-from triggerd.engine.intake import as_outcome
-from triggerd.engine.outcomes import Outcomes
+from triggerd.engine.lifecycle import Lifecycle
+from triggerd.engine.transitions import Cancelled, Chosen, refusal
 from triggerd.engine.versions import lane_of
+from triggerd.engine.waits import Waits
 from triggerd.model.run import Outcome, Run
-from triggerd.model.state import TriggerState, day_of
+from triggerd.model.state import TriggerState
 from triggerd.model.trigger import Trigger
 from triggerd.model.vocabulary import BY_HAND
-from triggerd.store.line import Holder
+from triggerd.store.queue import Holder
 from triggerd.store.tables import Transaction
 from triggerd.store.triggers import Previous
 
@@ -33,7 +34,8 @@ class Claim(Struct, frozen=True):
     catalog: Catalog
     payload: bytes
     previous: Previous
-    gate_output: str | None  # from an earlier attempt
+    gate_output: str | None  # from an earlier start
+    unpushed: Outcome | None  # how the agent ended, if an earlier attempt failed only to push
 
 
 class Dispatcher:
@@ -41,14 +43,14 @@ class Dispatcher:
         self,
         in_force: InForce,
         activity: Activity,
-        outcomes: Outcomes,
+        lifecycle: Lifecycle,
         begin: Callable[[Claim], None],
         turn: int,
     ) -> None:
         self.draining = False  # only the children of running parents still start
         self._in_force = in_force
         self._activity = activity
-        self._outcomes = outcomes
+        self._lifecycle = lifecycle
         self._begin = begin
         self._turn = turn
 
@@ -56,100 +58,124 @@ class Dispatcher:
         catalog = self._in_force.for_writes
         if not tx.may_start_runs or not catalog.config.daemon.enabled:
             return
-        running = tx.line.holders()
-        awaited = tx.line.awaited() if running else []
-        if not awaited and len(running) >= catalog.config.daemon.workers:
+        if catalog.has_replacers and not self.draining:
+            self._replace_running_runs(tx, catalog)
+        waits = Waits(tx, catalog)
+        if not waits.awaited and len(waits.holders) >= catalog.config.daemon.workers:
             return
-        capacity = Capacity(catalog.config, running, {run.awaited_by or 0 for run in awaited})
-        for count, (trigger, state, run) in enumerate(self._candidates(tx, catalog, capacity, awaited)):
+        for count, (trigger, state, run) in enumerate(self._candidates(tx, catalog, waits)):
             if count == MAX_PER_PASS:
                 tx.after_commit(self._activity.runs_due.ring)
                 return
             self._turn += 1
-            day = day_of(tx.now, trigger.zone)
-            if refusal := _refusal(tx, trigger, state, run):
-                tx.triggers.charge(trigger.slug, day, turn=self._turn)
-                self._outcomes.end(tx, run, refusal)
-                tx.after_commit(self._activity.runs_due.ring)  # the run behind it may be free to go
-                continue
-            tx.triggers.charge(trigger.slug, day, runs=int(run.attempt == 1), turn=self._turn)
-            run = tx.runs.start(run, trigger.agent_name, tx.now)
-            capacity.take(Holder(run.id, run.trigger, run.agent, run.awaited_by))
-            gate_output = tx.notes.latest(run.id, "gate") if run.attempt > 1 else None
-            previous = tx.triggers.previous(run.trigger)
-            tx.after_commit(
-                self._begin, Claim(run, trigger, catalog, tx.runs.payload(run.id), previous, gate_output)
+            tx.triggers.amend(state.id, turn=self._turn)
+            run = self._start(
+                tx, catalog, (trigger, state, run), Chosen(limited_until=waits.limited_until(trigger))
             )
+            if run.status == "running":
+                waits.capacity.take(Holder(run.id, run.trigger_id, run.agent, run.awaited_by))
 
-    def _candidates(
-        self, tx: Transaction, catalog: Catalog, capacity: Capacity, awaited: list[Run]
-    ) -> Iterator[Candidate]:
+    def _start(self, tx: Transaction, catalog: Catalog, candidate: Candidate, chosen: Chosen) -> Run:
+        trigger, _, run = candidate
+        run = self._lifecycle.apply(tx, run, chosen)
+        if run.ended:
+            tx.after_commit(self._activity.runs_due.ring)  # the run behind it may be free to go
+            return run
+        gate_output = tx.notes.latest(run.id, "gate") if run.starts > 1 else None
+        unpushed = tx.notes.latest(run.id, "unpushed") if run.attempt > 1 else None
+        work = msgspec.convert(unpushed, Outcome) if unpushed else None
+        previous, payload = tx.triggers.previous(run.trigger), tx.runs.payload(run.id)
+        tx.after_commit(self._begin, Claim(run, trigger, catalog, payload, previous, gate_output, work))
+        return run
+
+    def _replace_running_runs(self, tx: Transaction, catalog: Catalog) -> None:
+        """`overlap = "replace"` cancels only for a run that will start: one that nothing holds or refuses.
+
+        Its gate is asked first, beside the run that it may replace, and for one run of a trigger at a time.
+        """
+        waits = Waits(tx, catalog)
+        for run in tx.queue.replacing():
+            facts = self._lifecycle.facts(tx, run)
+            trigger, state, in_line = (
+                facts.trigger,
+                facts.state,
+                run.status == "queued" and not run.not_before,
+            )
+            if not (trigger and in_line) or waits.hold_on(trigger, state) or tx.runs.get(run.id) != run:
+                continue
+            running = [each for each in tx.queue.automatic(state) if each.status == "running"]
+            older = [each for each in running if each.id < run.id and not each.gate_only]
+            if (
+                trigger.overlap != "replace"
+                or not older
+                or state.running + state.in_line <= (trigger.slots or 0)
+            ):
+                tx.runs.amend(run, replaces=False)
+            elif refusal(run, facts, Chosen()):
+                self._start(tx, catalog, (trigger, state, run), Chosen())
+            elif not trigger.gate or tx.notes.latest(run.id, "gate") is not None:
+                tx.runs.amend(run, replaces=False)
+                self._lifecycle.apply(tx, older[0], Cancelled(f"replaced by run {run.id}"))
+            elif not any(each.gate_only for each in running):
+                self._start(tx, catalog, (trigger, state, run), Chosen(gate_only=True))
+
+    def _candidates(self, tx: Transaction, catalog: Catalog, waits: Waits) -> Iterator[Candidate]:
         """Lazily, since each start changes what else has room."""
-        for child in sorted(
-            awaited, key=lambda run: run.id
-        ):  # ahead of the line, whose head may be waiting for the parent's slot
-            trigger = catalog.triggers.get(child.trigger)
-            due = child.status == "queued" and child.not_before is None
-            if due and trigger and capacity.has_room(trigger, awaited=True):
-                state = tx.triggers.get(child.trigger)
-                if state and (child.source in BY_HAND or not _holds_back(trigger, state)):
-                    yield trigger, state, child
+        # Awaited children go ahead of the line, whose head may be waiting for the parent's slot.
+        for child in sorted(waits.awaited, key=lambda run: run.id):
+            if child.status == "queued" and child.not_before is None:
+                facts = self._lifecycle.facts(tx, child)
+                trigger, state = facts.trigger, facts.state
+                has_room = trigger and waits.capacity.has_room(trigger, state.id, awaited=True)
+                if trigger and has_room and (child.source in BY_HAND or not waits.hold_on(trigger, state)):
+                    yield from _if_unmoved(tx, (trigger, state, child))
         if not self.draining:
-            yield from _from_the_lines(tx, catalog, capacity)
+            yield from _from_the_lines(tx, catalog, waits)
 
 
-def _from_the_lines(tx: Transaction, catalog: Catalog, capacity: Capacity) -> Iterator[Candidate]:
+def _from_the_lines(tx: Transaction, catalog: Catalog, waits: Waits) -> Iterator[Candidate]:
+    capacity = waits.capacity
     closed: set[str] = set()  # lanes that need no second look, however many triggers wait in them
     wanted: set[Slot] = set()  # agents that work waits for
     patient: list[Candidate] = []
-    for state in _in_turn(tx, capacity, closed):
+    for state in _in_turn(tx, waits, closed):
         trigger = catalog.triggers.get(
             state.slug
         )  # absent while it is broken: its runs wait for the mended one
         if trigger is None or lane_of(trigger) in closed:
             continue
-        first = tx.line.first_by_hand if _holds_back(trigger, state) else tx.line.first
-        if (run := first(trigger.slug)) is None:
+        first = tx.queue.first_by_hand if waits.hold_on(trigger, state) else tx.queue.first
+        if (run := first(state.id)) is None:
             continue
         if trigger.wake_mode == "idle":
             patient.append((trigger, state, run))
             closed.add(lane_of(trigger))
-        elif capacity.has_room(trigger):
+        elif capacity.has_room(trigger, state.id):
             yield trigger, state, run
         else:
-            wanted.update(capacity.agent_slots(trigger.slug, trigger.agent_name))
-            if not capacity.agent_has_room(trigger):
+            wanted.update(capacity.agent_slots(state.id, trigger.agent_name))
+            if capacity.full_agents(trigger, state.id) and capacity.is_below_own_limit(trigger, state.id):
                 closed.add(lane_of(trigger))
+                capacity.reserve(trigger)
     for trigger, state, run in patient:
-        agents = capacity.agent_slots(trigger.slug, trigger.agent_name)
-        if wanted.isdisjoint(agents) and capacity.has_room(trigger):
-            yield trigger, state, run
+        if wanted.isdisjoint(capacity.agent_slots(state.id, trigger.agent_name)) and capacity.has_room(
+            trigger, state.id
+        ):
+            yield from _if_unmoved(tx, (trigger, state, run))
 
 
-def _in_turn(tx: Transaction, capacity: Capacity, closed: set[str]) -> Iterator[TriggerState]:
+def _if_unmoved(tx: Transaction, candidate: Candidate) -> Iterator[Candidate]:
+    """A refusal earlier in the pass may have ended this run too."""
+    if tx.runs.get(candidate[2].id) == candidate[2]:
+        yield candidate
+
+
+def _in_turn(tx: Transaction, waits: Waits, closed: set[str]) -> Iterator[TriggerState]:
     """While a worker is free. A trigger that is served moves to the back, and so comes up again."""
     after = (-1, "")
-    while capacity.has_free_worker() and (page := tx.triggers.in_turn(after, closed, _PAGE)):
+    while waits.capacity.has_free_worker() and (page := tx.triggers.in_turn(after, closed, _PAGE)):
         for state in page:
-            if not capacity.has_free_worker():
+            if not waits.capacity.has_free_worker():
                 return
             after = (state.turn, state.slug)
             yield state
-
-
-def _holds_back(trigger: Trigger, state: TriggerState) -> bool:
-    return bool(state.paused) or not trigger.enabled
-
-
-def _refusal(tx: Transaction, trigger: Trigger, state: TriggerState, run: Run) -> Outcome | None:
-    """Budgets are checked again at the start, since earlier runs have spent in the meantime."""
-    if run.source in BY_HAND:
-        return None
-    if run.attempt == 1:
-        return as_outcome(skip) if (skip := over_budget(trigger, state, tx.now)) else None
-    # A retry is no further run, so only its cost can stop it. It then ends as its last attempt did.
-    if skip := over_cost_budget(trigger, state, tx.now):
-        last = tx.notes.latest(run.id, "attempt")
-        summary = f"{last['summary']} (not tried again: {skip.why})"
-        return Outcome(status=last["status"], exit_code=last["exit_code"], summary=summary)
-    return None

@@ -12,17 +12,20 @@ from triggerd.config.loader import load_config
 from triggerd.config.secrets import Secrets
 from triggerd.engine.activity import Activity
 from triggerd.engine.catalog import Catalog, InForce, live_slugs
-from triggerd.engine.connections import Connections, Errands
+from triggerd.engine.connections import Connections
 from triggerd.engine.dispatch import Dispatcher
-from triggerd.engine.intake import Intake
+from triggerd.engine.intake import REMOVED, Intake
 from triggerd.engine.intake import Receipt as Receipt
 from triggerd.engine.keyring import Keyring
+from triggerd.engine.lending import Lending
 from triggerd.engine.management import Management
-from triggerd.engine.outcomes import Outcomes
+from triggerd.engine.outbox import Outbox, Owed
 from triggerd.engine.pool import Pool
 from triggerd.engine.registry import Registry
 from triggerd.engine.retention import Retention
 from triggerd.engine.scheduler import Scheduler
+from triggerd.engine.transitions import Cancelled
+from triggerd.engine.waker import Waker
 from triggerd.model.config import Config
 from triggerd.model.errors import InvalidRequest, NotFound, RunEnded, TriggersDisabled, Unavailable
 from triggerd.model.fire import Fire, Payload
@@ -48,34 +51,38 @@ class Engine:
         self._in_force = in_force = InForce(catalog)
         self.activity = activity = Activity(clock)
         self.connections = Connections(clock)
-        self.errands = Errands(db)
+        self.outbox = Outbox(db, lambda: self.changed)
         self.keyring = Keyring(in_force, minted)
         runner = Runner(Path(catalog.config.daemon.state_dir), catalog.config.daemon.socket)
         self.logs = runner.logs
-        self._intake = intake = Intake(in_force, activity)
-        outcomes = Outcomes(in_force, activity, intake, self.errands)
-        self.pool = Pool(db, activity, intake, outcomes, runner, self._invoke)
-        self._dispatcher = Dispatcher(in_force, activity, outcomes, self.pool.begin, turn)
+        self._intake = intake = Intake(in_force, activity, self.outbox)
+        self._lifecycle = lifecycle = intake.lifecycle
+        self._lending = Lending(db)
+        self.waker = Waker(db, activity, intake)
+        self.pool = Pool(db, activity, lifecycle, runner, self._invoke)
+        self._dispatcher = Dispatcher(in_force, activity, lifecycle, self.pool.begin, turn)
         self.scheduler = Scheduler(db, in_force, activity, intake, clock)
         self.retention = Retention(db, in_force, activity, self.logs)
-        self.registry = Registry(db, in_force, activity, intake, self.scheduler)
+        self.registry = Registry(db, in_force, activity, lifecycle, self.scheduler, self.keyring)
         self.manage = Management(
             db, in_force, activity, self.registry, self.scheduler, self.retention, self.keyring, clock
         )
 
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         await self.registry.install(self.catalog)
+        await self.scheduler.follow_correction()
+        await self.db.write(lambda tx: tx.runs.restart_waits_from(tx.now))
         await self.pool.recover()
         async with trio.open_nursery() as nursery:
             await nursery.start(self.pool.serve)
             self.db.before_commit = self._dispatcher.start_due_runs
+            nursery.start_soon(self.waker.serve)
             nursery.start_soon(self.retention.serve)
             task_status.started()
             await self.scheduler.serve()
 
     async def drain(self, grace: trio.CancelScope) -> None:
-        """Start nothing more, and let running work end by itself until `grace` does. Fires are still stored."""
-        self.scheduler.stopped = True  # the next daemon catches up on these slots
+        """Start nothing more, and let running work end until `grace` does. Fires and slots are still stored."""
         self._dispatcher.draining = True
         await self.db.barrier()  # a commit that is under way may still start a run
         with grace:
@@ -83,6 +90,7 @@ class Engine:
         self.db.before_commit = lambda tx: None
         await self.db.barrier()
         await self.pool.interrupt_all()
+        await self.scheduler.stop()
         self.activity.close()
 
     async def prove_alive(self) -> None:
@@ -127,17 +135,21 @@ class Engine:
 
     async def fire(self, trigger: Trigger, fire: Fire) -> Receipt:
         """Returns once the fire is on disk, or raises."""
-        return (await self.fire_all([(trigger, fire)]))[0]
+        [receipt] = await self.fire_all([(trigger, fire)])
+        if receipt is REMOVED:
+            raise NotFound(f"The trigger '{trigger.slug}' has just been removed.")
+        return receipt
 
     async def fire_all(
-        self, pairs: Sequence[tuple[Trigger, Fire]], errand: int | None = None
+        self, pairs: Sequence[tuple[Trigger, Fire]], settles: Owed | None = None
     ) -> list[Receipt]:
+        """`settles` is the outbox's row that these fires come of, which goes in the same commit."""
         self.check_enabled()
         payloads = [msgspec.json.encode(fire.payload) for _, fire in pairs]
 
         def submit(tx: Transaction) -> list[Receipt]:
-            if errand is not None:
-                tx.errands.done(errand)
+            if settles:
+                tx.outbox.done(settles.id)
             return [
                 self._intake.submit(tx, *pair, payload) for pair, payload in zip(pairs, payloads, strict=True)
             ]
@@ -175,11 +187,12 @@ class Engine:
             child = msgspec.structs.replace(fire, source="invoke", depth=parent.depth + 1, awaited=awaited)
             receipt = self._intake.submit(tx, trigger, child, payload)
             if awaited and receipt.status == "duplicate" and receipt.run_id:
-                tx.runs.lend_to(receipt.run_id, parent.id)
-                tx.may_start_runs = True
+                self._lending.lend_to_earlier(tx, receipt.run_id, parent)
             return receipt
 
         receipt = await self.db.write(submit)
+        if receipt is REMOVED:
+            raise self.catalog.not_found(slug)
         if receipt.run_id is None:
             self.reject(receipt.reason or "refused", trigger=slug)
             raise Unavailable(f"'{slug}' cannot take this fire: {receipt.why}.")
@@ -195,7 +208,8 @@ class Engine:
             run = await self.db.read(partial(find_run, run_id=run_id))
             if run.ended:
                 return run
-            await watch.over.wait()
+            with self._lending.while_waiting_for(run):
+                await watch.over.wait()
         if watch.run is None:
             raise Unavailable(f"The daemon is stopping. Run {run_id} is stored, and goes on after a restart.")
         return watch.run
@@ -205,15 +219,18 @@ class Engine:
             run = find_run(tx, run_id)
             if run.ended and run.status != "cancelled":
                 raise RunEnded(f"Run {run_id} has already ended: it is {run.status}.")
-            self._intake.cancel(tx, run, why)
+            self._lifecycle.apply(tx, run, Cancelled(why))
 
         await self.db.write(cancel)
 
 
 async def create_engine(db: Database, config: Config, secrets: Secrets) -> Engine:
-    definitions, minted, turn = await db.read(
-        lambda tables: (tables.definitions.all(), tables.secrets.all(), tables.triggers.last_turn())
-    )
+    definitions = await db.read(lambda tables: tables.definitions.all())
     if config.errors and (stored := live_slugs(definitions)):  # a chain may name one of these
         config = load_config(config.path, other_slugs=stored)
-    return Engine(db, Catalog.build(config, secrets, definitions), minted, turn)
+
+    def load(tx: Transaction) -> tuple[dict[str, Minted], int]:
+        tx.triggers.assign_origins(definitions.keys() & {*config.triggers, *config.broken})
+        return tx.secrets.all(), tx.triggers.last_turn()
+
+    return Engine(db, Catalog.build(config, secrets, definitions), *await db.write(load))

@@ -1,29 +1,26 @@
 """Carries out admission's decisions, inside the transaction that looked at the facts."""
 
+import logging
 from typing import Literal
 
 from msgspec import Struct
 
 from triggerd.engine.activity import Activity
-from triggerd.engine.admission import (
-    Duplicate,
-    Enqueue,
-    Situation,
-    Skip,
-    Wait,
-    admit,
-    debounce_key,
-    dedupe_keys,
-    leaves_a_run,
-)
+from triggerd.engine.admission import Duplicate, Enqueue, Situation, Skip, Wait, admit, leaves_a_run
 from triggerd.engine.catalog import InForce
+from triggerd.engine.fire_keys import FireKeys, keys_of
+from triggerd.engine.lifecycle import Lifecycle, warn
+from triggerd.engine.outbox import Outbox
+from triggerd.engine.transitions import CameDue, TurnedAway
 from triggerd.model.fire import Fire
 from triggerd.model.run import Outcome, Run
-from triggerd.model.state import TriggerState
+from triggerd.model.state import TriggerState, origin_of
 from triggerd.model.trigger import Trigger
 from triggerd.model.vocabulary import AUTOMATIC
 from triggerd.store.runs import Debounce
 from triggerd.store.tables import Transaction
+
+log = logging.getLogger(__name__)
 
 MAX_EVENT_INPUT = 4096  # bytes of payload up to which `trigger.fired` shows the input
 
@@ -35,24 +32,24 @@ class Receipt(Struct, frozen=True):
     why: str | None = None  # a skip, in words
 
 
-def as_outcome(skip: Skip) -> Outcome:
-    return Outcome(status="skipped", reason=skip.reason, summary=skip.why)
+REMOVED = Receipt("skipped", "removed", why="the trigger has just been removed")
 
 
 class Intake:
-    def __init__(self, in_force: InForce, activity: Activity) -> None:
+    def __init__(self, in_force: InForce, activity: Activity, outbox: Outbox) -> None:
         self._in_force = in_force
         self._activity = activity
+        self.lifecycle = Lifecycle(in_force, activity, outbox, self.submit)  # an ending can fire a chain
 
     def submit(self, tx: Transaction, trigger: Trigger, fire: Fire, payload: bytes) -> Receipt:
         """`payload` is the fire's, encoded beforehand because it may be large."""
         state = tx.triggers.get(trigger.slug)
-        if state is None or not state.present:
-            return Receipt("skipped", "paused", why="the trigger has just been removed")
-        keys = dedupe_keys(trigger, fire, tx.now)
-        seen = next(filter(None, (tx.dedupe.find(trigger.slug, key.digest, tx.now) for key in keys)), None)
-        quiet_key = debounce_key(trigger, fire, tx.now)
-        earlier, since = (quiet_key and tx.line.debounced(trigger.slug, quiet_key)) or (None, None)
+        if state is None or not state.present or state.origin != origin_of(trigger):
+            return REMOVED
+        keys = keys_of(trigger, fire, tx.now)
+        self._note_missing_variables(tx, state, keys)
+        seen = tx.dedupe.find(state.id, keys.dedupe, tx.now)
+        earlier, since = (keys.debounce and tx.queue.debounced(state.id, keys.debounce)) or (None, None)
         displaceable = _displaceable(tx, trigger, state)
         situation = Situation(
             now=tx.now,
@@ -61,82 +58,73 @@ class Intake:
             size=len(payload),
             duplicate_of=seen.run_id if seen else None,
             displaceable=len(displaceable),
-            displaceable_bytes=sum(tx.runs.size(run.id) for run in ([earlier] if earlier else displaceable)),
+            displaceable_bytes=sum(run.size for run in ([earlier] if earlier else displaceable)),
             debounced_since=since,
             previous=tx.triggers.previous(trigger.slug).as_variables()
             if "previous" in (trigger.filter or "")
             else {},
         )
-        decision = admit(trigger, fire, situation)
-
-        if isinstance(decision, Duplicate):
-            if fire.scheduled_at is None:
-                return Receipt("duplicate", run_id=decision.run_id)
-            decision = Skip("superseded", f"run {decision.run_id} had the same dedupe_key")  # a slot says why
-        if isinstance(decision, Skip):
-            if not leaves_a_run(decision, fire.source):
-                return Receipt("skipped", decision.reason, why=decision.why)
-            keys = [key for key in keys if key.covers_skips and decision.reason != "queue_full"]
-        own_key = next((key.digest for key in keys if not key.covers_skips), None)
+        decision, remembered, agent = admit(trigger, fire, situation), keys.dedupe, trigger.agent_name
 
         match decision:
-            case Skip():
-                run = self.record_skip(tx, trigger, fire, payload, as_outcome(decision))
-                receipt = Receipt("skipped", decision.reason, run.id, decision.why)
-            case Wait():
-                debounce = Debounce(quiet_key, since or tx.now) if quiet_key else None
+            case Duplicate(run_id) if fire.scheduled_at is None:
+                tx.triggers.amend(state.id, duplicates=state.duplicates + 1)
+                tx.after_commit(
+                    log.info, "%s: a fire was dropped as a duplicate of run %d", state.slug, run_id
+                )
+                return Receipt("duplicate", run_id=run_id)
+            case Duplicate(run_id):  # a slot says why
+                decision = Skip("superseded", f"run {run_id} had the same dedupe_key")
+        match decision:
+            case Skip(reason, why) if not leaves_a_run(decision, fire.source):
+                return Receipt("skipped", reason, why=why)
+            case Skip(reason, why):
+                run = self.record_skip(tx, state, trigger, fire, payload, decision.as_outcome())
+                receipt = Receipt("skipped", reason, run.id, why)
+                remembered = [key for key in remembered if key.covers_skips and reason != "queue_full"]
+            case Wait(until, reason):
+                debounce = Debounce(keys.debounce, since or tx.now) if keys.debounce else None
                 run = tx.runs.add(
-                    trigger,
-                    fire,
-                    payload,
-                    tx.now,
-                    not_before=decision.until,
-                    dedupe_key=own_key,
-                    debounce=debounce,
+                    state, agent, fire, payload, tx.now, wait=(reason, until), debounce=debounce
                 )
                 self._supersede(tx, [earlier] if earlier else [], run, "came within the debounce time")
-                receipt = Receipt("queued", decision.reason, run.id)
-            case Enqueue():
+                receipt = Receipt("queued", reason, run.id)
+            case Enqueue(cancel_running=replaces):
                 counted = fire.source in AUTOMATIC
-                run = tx.runs.add(trigger, fire, payload, tx.now, counted=counted, dedupe_key=own_key)
+                run = tx.runs.add(state, agent, fire, payload, tx.now, counted=counted, replaces=replaces)
                 self._make_way(tx, trigger, run, decision, displaceable)
                 receipt = Receipt("queued", "previous_run_active" if decision.at_limit else None, run.id)
-        for key in keys:
-            tx.dedupe.remember(trigger.slug, key.digest, run.id, tx.now, key.window)
+        for key in remembered:
+            tx.dedupe.remember(state.id, key, run.id, tx.now)
         if not run.ended:
+            if keys.warning:
+                warn(tx, run, keys.warning)
             shown = {"input": fire.payload.value} if len(payload) <= MAX_EVENT_INPUT else {}
             tx.after_commit(self._activity.fired, run, shown)
         return receipt
 
-    def record_skip(self, tx: Transaction, trigger: Trigger, fire: Fire, payload: bytes, how: Outcome) -> Run:
-        run = tx.runs.add(trigger, fire, payload, tx.now, skipped=how)
+    def record_skip(
+        self, tx: Transaction, state: TriggerState, trigger: Trigger, fire: Fire, payload: bytes, how: Outcome
+    ) -> Run:
+        run = tx.runs.add(state, trigger.agent_name, fire, payload, tx.now, skipped=how)
         tx.after_commit(self._activity.ended, run)
         return run
 
     def end_wait(self, tx: Transaction, run: Run) -> None:
-        """A debounced or delayed fire meets the checks that were put off. A retry just joins the line."""
-        trigger, state = self._in_force.for_writes.triggers.get(run.trigger), tx.triggers.get(run.trigger)
-        if run.attempt > 1 or trigger is None or state is None:
-            tx.runs.join_line(run, tx.now, counted=False)
-            tx.may_start_runs = True
+        """A debounced or delayed fire meets the checks that were put off. Any other run just comes due."""
+        facts = self.lifecycle.facts(tx, run)
+        if run.starts or facts.trigger is None:
+            self.lifecycle.apply(tx, run, CameDue(None))
             return
-        displaceable = _displaceable(tx, trigger, state)
-        situation = Situation(now=tx.now, state=state, displaceable=len(displaceable), has_waited=True)
-        decision = admit(trigger, Fire(source=run.source), situation)
+        displaceable = _displaceable(tx, facts.trigger, facts.state)
+        situation = Situation(
+            now=tx.now, state=facts.state, displaceable=len(displaceable), has_waited=True, exempt=run.exempt
+        )
+        decision = admit(facts.trigger, Fire(source=run.source), situation)
+        assert isinstance(decision, Enqueue | Skip), "a fire waits only once"
+        run = self.lifecycle.apply(tx, run, CameDue(decision))
         if isinstance(decision, Enqueue):
-            tx.runs.join_line(run, tx.now, counted=True)
-            self._make_way(tx, trigger, run, decision, displaceable)
-        elif isinstance(decision, Skip):
-            tx.after_commit(self._activity.ended, tx.runs.end(run, as_outcome(decision), tx.now))
-
-    def cancel(self, tx: Transaction, run: Run, why: str) -> None:
-        """A waiting run ends here. A running one is marked, so that not even a crash lets it try again."""
-        if run.status == "running":
-            tx.runs.mark_cancelling(run.id, why)
-            tx.after_commit(self._activity.stop, run.id, why)
-        elif run.status == "queued":
-            ended = tx.runs.end(run, Outcome(status="cancelled", summary=why), tx.now)
-            tx.after_commit(self._activity.ended, ended)
+            self._make_way(tx, facts.trigger, run, decision, displaceable)
 
     def _make_way(
         self, tx: Transaction, trigger: Trigger, run: Run, how: Enqueue, waiting: list[Run]
@@ -144,19 +132,20 @@ class Intake:
         tx.may_start_runs = True
         if how.supersede_waiting:
             self._supersede(tx, waiting, run, f'came while this one waited (overlap = "{trigger.overlap}")')
-        if how.cancel_running:
-            for old in tx.line.replaceable(trigger.slug)[:1]:
-                self.cancel(tx, old, f"replaced by run {run.id}")
+        self.lifecycle.supersede_retries(tx, run, trigger)
 
     def _supersede(self, tx: Transaction, older: list[Run], newer: Run, how: str) -> None:
         for run in older:
-            outcome = as_outcome(Skip("superseded", f"run {newer.id} {how}"))
-            tx.after_commit(self._activity.ended, tx.runs.end(run, outcome, tx.now))
+            self.lifecycle.apply(tx, run, TurnedAway(Skip("superseded", f"run {newer.id} {how}")))
+
+    def _note_missing_variables(self, tx: Transaction, state: TriggerState, keys: FireKeys) -> None:
+        if keys.templated and keys.warning != state.key_warning:
+            tx.triggers.amend(state.id, key_warning=keys.warning)
+            if keys.warning:
+                tx.after_commit(log.warning, "%s: %s", state.slug, keys.warning)
 
 
 def _displaceable(tx: Transaction, trigger: Trigger, state: TriggerState) -> list[Run]:
     return (
-        tx.line.displaceable(trigger.slug)
-        if state.in_line and trigger.overlap in ("latest", "replace")
-        else []
+        tx.queue.displaceable(state.id) if state.in_line and trigger.overlap in ("latest", "replace") else []
     )

@@ -2,6 +2,7 @@
 
 import secrets
 import string
+from collections.abc import Iterable
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from triggerd.engine.catalog import InForce
 from triggerd.model.connection import Connection
 from triggerd.model.errors import SecretUnset
 from triggerd.model.schemes import scheme_of
+from triggerd.model.state import TriggerState, origin_of
 from triggerd.model.trigger import Trigger
 from triggerd.store.secrets import Minted
 from triggerd.store.tables import Transaction
@@ -25,7 +27,7 @@ def new_secret() -> str:
 
 
 def _row(owner: Trigger | Connection) -> str:
-    return f"trigger:{owner.slug}" if isinstance(owner, Trigger) else f"connection:{owner.name}"
+    return f"{origin_of(owner)}:{owner.slug}" if isinstance(owner, Trigger) else f"connection:{owner.name}"
 
 
 class Keyring:
@@ -61,7 +63,15 @@ class Keyring:
         tx.secrets.put(_row(owner), minted)
         tx.after_commit(self._minted.__setitem__, _row(owner), minted)
 
-    def forget(self, tx: Transaction, slug: str) -> None:
-        row = _row(Trigger(slug=slug))
+    def forget(self, tx: Transaction, state: TriggerState) -> None:
+        self._drop(tx, f"{state.origin}:{state.slug}")
+
+    def forget_unwanted(self, tx: Transaction, owners: Iterable[Trigger | Connection]) -> None:
+        """Of those that no longer say `pending`. If one says so again, the old secret must not come back."""
+        if minted := tx.secrets.all():
+            for row in minted.keys() & {_row(owner) for owner in owners if not owner.pending}:
+                self._drop(tx, row)
+
+    def _drop(self, tx: Transaction, row: str) -> None:
         tx.secrets.purge(row)
         tx.after_commit(self._minted.pop, row, None)

@@ -95,19 +95,22 @@ class Management:
         """Also erases what is left of a trigger that a file once had."""
 
         def erase(tx: Transaction) -> None:
-            if not catalog.is_in_file(slug):  # or the history and the secret are that trigger's
-                tx.triggers.mark_purging(slug)
-                tx.dedupe.purge(slug)
-                self._keyring.forget(tx, slug)
-                tx.after_commit(self._activity.tallies.forget, slug)
+            for each in doomed:
+                tx.triggers.amend(each.id, purging=1, present=0, holds_slug=0)
+                self._keyring.forget(tx, each)
+            if not catalog.is_in_file(slug):
+                tx.after_commit(self._activity.counters.forget, slug)
 
         async with self._registry.lock:
             catalog = self._in_force.catalog
-            state = await self._db.read(lambda tables: tables.triggers.get(slug))
-            if slug not in catalog.definitions and (state is None or catalog.is_in_file(slug)):
+            named = await self._db.read(lambda tables: tables.triggers.named(slug))
+            doomed = [each for each in named if each.origin == "api" or not catalog.is_in_file(slug)]
+            if slug not in catalog.definitions and (
+                all(each.purging for each in named) or catalog.is_in_file(slug)
+            ):
                 self._own(slug)  # which says why not
             await self._registry.change(catalog.having(slug, None, None), slug, "purged", erase)
-            await self._retention.prune([slug])
+            await self._retention.prune([each.id for each in doomed])
 
     async def restore(self, slug: str) -> None:
         async with self._registry.lock:
@@ -186,9 +189,6 @@ class Management:
 
     async def _put(self, trigger: Trigger, change: str, secret: str | None = None) -> None:
         def also(tx: Transaction) -> None:
-            if change == "created":  # a trigger that was removed from a file may have had the slug
-                tx.triggers.start_afresh(trigger.slug, tx.now)
-                self._keyring.forget(tx, trigger.slug)
             if secret:
                 self._keyring.keep(tx, trigger, secret)
 

@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
+from triggerd.engine.counters import BUCKETS, Histogram
 from triggerd.engine.engine import Engine
-from triggerd.engine.tallies import BUCKETS, Histogram
 from triggerd.store.tables import Tables
 
 Samples = Iterable[tuple[Iterable[str], float | None]]
@@ -63,14 +63,25 @@ def _stored(engine: Engine, tables: Tables) -> Iterator[Metric]:
         yield _family(
             GaugeMetricFamily, name, about, "trigger", [([s.slug], getattr(s, field)) for s in states]
         )
+    duplicates = [([state.slug], state.duplicates or None) for state in states]
+    yield _family(
+        CounterMetricFamily, "duplicates", "Fires that repeated an earlier one.", "trigger", duplicates
+    )
+    backlogs = [([each.destination, each.kind], each.waiting) for each in tables.outbox.backlogs()]
+    yield _family(
+        GaugeMetricFamily, "outbox_waiting", "Calls owed to other services.", "destination kind", backlogs
+    )
+    limited = [([agent], until) for agent, until in tables.queue.limited_agents().items()]
+    about = "When an agent that its provider turned away tries again."
+    yield _family(GaugeMetricFamily, "rate_limited_until_seconds", about, "agent", limited)
     paused = [([state.slug], bool(state.paused)) for state in states]
     yield _family(GaugeMetricFamily, "paused", "1 while the trigger is paused.", "trigger", paused)
 
 
 def _in_memory(engine: Engine) -> Iterator[Metric]:
-    """The tallies are copied first, because the event loop goes on changing them."""
-    tallies = engine.activity.tallies
-    rejections = dict(tallies.rejections).items()
+    """The counters are copied first, because the event loop goes on changing them."""
+    counters = engine.activity.counters
+    rejections = dict(counters.rejections).items()
     yield _family(
         CounterMetricFamily,
         "rejections",
@@ -78,9 +89,9 @@ def _in_memory(engine: Engine) -> Iterator[Metric]:
         "trigger connection reason",
         rejections,
     )
-    yield _histogram("queue_wait_seconds", "From being due to starting.", dict(tallies.queue_wait))
-    yield _histogram("run_duration_seconds", "From starting to ending.", dict(tallies.duration))
-    yield _histogram("schedule_lateness_seconds", "From a slot to its being queued.", dict(tallies.lateness))
+    yield _histogram("queue_wait_seconds", "From being due to starting.", dict(counters.queue_wait))
+    yield _histogram("run_duration_seconds", "From starting to ending.", dict(counters.duration))
+    yield _histogram("schedule_lateness_seconds", "From a slot to its being queued.", dict(counters.lateness))
     errors = [((), len(engine.catalog.errors))]
     yield _family(GaugeMetricFamily, "config_errors", "Entries that did not load.", "", errors)
     failing = [((), bool(engine.db.error))]

@@ -1,4 +1,4 @@
-"""Runs what the dispatcher starts, and wakes the runs whose wait is over."""
+"""Runs what the dispatcher starts."""
 
 import logging
 from collections.abc import Awaitable, Callable
@@ -11,8 +11,7 @@ import trio
 
 from triggerd.engine.activity import Activity
 from triggerd.engine.dispatch import Claim
-from triggerd.engine.intake import Intake
-from triggerd.engine.outcomes import Outcomes
+from triggerd.engine.lifecycle import Lifecycle
 from triggerd.model.errors import Unavailable
 from triggerd.model.fire import read_payload, variables
 from triggerd.model.run import Outcome, Run
@@ -28,7 +27,6 @@ from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)
 
-WAKE_BATCH = 200
 STORE_RETRY_SECONDS = 1
 
 _FAULT = Outcome(status="failed", summary="a fault in triggerd; the daemon's log has the details")
@@ -41,15 +39,13 @@ class Pool:
         self,
         db: Database,
         activity: Activity,
-        intake: Intake,
-        outcomes: Outcomes,
+        lifecycle: Lifecycle,
         runner: Runner,
         invoke: Invoke,
     ) -> None:
         self._db = db
         self._activity = activity
-        self._intake = intake
-        self._outcomes = outcomes
+        self._lifecycle = lifecycle
         self._runner = runner
         self._invoke = invoke
         self._workers = 0
@@ -63,10 +59,9 @@ class Pool:
 
         def interrupt(tx: Transaction) -> None:
             tx.runs.skip_ids_up_to(highest_logged)  # a restored backup is older than the logs beside it
-            tx.runs.restart_waits_from(tx.now)
-            for run in tx.line.running():
+            for run in sorted(tx.queue.running(), key=lambda run: -run.id):  # a child ends before its parent
                 why = "the daemon died while this was running"
-                self._outcomes.settle(
+                self._lifecycle.settle(
                     tx, run, Outcome(status="interrupted", summary=why, branch=branches.get(run.id))
                 )
 
@@ -75,27 +70,7 @@ class Pool:
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         async with trio.open_nursery() as self._nursery:
             task_status.started()
-            while True:
-                clock_was_set_back = await self._activity.runs_due.wait() >= 1
-                try:
-                    if clock_was_set_back:
-                        await self._db.write(lambda tx: tx.runs.restart_waits_from(tx.now))
-                    await self.wake_due_runs_once()
-                except Exception as error:
-                    if not isinstance(error, Unavailable):
-                        log.exception("a fault in triggerd holds up the runs that wait")
-                    await trio.sleep(STORE_RETRY_SECONDS)
-                    self._activity.runs_due.ring()
-
-    async def wake_due_runs_once(self) -> None:
-        await self._db.write(self._wake_due_runs)
-
-    def _wake_due_runs(self, tx: Transaction) -> None:
-        tx.may_start_runs = True
-        for run in tx.line.come_due(tx.now, WAKE_BATCH):
-            self._intake.end_wait(tx, run)
-        if (next_due := tx.line.next_due()) is not None:
-            tx.after_commit(self._activity.runs_due.ring_by, next_due)
+            await trio.sleep_forever()
 
     def begin(self, claim: Claim) -> None:
         self._workers += 1
@@ -133,7 +108,7 @@ class Pool:
         """On a full disk the outcome waits here, and the run keeps its slot, until there is room."""
         while True:
             try:
-                return await self._db.write(lambda tx: self._outcomes.settle(tx, run, outcome))
+                return await self._db.write(lambda tx: self._lifecycle.settle(tx, run, outcome))
             except Unavailable:
                 if self._giving_up:
                     log.error(
@@ -158,15 +133,18 @@ class Pool:
         return Order(
             run_id=run.id,
             attempt=run.attempt,
+            start=run.starts,
             trigger=run.trigger,
             source=run.source,
             created_at=run.created_at,
             scheduled_at=run.scheduled_at,
             branch=run.branch,
+            unpushed=claim.unpushed,
             agent=agent,
             members=members,
             prompt=trigger.prompt,
             gate=trigger.gate if run.source in AUTOMATIC and claim.gate_output is None else None,
+            gate_only=run.gate_only,
             variables=names,
             body=payload.body,
             secrets={name: value for name in named if name and (value := catalog.secrets.get(name))},
@@ -176,4 +154,4 @@ class Pool:
         )
 
     def _report(self, run: Run, report: Report) -> None:
-        self._db.write_soon(lambda tx: self._outcomes.record(tx, run, report))
+        self._db.write_soon(lambda tx: self._lifecycle.record(tx, run, report))

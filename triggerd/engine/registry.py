@@ -11,13 +11,16 @@ from triggerd.config.errors import ConfigError
 from triggerd.config.loader import load_config
 from triggerd.config.secrets import Secrets
 from triggerd.engine.activity import Activity
+from triggerd.engine.admission import Skip
 from triggerd.engine.catalog import Catalog, InForce, live_slugs
-from triggerd.engine.intake import Intake
+from triggerd.engine.keyring import Keyring
+from triggerd.engine.lifecycle import Lifecycle
 from triggerd.engine.scheduler import Scheduler, next_due
+from triggerd.engine.transitions import Cancelled, TurnedAway
 from triggerd.engine.versions import fingerprint_of, timing_of, version_of
 from triggerd.model.config import Config, Problem
 from triggerd.model.errors import InvalidRequest
-from triggerd.model.state import one_shot_time
+from triggerd.model.state import TriggerState, one_shot_time, origin_of
 from triggerd.model.trigger import API, Trigger
 from triggerd.model.wire import ProblemJson, ReloadAnswer
 from triggerd.schedule.slots import Missed
@@ -40,14 +43,21 @@ def problems_json(problems: Collection[Problem]) -> list[ProblemJson]:
 
 class Registry:
     def __init__(
-        self, db: Database, in_force: InForce, activity: Activity, intake: Intake, scheduler: Scheduler
+        self,
+        db: Database,
+        in_force: InForce,
+        activity: Activity,
+        lifecycle: Lifecycle,
+        scheduler: Scheduler,
+        keyring: Keyring,
     ) -> None:
         self.lock = trio.Lock()  # held from reading the catalog until its successor is in force
         self.changed = trio.Event()
         self._db = db
         self._in_force = in_force
         self._activity = activity
-        self._intake = intake
+        self._lifecycle = lifecycle
+        self._keyring = keyring
         self._scheduler = scheduler
         self._started_with = in_force.catalog.config
 
@@ -65,6 +75,7 @@ class Registry:
                 if slug in loaded_before or not unsure:
                     self._retire(tx, slug)
             self._store(tx, list(catalog.triggers.values()))
+            self._keyring.forget_unwanted(tx, config.connections.values())
             self._put_in_force(tx, catalog)
 
         await self._db.write(install)
@@ -81,7 +92,7 @@ class Registry:
     ) -> None:
         """One definition that was made through the API."""
 
-        def write(tx: Transaction) -> None:
+        def write(tx: Transaction) -> list[TriggerState]:
             if definition := catalog.definitions.get(slug):
                 tx.definitions.put(slug, definition)
             else:
@@ -89,13 +100,13 @@ class Registry:
             also(tx)
             if trigger := catalog.triggers.get(slug):
                 self._store(tx, [trigger])
-            else:
+            elif not catalog.is_in_file(slug) or ((state := tx.triggers.get(slug)) and state.origin == "api"):
                 self._retire(tx, slug)
             self._put_in_force(tx, catalog)
             tx.after_commit(self._activity.trigger_changed, slug, change)
+            return [state for state in tx.triggers.named(slug) if state.waiting and not state.present]
 
-        await self._db.write(write)
-        await self._cancel_waiting([] if slug in catalog.triggers else [slug])
+        await self._cancel_waiting(await self._db.write(write))
 
     async def reload(self) -> ReloadAnswer:
         async with self.lock:
@@ -104,6 +115,9 @@ class Registry:
                 new, needs_restart = await trio.to_thread.run_sync(self._read_again, old)
             except ConfigError as error:
                 log.error("not reloaded: %s", error.problem)
+                message = f"{error.problem.message} (the reload was refused, and the next start will fail)"
+                self._in_force.note_refusal(replace(error.problem, message=message))
+                self._activity.events.publish("config.refused")
                 raise InvalidRequest(f"Nothing was reloaded. {error.problem}") from None
             await self.install(new)
         changes = {
@@ -136,9 +150,11 @@ class Registry:
     def _store(self, tx: Transaction, triggers: list[Trigger]) -> None:
         one_shots = [trigger for trigger in triggers if trigger.at or trigger.sha]
         before = tx.triggers.some(trigger.slug for trigger in one_shots)
-        tx.triggers.put(map(version_of, triggers), tx.now)
+        tx.triggers.put(list(map(version_of, triggers)), tx.now)
+        self._keyring.forget_unwanted(tx, triggers)
         for trigger in one_shots:
             state = before.get(trigger.slug)
+            state = state if state and state.origin == origin_of(trigger) else None
             if state is None or not state.present or state.timing != timing_of(trigger):
                 self._arm(tx, trigger, again=state is not None and state.timing == timing_of(trigger))
         states = tx.triggers.some(trigger.slug for trigger in triggers if trigger.is_schedule)
@@ -147,33 +163,45 @@ class Registry:
 
     def _arm(self, tx: Transaction, trigger: Trigger, *, again: bool) -> None:
         """A one-shot that is new, edited, or back `again` as it was."""
+        state = tx.triggers.some([trigger.slug])[trigger.slug]
         if trigger.sha and not again:
-            tx.triggers.reset_count(trigger.slug)
+            self._count_afresh(tx, state)
         at = one_shot_time(trigger)
         if at is None or at > tx.now or not trigger.enabled:
             return
         if trigger.defined_in == API and not again and tx.now - at <= ONE_SHOT_GRACE:
-            tx.triggers.move_cursor(trigger.slug, at - 0.001, None)
+            tx.triggers.amend(state.id, cursor=at - 0.001, last_slot=None)
         else:
             self._scheduler.record_missed(
-                tx, trigger, Missed(1, at, at), "that time had passed when it was set"
+                tx, state, trigger, Missed(1, at, at), "that time had passed when it was set"
             )
+
+    def _count_afresh(self, tx: Transaction, state: TriggerState) -> None:
+        """The earlier commit still gets its one run, which must not use up the new commit's."""
+        has_its_run = state.counted_runs > 0
+        for run in tx.queue.automatic(state):
+            if not run.exempt and not run.counted and has_its_run and not run.starts:
+                self._lifecycle.apply(tx, run, TurnedAway(Skip("max_runs", "its commit has had its 1 run")))
+            elif not run.exempt:
+                tx.runs.amend(run, counted=False, exempt=True)
+                has_its_run = True
+        tx.triggers.amend(state.id, counted_runs=0)
 
     def _retire(self, tx: Transaction, slug: str) -> None:
         tx.triggers.retire(slug, tx.now)
         tx.after_commit(self._scheduler.plan, [(slug, None)])
 
-    async def _cancel_waiting(self, slugs: list[str]) -> None:
+    async def _cancel_waiting(self, retired: list[TriggerState]) -> None:
         """In batches, since a queue can be long. What a crash leaves over is found at the next start."""
 
-        def cancel_some(tx: Transaction, slug: str) -> bool:
-            runs = tx.line.queued(slug, CANCEL_BATCH)
+        def cancel_some(tx: Transaction, state: TriggerState) -> bool:
+            runs = tx.queue.queued(state, CANCEL_BATCH)
             for run in runs:
-                self._intake.cancel(tx, run, "its trigger was removed or deleted")
+                self._lifecycle.apply(tx, run, Cancelled("its trigger was removed or deleted"))
             return len(runs) == CANCEL_BATCH
 
-        for slug in slugs:
-            while await self._db.write(partial(cancel_some, slug=slug)):
+        for state in retired:
+            while await self._db.write(partial(cancel_some, state=state)):
                 pass
 
     def _put_in_force(self, tx: Transaction, catalog: Catalog) -> None:

@@ -3,6 +3,7 @@
 import heapq
 import logging
 from collections.abc import Iterable
+from contextlib import suppress
 
 import msgspec
 import trio
@@ -22,12 +23,14 @@ from triggerd.model.units import format_duration
 from triggerd.model.vocabulary import Source
 from triggerd.schedule.schedules import schedule_of
 from triggerd.schedule.slots import Missed, due_slots, due_time
+from triggerd.schedule.stretches import has_fired, past_fired, read_stretches, with_slot
 from triggerd.store.database import Database
 from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)
 
 BATCH = 100  # triggers to a commit
+CORRECTION = 86400.0  # a clock that is set back by more than this was wrong, and schedules follow it
 _SOURCES: dict[str, Source] = {"cron": "cron", "interval": "interval", "once": "once"}
 
 
@@ -39,7 +42,7 @@ def next_due(trigger: Trigger, state: TriggerState) -> float | None:
     if state.has_used_up(trigger.run_limit) and not (state.waiting or state.running):
         return None
     schedule = schedule_of(trigger, state.anchor)
-    slot = schedule.next_after(state.cursor)
+    slot = schedule.next_after(past_fired(read_stretches(state.fired), schedule, state.cursor))
     return None if slot is None else due_time(trigger, schedule, slot)
 
 
@@ -47,7 +50,7 @@ class Scheduler:
     def __init__(
         self, db: Database, in_force: InForce, activity: Activity, intake: Intake, clock: Clock
     ) -> None:
-        self.stopped = False
+        self._stopped = False
         self._db = db
         self._in_force = in_force
         self._activity = activity
@@ -76,13 +79,43 @@ class Scheduler:
     async def serve(self) -> None:
         while True:
             if (set_back := await self._alarm.wait()) > 60:
+                with suppress(Unavailable):
+                    await self.follow_correction(seen=set_back > CORRECTION)
+            if 60 < set_back <= CORRECTION:
                 quiet = format_duration(round(set_back))
                 log.warning(
                     "the clock was set back; no slot runs twice, so schedules are quiet for %s", quiet
                 )
-            if self._in_force.catalog.config.daemon.enabled and not self.stopped:
+            if self._in_force.catalog.config.daemon.enabled and not self._stopped:
                 await self.fire_due_once()
             self._passed.set()
+
+    async def stop(self) -> None:
+        """The next daemon catches up on the slots that come after this."""
+        self._stopped = True
+        await self._db.barrier()
+
+    async def follow_correction(self, *, seen: bool = False) -> None:
+        """Schedules that are over a day ahead of the clock count from now. If the step was `seen`, all do."""
+
+        def follow(tx: Transaction) -> None:
+            ahead = tx.triggers.ahead_of(tx.now + (0 if seen else CORRECTION))
+            if seen or ahead:
+                tx.dedupe.restart_windows_from(tx.now)
+            for state in ahead:
+                trigger = self._in_force.for_writes.triggers.get(state.slug)
+                if trigger and trigger.at and (state.fired or state.last_slot):
+                    continue  # it has had its one slot
+                tx.runs.free_missed_slots(state.slug, tx.now)
+                tx.triggers.amend(
+                    state.id, cursor=tx.now, anchor=min(state.anchor, tx.now), corrected_at=tx.now
+                )
+                if trigger and trigger.is_schedule:
+                    said = "%s: the clock was set back from %s, so its schedule now follows the new time"
+                    tx.after_commit(log.warning, said, state.slug, iso_slot(round(state.cursor)))
+                    tx.after_commit(self.plan, [(state.slug, next_due(trigger, tx.triggers.by_id(state.id)))])
+
+        await self._db.write(follow)
 
     async def make_a_pass(self) -> None:
         """Returns only if the scheduler is making progress."""
@@ -117,26 +150,32 @@ class Scheduler:
             return
         if state.has_used_up(trigger.run_limit):
             # It has no slots to miss.
-            tx.triggers.move_cursor(slug, max(state.cursor, tx.now), state.last_slot)
+            tx.triggers.amend(state.id, cursor=max(state.cursor, tx.now))
         elif trigger.is_schedule and trigger.enabled:
-            schedule = schedule_of(trigger, state.anchor)
-            due = due_slots(trigger, schedule, after=state.cursor, now=tx.now)
+            schedule, fired = schedule_of(trigger, state.anchor), read_stretches(state.fired)
+            after = past_fired(fired, schedule, state.cursor)
+            due = due_slots(trigger, schedule, after=after, now=tx.now)
             if due.missed:
                 policy = f'catch_up = "{trigger.catch_up}"'
                 why = f"the daemon was down or held up, the host slept, or the clock jumped ({policy})"
-                self.record_missed(tx, trigger, due.missed, why)
+                self.record_missed(tx, state, trigger, due.missed, why)
             last = state.last_slot
             for slot in due.run:
                 # After the clock is set back, an edited schedule counts from a time that has been here before.
-                if not tx.runs.has_slot(slug, slot):
+                if not (has_fired(fired, slot) or tx.runs.has_slot(slug, slot)):
+                    fired = with_slot(fired, schedule, slot)
                     fire = _fire(trigger, slot, last, catch_up=due.catch_up)
                     receipt = self._intake.submit(tx, trigger, fire, msgspec.json.encode(fire.payload))
                     tx.after_commit(self._observe, slug, tx.now - due_time(trigger, schedule, slot))
                     last = last if receipt.status == "skipped" else slot
-            tx.triggers.move_cursor(slug, due.cursor, last)
+            if due.cursor != after:
+                stretches = msgspec.json.encode(fired) if fired else None
+                tx.triggers.amend(state.id, cursor=due.cursor, last_slot=last, fired=stretches)
         tx.after_commit(self.plan, [(slug, next_due(trigger, tx.triggers.get(slug) or state))])
 
-    def record_missed(self, tx: Transaction, trigger: Trigger, missed: Missed, why: str) -> None:
+    def record_missed(
+        self, tx: Transaction, state: TriggerState, trigger: Trigger, missed: Missed, why: str
+    ) -> None:
         if tx.runs.has_slot(trigger.slug, missed.last):
             return
         first, last = iso_slot(missed.first), iso_slot(missed.last)
@@ -148,10 +187,10 @@ class Scheduler:
             output={"missed": missed.count, "first": first, "last": last},
         )
         fire = _fire(trigger, missed.last, None, catch_up=False)
-        self._intake.record_skip(tx, trigger, fire, msgspec.json.encode(fire.payload), outcome)
+        self._intake.record_skip(tx, state, trigger, fire, msgspec.json.encode(fire.payload), outcome)
 
     def _observe(self, slug: str, lateness: float) -> None:
-        self._activity.tallies.lateness[slug].observe(lateness)
+        self._activity.counters.lateness[slug].observe(lateness)
 
 
 def _fire(trigger: Trigger, slot: float, last: float | None, *, catch_up: bool) -> Fire:

@@ -4,6 +4,7 @@ from hashlib import blake2b
 
 import msgspec
 
+from triggerd.model.state import origin_of
 from triggerd.model.trigger import Trigger
 from triggerd.store.triggers import Version
 
@@ -31,5 +32,13 @@ def lane_of(trigger: Trigger) -> str:
 
 def version_of(trigger: Trigger) -> Version:
     return Version(
-        trigger.slug, fingerprint_of(trigger), timing_of(trigger), trigger.run_limit, lane_of(trigger)
+        slug=trigger.slug,
+        origin=origin_of(trigger),
+        fingerprint=fingerprint_of(trigger),
+        timing=timing_of(trigger),
+        run_limit=trigger.run_limit,
+        lane=lane_of(trigger),
+        zone=trigger.zone,
+        replies_to=trigger.listens_to if trigger.reply else None,
+        on_success=trigger.on_success,
     )

@@ -1,7 +1,7 @@
 """The output of runs: written as it comes, and read or followed from disk."""
 
 import os
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -108,9 +108,24 @@ class Logs:
                 os.unlink(f"{self._stem(run_id)}.tail")
 
     def highest_run_id(self) -> int:
+        return max(self.run_ids(), default=0)
+
+    def run_ids(self) -> Iterator[int]:
+        """Of the runs that have a log, in no order."""
         with os.scandir(self._folder) as entries:
-            stems = (entry.name.partition(".")[0] for entry in entries)
-            return max((int(stem) for stem in stems if stem.isdecimal()), default=0)
+            stems = (entry.name.removesuffix(".log") for entry in entries)
+            yield from (int(stem) for stem in stems if stem.isdecimal() and len(stem) < 19)
+
+    def size(self, run_id: int) -> int:
+        """The room that it takes on the disk."""
+        size = 0
+        with suppress(FileNotFoundError):
+            for part in ("log", "tail"):
+                size += os.stat(f"{self._stem(run_id)}.{part}").st_blocks * 512
+        return size
+
+    def total_size(self) -> int:
+        return sum(map(self.size, self.run_ids()))
 
     def _stem(self, run_id: int) -> str:
         return f"{self._folder}/{run_id}"

@@ -11,6 +11,7 @@ AgentKind = Literal["command", "preset", "handler", "url", "steps"]
 Leftovers = Literal["kill", "wait", "keep"]
 
 DEFAULT_KILL_GRACE = 5.0
+DEFAULT_LIMIT_WAIT = 6 * 3600.0
 _DEFAULT_TIMEOUTS: dict[AgentKind, float] = {"preset": 3600.0, "url": 60.0}
 _LOCAL = ("command", "preset", "handler", "steps")  # a workflow hands such keys on to its steps
 
@@ -49,6 +50,9 @@ class AgentKeys(Struct, frozen=True, kw_only=True):
     max_memory: Annotated[Size | None, MAX_MEMORY._replace(only=_LOCAL)] = None
     max_processes: Annotated[int | None, MAX_PROCESSES._replace(only=_LOCAL)] = None
     max_cpu: Annotated[float | None, MAX_CPU._replace(only=_LOCAL)] = None
+    limit_wait: Annotated[
+        Duration | None, Key("Longest wait for a provider's rate or usage limit.", only=("preset", "steps"))
+    ] = None
     concurrency_limit: Annotated[int | None, Key("Runs at once, over all its triggers.", least=1)] = None
 
     workspace: Annotated[Literal["temp", "git"] | None, Key("A fresh folder per run.", only=_LOCAL)] = None

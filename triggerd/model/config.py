@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from msgspec import Struct, structs
 
-from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent
+from triggerd.model.agent import DEFAULT_KILL_GRACE, DEFAULT_LIMIT_WAIT, Agent
 from triggerd.model.connection import Connection
 from triggerd.model.schemes import Scheme
 from triggerd.model.settings import ApiSettings, Settings
@@ -60,6 +60,18 @@ class Config(Struct, frozen=True, kw_only=True):
             timeout=trigger.timeout or agent.timeout,
             idle_timeout=trigger.idle_timeout or agent.idle_timeout,
         )
+
+    def limit_wait(self, trigger: Trigger | None, limited_agent: str | None) -> float:
+        """The trigger's own, else that of the agent that was turned away, else that of its workflow."""
+        if limited_agent is None:
+            return DEFAULT_LIMIT_WAIT
+        owners = (
+            trigger,
+            self.agents.get(limited_agent),
+            trigger and self.agents.get(trigger.agent_name or ""),
+        )
+        chosen = (owner.limit_wait for owner in owners if owner and owner.limit_wait is not None)
+        return next(chosen, DEFAULT_LIMIT_WAIT)
 
     def agents_within(self, name: str | None) -> Iterator[Agent]:
         """The named agent and, if it is a workflow, every agent that it goes through."""

@@ -95,6 +95,12 @@ class CannotRun(Exception):
     """Fails an attempt. The message becomes its summary, so it names the cause and the way out."""
 
 
+class SendLater(Exception):
+    """A call in the outbox did not get through, and may yet. The message is fit for `triggerctl status`."""
+
+    after: float | None = None  # seconds, if the service said how long to wait
+
+
 class StartupError(Exception):
     """Why the daemon cannot start."""
 

@@ -5,7 +5,7 @@ from typing import Any
 from msgspec import Struct
 
 from triggerd.model.times import iso, iso_slot
-from triggerd.model.vocabulary import UNFINISHED, SkipReason, Source, Status
+from triggerd.model.vocabulary import UNFINISHED, SkipReason, Source, Status, WaitingFor
 from triggerd.model.wire import RunJson
 
 MAX_SUMMARY = 40_000  # characters, which is also the most that Slack takes
@@ -17,6 +17,7 @@ class ProviderLimit(Struct, frozen=True, tag=True):
     """A provider's rate or usage limit turned the agent away. That is no failure of the job."""
 
     until: float | None = None  # None where it named no time
+    agent: str | None = None  # the step that it turned away, in a workflow
 
 
 class CapReached(Struct, frozen=True, tag=True):
@@ -61,27 +62,46 @@ class Outcome(Struct, frozen=True, kw_only=True):
 class Run(Struct, frozen=True):
     id: int
     trigger: str
-    agent: str | None
     source: Source
     status: Status
-    reason: SkipReason | None
-    attempt: int
-    exit_code: int | None
-    summary: str | None
-    cost_usd: float | None  # over all attempts, as are the tokens
-    tokens: int | None
-    parent_id: int | None
-    actor: str | None
-    branch: str | None
-    scheduled_at: float | None
     created_at: float
-    started_at: float | None
-    finished_at: float | None
-    not_before: float | None  # while it waits out a debounce, a delay or a retry
-    due_at: float | None  # when it last joined the line
-    depth: int
-    awaited_by: int | None  # the running run that lends it its slots
-    output: Any
+    trigger_id: int = 0
+    agent: str | None = None
+    reason: SkipReason | None = None
+    attempt: int = 1
+    starts: int = 0  # more than its attempts, since some waits use up no retry
+    exit_code: int | None = None
+    summary: str | None = None
+    cost_usd: float | None = None  # over all attempts, as are the tokens
+    tokens: int | None = None
+    start_cost: float | None = None  # the latest start's share of those
+    start_tokens: int | None = None
+    parent_id: int | None = None
+    actor: str | None = None
+    branch: str | None = None
+    session_id: str | None = None
+    scheduled_at: float | None = None
+    started_at: float | None = None
+    finished_at: float | None = None
+    not_before: float | None = None
+    waiting_for: WaitingFor | None = None  # until not_before; what a due run waits for is not stored
+    due_at: float | None = None  # when it last joined the line
+    limited_since: float | None = None  # when a provider's limit first held it up
+    limited_agent: str | None = None
+    depth: int = 0
+    size: int = 0  # of its payload
+    awaited_by: int | None = None  # the running run that lends it its slots
+    tied: bool = False  # its parent's present attempt asked to wait for it
+    counted: bool = False  # toward max_runs
+    exempt: bool = False  # from max_runs: it is for a commit that the trigger no longer names
+    replaces: bool = False  # it has yet to cancel a running run
+    gate_only: bool = False  # this start only asks the gate, and holds no slot
+    debounce_key: bytes | None = None
+    superseded_by: int | None = None  # a newer run, so this one is not tried again
+    cancelling: str | None = None  # why, once a cancel is acknowledged
+    # These two are stored as JSON, and stay last.
+    warnings: tuple[str, ...] = ()
+    output: Any = None
 
     @property
     def ended(self) -> bool:
@@ -109,12 +129,12 @@ class Run(Struct, frozen=True):
             "started_at": None if self.started_at is None else iso(self.started_at),
             "finished_at": None if self.finished_at is None else iso(self.finished_at),
             "not_before": None if self.not_before is None else iso(self.not_before),
+            "waiting_for": (self.waiting_for or "worker") if self.status == "queued" else None,
+            "warnings": list(self.warnings),
+            "session_id": self.session_id,
         }
 
 
 def pruned_run(run_id: int, slug: str, status: Status, created_at: float) -> Run:
     """Stands in for a run of which only the dedupe key is left."""
-    known = {"id": run_id, "trigger": slug, "status": status, "created_at": created_at, "source": "manual"}
-    known |= {"attempt": 1, "depth": 0, "summary": "its record has been pruned"}
-    fields: dict[str, Any] = dict.fromkeys(Run.__struct_fields__) | known
-    return Run(**fields)
+    return Run(run_id, slug, "manual", status, created_at, summary="its record has been pruned")

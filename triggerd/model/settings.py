@@ -28,6 +28,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     max_queued: Annotated[int, Key("Most waiting runs per trigger.", least=1)] = 100_000
     max_queued_bytes: Annotated[Size, Key("Most waiting input per trigger.", least=1)] = 2**30
     max_log: Annotated[Size, Key("Output kept per run.", least=1)] = 10 * 2**20
+    max_history: Annotated[Size | None, Key("Disk space for all runs and their logs.", least=1)] = None
     max_triggers_per_creator: Annotated[int, Key("Active API triggers per `created_by`.")] = 100
     allow_api_commands: Annotated[bool, Key("Let API triggers carry commands, paths and secrets' names.")] = (
         False

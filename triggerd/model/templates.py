@@ -35,6 +35,11 @@ def variables_in(template: str) -> list[str]:
     return [path for path in placeholders(template) if _is_variable(path)]
 
 
+def missing_variables(template: str, variables: dict[str, Any]) -> list[str]:
+    """The paths in `template` that lead to nothing."""
+    return [path for path in dict.fromkeys(placeholders(template)) if lookup(variables, _keys(path)) is None]
+
+
 def render(template: str, variables: dict[str, Any], *, keep_foreign: bool = False) -> str:
     """Fill in `template`. Commands set `keep_foreign`, so that a Go template's `{{end}}` survives."""
 

@@ -71,6 +71,10 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     max_runs: Annotated[int | None, Key("Automatic runs after which it is finished.", least=1)] = None
     retries: Annotated[int, Key("Further attempts after a failure.", most=1000)] = 0
     retry_delay: Annotated[Duration, Key("Wait before the first retry; it doubles.")] = 10.0
+    retry_on: Annotated[
+        tuple[int, ...], Key("Exit codes worth retrying; unset, every failure is.", least=1, most=255)
+    ] = ()
+    limit_wait: Annotated[Duration | None, Key("Longest wait for a provider's rate or usage limit.")] = None
     on_failure: Annotated[str | None, Key("Slug to fire when a run fails.")] = None
     on_success: Annotated[str | None, Key("Slug to fire when a run completes.")] = None
     pause_after_failures: Annotated[int | None, Key("Failures in a row that pause it.", least=1)] = None

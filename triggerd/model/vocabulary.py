@@ -9,6 +9,7 @@ SkipReason = Literal[
     "previous_run_active", "paused", "missed", "filtered", "superseded",
     "cooldown", "gate", "budget", "max_runs", "depth", "queue_full",
 ]  # fmt: skip
+WaitingFor = Literal["worker", "limit", "debounce", "delay", "retry", "paused", "rate_limit"]
 Source = Literal[
     "cron", "interval", "once", "webhook", "manual", "slack",
     "post_deploy", "row", "invoke", "chain", "replay",

@@ -5,7 +5,7 @@ Times are ISO 8601 in UTC, and durations are strings such as "1h30m".
 
 from typing import Any, Literal, NotRequired, TypedDict
 
-from triggerd.model.vocabulary import SkipReason, Source, Status, TriggerStatus
+from triggerd.model.vocabulary import SkipReason, Source, Status, TriggerStatus, WaitingFor
 
 
 class ErrorJson(TypedDict):
@@ -49,6 +49,9 @@ class RunJson(TypedDict):
     started_at: str | None
     finished_at: str | None
     not_before: str | None
+    waiting_for: WaitingFor | None  # null unless it is queued
+    warnings: list[str]
+    session_id: str | None  # a preset's own id of its conversation
 
 
 class StepJson(TypedDict):
@@ -109,6 +112,8 @@ class TriggerJson(TypedDict):
     run_count: int
     queued: int
     running: int
+    duplicates: int  # fires that repeated an earlier one, and so left no run
+    rate_limited_until: str | None  # while its agent's provider turns it away
     cost_usd: float
     cost_today_usd: float
     created_at: str
@@ -136,6 +141,8 @@ class TriggerJson(TypedDict):
     max_runs: NotRequired[int]
     retries: NotRequired[int]
     retry_delay: NotRequired[str]
+    retry_on: NotRequired[list[int]]
+    limit_wait: NotRequired[str]
     on_failure: NotRequired[str]
     on_success: NotRequired[str]
     pause_after_failures: NotRequired[int]
@@ -247,6 +254,26 @@ class RunnerJson(TypedDict):
     problem: str | None  # why it is unusable
 
 
+class StarvationJson(TypedDict):
+    """A trigger whose runs hold what others wait for."""
+
+    trigger: str
+    holds: int
+    agent: str | None  # whose slots those are; null for workers
+    starved: list[str]  # the first few
+
+
+class BacklogJson(TypedDict):
+    """Calls to another service that are not yet made."""
+
+    destination: str
+    kind: str
+    waiting: int
+    since: str
+    error: str | None
+    stuck: bool
+
+
 class StatusAnswer(HealthAnswer):
     version: str
     pid: int
@@ -264,6 +291,8 @@ class StatusAnswer(HealthAnswer):
     store_error: str | None  # while writes fail
     warnings: list[ProblemJson]
     connections: list[ConnectionJson]
+    starving: list[StarvationJson]
+    outbox: list[BacklogJson]
 
 
 class ReloadAnswer(TypedDict):
@@ -324,9 +353,20 @@ class FindingJson(TypedDict):
     remedy: str
 
 
+class DiskJson(TypedDict):
+    """What the state folder holds, in bytes."""
+
+    database: int
+    logs: int
+    backups: int
+    workspaces: int
+    largest_triggers: dict[str, int]  # their runs' inputs, results and logs
+
+
 class DoctorAnswer(TypedDict):
     checked: list[str]
     findings: list[FindingJson]
+    disk: DiskJson
 
 
 class BackupAnswer(TypedDict):

@@ -16,6 +16,9 @@ class Order(Struct, frozen=True, kw_only=True):
 
     run_id: int
     attempt: int = 1
+    # With run_id, this and not `attempt` names an order: a wait for a provider or for resources uses no retry,
+    # and a gate can be asked apart, so one attempt can start several times.
+    start: int = 1
     trigger: str
     source: Source
     created_at: float = 0
@@ -27,6 +30,7 @@ class Order(Struct, frozen=True, kw_only=True):
     members: dict[str, Agent] = {}  # the agents that a workflow goes through
     prompt: str | None = None  # the template
     gate: Command | None = None  # None where the trigger has none, or this fire passes it by
+    gate_only: bool = False  # it completes as soon as the gate has passed
     variables: dict[str, Any] = {}  # all but `prompt` and `gate`, which running it adds
     body: RawBody | None = None  # a webhook's; running it adds the variables that come from this
 

@@ -90,6 +90,8 @@ class Runner:
             if isinstance(verdict, Outcome):
                 return verdict
             report(GatePassed(verdict))
+            if order.gate_only:
+                return Outcome(status="completed")
             turn.variables["gate"] = {"output": verdict}
         turn.variables.pop("prompt", None)
         turn.prompt = turn.variables["prompt"] = prompt_of(order.prompt, turn.variables)

@@ -16,9 +16,10 @@ from typing import Any, TypeVar, cast
 import trio
 
 from triggerd.model.errors import Unavailable
-from triggerd.store.handover import Handover
 from triggerd.store.opening import open_reader, open_writer
 from triggerd.store.tables import Tables, Transaction
+from triggerd.store.upgrading import Progress
+from triggerd.store.write_groups import WriteGroups
 
 log = logging.getLogger(__name__)
 
@@ -37,16 +38,16 @@ class _Write:
 
 
 class Database:
-    def __init__(self, path: Path, clock: Callable[[], float]) -> None:
+    def __init__(self, path: Path, clock: Callable[[], float], say: Progress) -> None:
         self.path = path
         self.error: str | None = None  # while writes fail
         self.before_commit: Callable[[Transaction], None] = lambda tx: None
         self.clock = clock
-        self._db = open_writer(path)
+        self._db = open_writer(path, say)
         self._token = trio.lowlevel.current_trio_token()
         self._idle_readers: list[sqlite3.Connection] = []
         self._reader_slots = trio.CapacityLimiter(READERS)
-        self._handover = Handover[_Write]()
+        self._groups = WriteGroups[_Write]()
         self._thread = threading.Thread(target=self._write_forever, name="writer", daemon=True)
         self._thread.start()
 
@@ -57,7 +58,7 @@ class Database:
         belongs in `Transaction.after_commit`.
         """
         write = _Write(work, trio.lowlevel.current_task())
-        self._handover.put(write)
+        self._groups.put(write)
         await trio.lowlevel.wait_task_rescheduled(lambda _: trio.lowlevel.Abort.FAILED)
         if write.error:
             raise write.error
@@ -70,7 +71,7 @@ class Database:
 
     def write_soon(self, work: Callable[[Transaction], object]) -> None:
         """For what nobody is promised. It still commits before any later write."""
-        self._handover.put(_Write(work, None))
+        self._groups.put(_Write(work, None))
 
     async def read(self, work: Callable[[Tables], T]) -> T:
         """Run `work` on a thread, against one snapshot."""
@@ -78,9 +79,8 @@ class Database:
 
     async def copy_to(self, target: Path) -> None:
         def copy(db: sqlite3.Connection) -> None:
-            with closing(sqlite3.connect(target)) as backup:
-                db.backup(backup)
-                backup.execute("PRAGMA journal_mode = DELETE")  # so that the copy is one file
+            db.rollback()  # this takes a snapshot of its own, and leaves the free pages out
+            db.execute("VACUUM INTO ?", (str(target),))
 
         await self._on_reader(copy)
 
@@ -103,21 +103,21 @@ class Database:
             raise Unavailable(f"The database cannot be read or copied: {error}.") from error
 
     def close(self) -> None:
-        self._handover.close()
+        self._groups.close()
         self._thread.join()
         # The last connection to close folds the WAL into the file, and only the writer may.
         for db in [*self._idle_readers, self._db]:
             db.close()
 
     def _write_forever(self) -> None:
-        while group := self._handover.take():
+        while group := self._groups.take():
             self._commit(group)
             del group  # or the last payload would stay in memory until the next write
 
     def _commit(self, group: list[_Write]) -> None:
         changes, tx = self._db.total_changes, Transaction(self._db, self.clock())
         try:
-            with self._handover.right_of_way:
+            with self._groups.right_of_way:
                 self._db.execute("BEGIN IMMEDIATE")
                 for write in group:
                     write.result = write.work(tx)
@@ -163,5 +163,8 @@ def _deliver(group: list[_Write], effects: list[Callable[[], object]]) -> None:
             log.error("a background write failed", exc_info=write.error)
 
 
-def open_database(state_dir: Path, clock: Callable[[], float] = time.time) -> closing[Database]:
-    return closing(Database(state_dir / FILE_NAME, clock))
+def open_database(
+    state_dir: Path, clock: Callable[[], float] = time.time, say: Progress = log.info
+) -> closing[Database]:
+    """`say` hears how an upgrade of the format is getting on."""
+    return closing(Database(state_dir / FILE_NAME, clock, say))

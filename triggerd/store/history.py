@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, get_args
 from triggerd.model.run import Run
 from triggerd.model.vocabulary import Source, Status
 from triggerd.store.runs import SELECT_RUN, to_run
-from triggerd.store.table import Table, one_of
+from triggerd.store.table import Table, encode, one_of
 
 MAX_PAGE_BYTES = 8 * 2**20  # of summaries and outputs; a page that reaches it ends early
 MAX_MARKED_RUNS = 20_000
+_BYTES = """size + coalesce(length(summary), 0) + coalesce(length(output), 0)
+            + (SELECT coalesce(sum(length(value)), 0) FROM notes WHERE run_id = runs.id)"""
 
 
 class Mark(NamedTuple):
@@ -26,6 +28,7 @@ def _ids(
     tests: dict[str, Any],
     statuses: Collection[Status] = (),
     sources: Collection[Source] = (),
+    purged: Collection[int] = (),
 ) -> tuple[str, list[Any]]:
     """A query for the first ids that pass the tests, and its values.
 
@@ -40,6 +43,8 @@ def _ids(
         index = "INDEXED BY runs_of_trigger" if "trigger =" in tests else "INDEXED BY runs_by_status"
     else:
         index = "NOT INDEXED"
+    if purged:
+        clauses += [f"trigger_id NOT IN ({', '.join(map(str, purged))})"]
     if "parent_id =" in tests:
         index = "INDEXED BY runs_of_parent"
     where = " AND ".join(clauses) or "1"
@@ -62,7 +67,7 @@ class History(Table):
         tests: dict[str, Any] = {"id <": before_id, "trigger =": slug, "parent_id =": parent_id}
         if since is not None:
             tests |= {"created_at >=": since, "id >=": self._first_id_since(since)}
-        ids, values = _ids("DESC", size + 1, tests, statuses, sources)
+        ids, values = _ids("DESC", size + 1, tests, statuses, sources, self._purged(slug))
         runs: list[Run] = []
         weight = 0
         for row in self.db.execute(f"{SELECT_RUN} WHERE id IN ({ids}) ORDER BY id DESC", values):
@@ -71,6 +76,11 @@ class History(Table):
             runs.append(to_run(row))
             weight += len(row[-1] or b"") + len(runs[-1].summary or "")
         return runs, False
+
+    def _purged(self, slug: str | None) -> list[int]:
+        """Triggers that had the slug, and whose last runs are yet to end or to be deleted."""
+        query = "SELECT id FROM triggers WHERE slug = ? AND purging"
+        return [trigger_id for (trigger_id,) in self.db.execute(query, (slug,))]
 
     def _first_id_since(self, since: float) -> int:
         """A lower bound on ids, which ends the walk early. Where many runs match, the page fills first."""
@@ -84,16 +94,51 @@ class History(Table):
         return [to_run(row) for row in self.db.execute(query, (run_id, limit))]
 
     def marks(self, slug: str, since: float, bucket: float) -> list[Mark]:
-        ids, values = _ids("DESC", MAX_MARKED_RUNS, {"trigger =": slug})
+        ids, values = _ids("DESC", MAX_MARKED_RUNS, {"trigger =": slug}, purged=self._purged(slug))
         query = f"""SELECT max(id), status, count(*), min(coalesce(started_at, created_at)), max(finished_at)
                     FROM runs WHERE id IN ({ids}) AND (finished_at IS NULL OR finished_at >= ?)
                     GROUP BY CAST(coalesce(started_at, created_at) / ? AS INTEGER), status ORDER BY 4"""
         return [Mark(*row) for row in self.db.execute(query, [*values, since, bucket])]
 
-    def oldest(self, slug: str, statuses: Collection[Status], limit: int) -> list[tuple[int, float]]:
-        """The ids and ending times of the oldest runs with one of these statuses."""
-        ids, values = _ids("ASC", limit, {"trigger =": slug}, statuses)
-        return self.db.execute(f"SELECT id, finished_at FROM runs WHERE id IN ({ids})", values).fetchall()
+    def first_ended(
+        self, trigger_id: int, statuses: Collection[Status], limit: int
+    ) -> list[tuple[int, float]]:
+        """The ids and ending times of the runs with one of these statuses that ended first."""
+        query = f"""SELECT id, finished_at FROM runs WHERE id IN (
+                        SELECT id FROM runs INDEXED BY runs_by_ending WHERE trigger_id = ? AND ending IS NOT NULL
+                        AND status IN {one_of(statuses)} ORDER BY ending LIMIT ?)"""
+        return self.db.execute(query, (trigger_id, limit)).fetchall()
+
+    def first_ended_of_all(self, limit: int) -> list[tuple[int, float, int]]:
+        """The same over all triggers, with the bytes that each takes here. Only the oldest are looked at."""
+        query = f"""SELECT id, finished_at, {_BYTES} FROM runs WHERE id IN (SELECT id FROM (
+                       SELECT id, finished_at FROM runs WHERE finished_at IS NOT NULL ORDER BY id LIMIT ?1 * 10
+                   ) ORDER BY finished_at, id LIMIT ?1) ORDER BY finished_at, id"""
+        return self.db.execute(query, (limit,)).fetchall()
+
+    def bytes_by_trigger(self) -> dict[str, int]:
+        """This reads all of history, so it is only for `doctor`."""
+        return dict(self.db.execute(f"SELECT trigger, sum({_BYTES}) FROM runs GROUP BY trigger"))
+
+    def triggers_of(self, run_ids: Collection[int]) -> list[tuple[int, str]]:
+        query = "SELECT id, trigger FROM runs WHERE id IN (SELECT value FROM json_each(CAST(? AS TEXT)))"
+        return self.db.execute(query, (encode(list(run_ids)),)).fetchall()
+
+    def unknown(self, run_ids: Collection[int]) -> list[int]:
+        query = "SELECT value FROM json_each(CAST(? AS TEXT)) WHERE value NOT IN (SELECT id FROM runs)"
+        return [run_id for (run_id,) in self.db.execute(query, (encode(list(run_ids)),))]
+
+    def file_usage(self) -> tuple[int, int]:
+        """The bytes of the database that are in use, and those that are free."""
+        pages, free, size = (
+            self.db.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "page_size")
+        )
+        return (pages - free) * size, free * size
+
+    def shrink_file(self, pages: int) -> None:
+        for _ in range(pages):  # Python takes this statement one step, which frees one page
+            self.db.execute("PRAGMA incremental_vacuum(1)")
 
     def delete(self, run_ids: Collection[int]) -> None:
         query = "DELETE FROM runs WHERE id = ? AND finished_at IS NOT NULL"

@@ -2,48 +2,40 @@
 
 import sqlite3
 from contextlib import closing
-from importlib.resources import files
 from pathlib import Path
 
 from triggerd.model.errors import StartupError
+from triggerd.store.upgrading import APPLICATION_ID, Progress, migrations, run_migrations, upgrade
 
-APPLICATION_ID = 0x74726764  # "trgd"
 # Checking every page takes seconds on a large file, so that is done only after an unclean stop.
 ALWAYS_CHECK_BYTES = 256 * 2**20
 
 
-def migrations() -> list[str]:
-    """Script N takes the format from version N - 1 to N."""
-    scripts = [
-        script for script in (files(__package__) / "migrations").iterdir() if script.name.endswith(".sql")
-    ]
-    return [script.read_text("utf-8") for script in sorted(scripts, key=lambda script: script.name)]
-
-
-def open_writer(path: Path) -> sqlite3.Connection:
+def open_writer(path: Path, say: Progress) -> sqlite3.Connection:
     if sqlite3.sqlite_version_info < (3, 32):
         raise StartupError(f"triggerd needs SQLite 3.32 or later; this Python has {sqlite3.sqlite_version}.")
-    scripts = migrations()
-    db = None
+    newest, db = len(migrations()), None
     try:
-        version = _inspect(path, newest=len(scripts)) if path.exists() and path.stat().st_size else 0
+        version = _inspect(path, newest) if path.exists() and path.stat().st_size else 0
+        if 0 < version < newest:
+            upgrade(path, version, say)
         if not path.exists():
             path.touch(0o600)
         db = sqlite3.connect(path, isolation_level=None, check_same_thread=False, timeout=5)
+        if not version:
+            db.execute("PRAGMA auto_vacuum = INCREMENTAL")  # so that pruning can give room back
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         db.execute("PRAGMA journal_size_limit = 8388608")
         db.execute("PRAGMA temp_store = MEMORY")
-        for number, script in enumerate(scripts[version:], version + 1):
-            db.executescript(
-                f"BEGIN IMMEDIATE; {script}; "
-                f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number}; COMMIT"
-            )
+        if not version:
+            run_migrations(db, 0)
     except (sqlite3.Error, OSError) as error:
         if db:
-            db.close()  # which also rolls a migration back
+            db.close()
         raise StartupError(
-            f"cannot open the database {path}: {error}. Check that its disk has room and this user can write it."
+            f"cannot open the database {path}: {error}. Check that this user can write it, and that its disk "
+            "has room, for an upgrade as much again as the file takes."
         ) from None
     return db
 

@@ -1,4 +1,4 @@
-"""A run's life. Each transition is one guarded write, and returns the run as it now stands."""
+"""The writes behind a run's transitions. Each is guarded, and returns the run as it now stands."""
 
 from typing import Any, NamedTuple
 
@@ -6,16 +6,20 @@ from msgspec.structs import replace
 
 from triggerd.model.fire import Fire
 from triggerd.model.run import Outcome, Run
-from triggerd.model.trigger import Trigger
+from triggerd.model.state import TriggerState
+from triggerd.model.vocabulary import WaitingFor
 from triggerd.store.table import Table, decode, encode
 
 SELECT_RUN = f"SELECT {', '.join(Run.__struct_fields__)} FROM runs"
-_NEXT_PLACE = "(SELECT coalesce(max(place), 0) + 1 FROM runs WHERE trigger = :trigger AND place IS NOT NULL)"
-_MAX_TOKENS = 2**63 - 1
+_IN_LINE = "FROM runs INDEXED BY runs_in_line WHERE trigger_id = :trigger_id AND place IS NOT NULL"
+_LAST_PLACE = f"(SELECT coalesce(max(place), 0) + 1 {_IN_LINE})"
+_FIRST_PLACE = f"(SELECT coalesce(min(place), 0) - 1 {_IN_LINE})"
+_NEXT_ENDING = "(SELECT last_ending + 1 FROM triggers WHERE id = :trigger_id)"
+_UNMOVED = "id = :id AND status = :was AND starts = :started"
 
 
 def to_run(row: tuple[Any, ...]) -> Run:
-    fields: tuple[Any, ...] = (*row[:-1], decode(row[-1]))
+    fields: tuple[Any, ...] = (*row[:-2], tuple(decode(row[-2]) or ()), decode(row[-1]))
     return Run(*fields)
 
 
@@ -33,30 +37,31 @@ class Runs(Table):
         row = self.db.execute("SELECT payload FROM payloads WHERE run_id = ?", (run_id,)).fetchone()
         return bytes(row[0]) if row else b"{}"
 
-    def size(self, run_id: int) -> int:
-        return int(self.db.execute("SELECT size FROM runs WHERE id = ?", (run_id,)).fetchone()[0])
-
     def has_slot(self, slug: str, slot: float) -> bool:
         query = "SELECT 1 FROM runs WHERE trigger = ? AND scheduled_at = ?"
         return self.db.execute(query, (slug, slot)).fetchone() is not None
 
     def add(
         self,
-        trigger: Trigger,
+        state: TriggerState,
+        agent: str | None,
         fire: Fire,
         payload: bytes,
         now: float,
         *,
         skipped: Outcome | None = None,
-        not_before: float | None = None,
+        wait: tuple[WaitingFor, float] | None = None,
         counted: bool = False,
-        dedupe_key: bytes | None = None,
+        replaces: bool = False,
         debounce: Debounce | None = None,
     ) -> Run:
-        """Store a fire: skipped, waiting for `not_before`, or else at the end of its trigger's line."""
+        """Store a fire: skipped, waiting until some time, or else at the end of its trigger's line."""
+        waiting_for, not_before = wait or (None, None)
+        tied = fire.awaited and not skipped
         values: dict[str, Any] = {
-            "trigger": trigger.slug,
-            "agent": trigger.agent_name,
+            "trigger": state.slug,
+            "trigger_id": state.id,
+            "agent": agent,
             "source": fire.source,
             "status": "skipped" if skipped else "queued",
             "reason": skipped and skipped.reason,
@@ -67,77 +72,97 @@ class Runs(Table):
             "created_at": now,
             "finished_at": now if skipped else None,
             "not_before": not_before,
-            "due_at": None if skipped or not_before else now,
+            "waiting_for": waiting_for,
+            "due_at": None if skipped or wait else now,
             "depth": fire.depth,
-            "awaited_by": fire.parent_id if fire.awaited and not skipped else None,
+            "awaited_by": fire.parent_id if tied else None,
+            "tied": tied,
+            "counted": counted,
+            "replaces": replaces,
+            "size": len(payload),
+            "debounce_key": debounce and debounce.key,
         }
         output = skipped and skipped.output
         unseen = {
             "output": encode(output),
-            "counted": counted,
-            "waiting_since": not_before and now,
+            "waiting_since": wait and now,
             "catch_up": fire.catch_up,
-            "size": len(payload),
-            "dedupe_key": dedupe_key,
-            "debounce_key": debounce and debounce.key,
             "debounce_since": debounce and debounce.since,
         }
         run_id = self.db.execute(_INSERT, values | unseen).lastrowid or 0
         self.db.execute("INSERT INTO payloads VALUES (?, ?)", (run_id, payload))
-        blank: dict[str, Any] = dict.fromkeys(("exit_code", "cost_usd", "tokens", "branch", "started_at"))
-        return Run(id=run_id, attempt=1, output=output, **blank, **values)
+        return Run(id=run_id, output=output, **values)
 
-    def join_line(self, run: Run, now: float, *, counted: bool) -> None:
-        self._move(
-            f"""UPDATE runs SET place = {_NEXT_PLACE}, due_at = :now, not_before = NULL, debounce_key = NULL,
-                counted = max(counted, :counted) WHERE id = :id AND not_before IS NOT NULL""",
-            {"id": run.id, "trigger": run.trigger, "now": now, "counted": counted},
+    def join_line(self, run: Run, now: float, *, first: bool, counted: bool, replaces: bool) -> Run:
+        return self._move(
+            run,
+            f"place = {_FIRST_PLACE if first else _LAST_PLACE}",
+            status="queued",
+            due_at=now,
+            not_before=None,
+            waiting_for=None,
+            gate_only=False,
+            counted=run.counted or counted,
+            replaces=run.replaces or replaces,
         )
 
-    def start(self, run: Run, agent: str | None, now: float) -> Run:
-        self._move(
-            """UPDATE runs SET status = 'running', place = NULL, agent = ?, started_at = ?, exit_code = NULL,
-               summary = NULL WHERE id = ? AND place IS NOT NULL""",
-            (agent, now, run.id),
+    def start(self, run: Run, agent: str | None, now: float, *, gate_only: bool = False) -> Run:
+        return self._move(
+            run,
+            "place = NULL",
+            status="running",
+            starts=run.starts + 1,
+            agent=agent,
+            started_at=now,
+            exit_code=None,
+            summary=None,
+            start_cost=None,
+            start_tokens=None,
+            gate_only=gate_only,
+            replaces=run.replaces and gate_only,
         )
-        return replace(run, status="running", agent=agent, started_at=now, exit_code=None, summary=None)
 
-    def retry(self, run: Run, outcome: Outcome, now: float, delay: float) -> Run:
-        not_before = now + delay
-        run = replace(_with(run, outcome), status="queued", attempt=run.attempt + 1, not_before=not_before)
-        self._move(
-            """UPDATE runs SET status = 'queued', attempt = attempt + 1, not_before = ?, waiting_since = ?,
-               exit_code = ?, summary = ?, cost_usd = ?, tokens = ?, branch = ? WHERE id = ? AND status = 'running'""",
-            (not_before, now, run.exit_code, run.summary, run.cost_usd, run.tokens, run.branch, run.id),
+    def wait(self, run: Run, outcome: Outcome, now: float, **waiting: Any) -> Run:
+        """A run that was running waits again. `waiting` holds the fields that say for what."""
+        return self._move(
+            run,
+            "waiting_since = :now",
+            {"now": now},
+            status="queued",
+            exit_code=outcome.exit_code,
+            summary=outcome.summary,
+            branch=outcome.branch or run.branch,
+            gate_only=False,
+            **waiting,
         )
-        return run
 
-    def end(self, run: Run, outcome: Outcome, now: float) -> Run:
-        before, run = (
-            run.status,
-            replace(_with(run, outcome), finished_at=now, not_before=None, awaited_by=None),
+    def end(self, run: Run, outcome: Outcome, now: float, *, attempt: int, counted: bool) -> Run:
+        ended = self._move(
+            run,
+            f"place = NULL, ending = {_NEXT_ENDING}, output = :output",
+            {"output": encode(outcome.output)},
+            status=outcome.status,
+            reason=outcome.reason,
+            summary=outcome.summary,
+            exit_code=outcome.exit_code,
+            branch=outcome.branch or run.branch,
+            attempt=attempt,
+            counted=counted,
+            finished_at=now,
+            not_before=None,
+            waiting_for=None,
+            debounce_key=None,
+            awaited_by=None,
+            replaces=False,
         )
-        self._move(
-            """UPDATE runs SET status = ?, reason = ?, summary = ?, output = ?, exit_code = ?, cost_usd = ?,
-               tokens = ?, branch = ?, finished_at = ?, place = NULL, not_before = NULL, debounce_key = NULL,
-               awaited_by = NULL WHERE id = ? AND status = ?""",
-            (
-                *(run.status, run.reason, run.summary, encode(run.output), run.exit_code),
-                *(run.cost_usd, run.tokens, run.branch, now, run.id, before),
-            ),
-        )
-        return run
+        return replace(ended, output=outcome.output)
 
-    def mark_cancelling(self, run_id: int, why: str) -> None:
-        self.db.execute("UPDATE runs SET cancelling = coalesce(cancelling, ?) WHERE id = ?", (why, run_id))
-
-    def cancelling(self, run_id: int) -> str | None:
-        why: str | None = self.db.execute("SELECT cancelling FROM runs WHERE id = ?", (run_id,)).fetchone()[0]
-        return why
-
-    def lend_to(self, run_id: int, lender_id: int) -> None:
-        query = "UPDATE runs SET awaited_by = ? WHERE id = ? AND awaited_by IS NULL AND finished_at IS NULL"
-        self.db.execute(query, (lender_id, run_id))
+    def amend(self, run: Run, **changes: Any) -> Run:
+        """Change fields that are no part of its status."""
+        columns = changes | ({"warnings": encode(changes["warnings"])} if "warnings" in changes else {})
+        statement = f"UPDATE runs SET {_assignments(changes)} WHERE id = :id"
+        self.db.execute(statement, columns | {"id": run.id})
+        return replace(run, **changes)
 
     def stop_lending(self, lender_id: int) -> None:
         self.db.execute("UPDATE runs SET awaited_by = NULL WHERE awaited_by = ?", (lender_id,))
@@ -146,9 +171,17 @@ class Runs(Table):
         """Waits that began in what is now the future, because the clock was set back, begin again."""
         self.db.execute(
             """UPDATE runs INDEXED BY runs_not_due SET not_before = not_before - waiting_since + ?1,
+               limited_since = limited_since - waiting_since + ?1, debounce_since = min(debounce_since, ?1),
                waiting_since = ?1 WHERE not_before > ?1 AND waiting_since > ?1""",
             (now,),
         )
+
+    def free_missed_slots(self, slug: str, after: float) -> None:
+        """The record of a gap stands on the gap's last slot, which did not run and may come again."""
+        query = (
+            "UPDATE runs SET scheduled_at = NULL WHERE trigger = ? AND scheduled_at > ? AND reason = 'missed'"
+        )
+        self.db.execute(query, (slug, after))
 
     def skip_ids_up_to(self, run_id: int) -> None:
         self.db.execute(
@@ -157,30 +190,24 @@ class Runs(Table):
         )
         self.db.execute("UPDATE sqlite_sequence SET seq = ?1 WHERE name = 'runs' AND seq < ?1", (run_id,))
 
-    def _move(self, statement: str, values: Any) -> None:
-        if self.db.execute(statement, values).rowcount != 1:
+    def _move(self, run: Run, unseen: str, values: dict[str, Any] | None = None, /, **changes: Any) -> Run:
+        """`changes` are to fields of a Run, and `unseen` sets the columns that it lacks."""
+        guard = {"id": run.id, "trigger_id": run.trigger_id, "was": run.status, "started": run.starts}
+        statement = f"UPDATE runs SET {_assignments(changes)}, {unseen} WHERE {_UNMOVED}"
+        if self.db.execute(statement, changes | guard | (values or {})).rowcount != 1:
             raise LookupError("the run is not in the state that this transition starts from")
+        return replace(run, **changes)
+
+
+def _assignments(changes: dict[str, Any]) -> str:
+    return ", ".join([f"{name} = :{name}" for name in changes])
 
 
 _COLUMNS = (
-    "trigger", "agent", "source", "status", "reason", "summary", "parent_id", "actor", "scheduled_at",
-    "created_at", "finished_at", "not_before", "due_at", "depth", "awaited_by", "output", "counted", "catch_up",
-    "size", "dedupe_key", "debounce_key", "debounce_since", "waiting_since",
+    "trigger", "trigger_id", "agent", "source", "status", "reason", "summary", "parent_id", "actor", "scheduled_at",
+    "created_at", "finished_at", "not_before", "waiting_for", "due_at", "depth", "awaited_by", "tied", "output",
+    "counted", "replaces", "catch_up", "size", "debounce_key", "debounce_since", "waiting_since",
 )  # fmt: skip
-_INSERT = f"""INSERT INTO runs ({", ".join(_COLUMNS)}, place)
-              VALUES (:{", :".join(_COLUMNS)}, iif(:due_at IS NULL, NULL, {_NEXT_PLACE}))"""
-
-
-def _with(run: Run, outcome: Outcome) -> Run:
-    """Cost and tokens add up over the attempts."""
-    return replace(
-        run,
-        status=outcome.status,
-        reason=outcome.reason,
-        summary=outcome.summary,
-        output=outcome.output,
-        exit_code=outcome.exit_code,
-        cost_usd=run.cost_usd if outcome.cost_usd is None else (run.cost_usd or 0) + outcome.cost_usd,
-        tokens=run.tokens if outcome.tokens is None else min((run.tokens or 0) + outcome.tokens, _MAX_TOKENS),
-        branch=outcome.branch or run.branch,
-    )
+_INSERT = f"""INSERT INTO runs ({", ".join(_COLUMNS)}, place, ending)
+              VALUES (:{", :".join(_COLUMNS)}, iif(:due_at IS NULL, NULL, {_LAST_PLACE}),
+                      iif(:finished_at IS NULL, NULL, {_NEXT_ENDING}))"""

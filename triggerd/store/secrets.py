@@ -10,7 +10,7 @@ class Minted(NamedTuple):
     hash: str
 
 
-class Secrets(Table):
+class MintedSecrets(Table):
     def all(self) -> dict[str, Minted]:
         return {
             row[0]: Minted(*row[1:]) for row in self.db.execute("SELECT owner, secret, hash FROM secrets")

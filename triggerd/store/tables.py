@@ -7,12 +7,12 @@ from typing import ParamSpec
 
 from triggerd.store.dedupe import Dedupe
 from triggerd.store.definitions import Definitions
-from triggerd.store.errands import Errands
 from triggerd.store.history import History
-from triggerd.store.line import Line
 from triggerd.store.notes import Notes
+from triggerd.store.outbox import OutboxRows
+from triggerd.store.queue import Queue
 from triggerd.store.runs import Runs
-from triggerd.store.secrets import Secrets
+from triggerd.store.secrets import MintedSecrets
 from triggerd.store.triggers import Triggers
 
 P = ParamSpec("P")
@@ -22,13 +22,13 @@ class Tables:
     def __init__(self, db: sqlite3.Connection) -> None:
         self.triggers = Triggers(db)
         self.definitions = Definitions(db)
-        self.secrets = Secrets(db)
+        self.secrets = MintedSecrets(db)
         self.runs = Runs(db)
-        self.line = Line(db)
+        self.queue = Queue(db)
         self.history = History(db)
         self.notes = Notes(db)
         self.dedupe = Dedupe(db)
-        self.errands = Errands(db)
+        self.outbox = OutboxRows(db)
 
 
 class Transaction(Tables):

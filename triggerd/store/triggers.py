@@ -1,23 +1,28 @@
-"""What is remembered about each slug."""
+"""What is remembered about each trigger. A slug stands for the one that holds it now."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from triggerd.model.state import TriggerState
+from triggerd.model.state import Origin, TriggerState
 from triggerd.model.vocabulary import Status
 from triggerd.store.table import Table, decode, encode
 
 _SELECT = f"SELECT {', '.join(TriggerState.__struct_fields__)} FROM triggers"
+_LISTED = "(SELECT value FROM json_each(CAST(? AS TEXT)))"
 
 
 class Version(NamedTuple):
     """What the store needs to know of a definition."""
 
     slug: str
+    origin: Origin
     fingerprint: bytes
     timing: bytes
     run_limit: int | None
     lane: str
+    zone: str
+    replies_to: str | None
+    on_success: str | None
 
 
 class Total(NamedTuple):
@@ -38,106 +43,124 @@ class Previous(NamedTuple):
 
 
 class Triggers(Table):
-    def get(self, slug: str) -> TriggerState | None:
-        row = self.db.execute(f"{_SELECT} WHERE slug = ?", (slug,)).fetchone()
-        return TriggerState(*row) if row else None
+    def _states(self, clause: str, *values: object) -> list[TriggerState]:
+        return [TriggerState(*row) for row in self.db.execute(f"{_SELECT} {clause}", values)]
 
-    def all(self) -> dict[str, TriggerState]:
-        return {row[0]: TriggerState(*row) for row in self.db.execute(_SELECT)}
+    def get(self, slug: str) -> TriggerState | None:
+        return next(iter(self._states("WHERE slug = ? AND holds_slug", slug)), None)
+
+    def by_id(self, trigger_id: int) -> TriggerState:
+        """A trigger's row lasts as long as any of its runs."""
+        return self._states("WHERE id = ?", trigger_id)[0]
+
+    def by_ids(self, trigger_ids: Iterable[int]) -> list[TriggerState]:
+        return self._states(f"WHERE id IN {_LISTED}", encode(list(trigger_ids)))
+
+    def all(self) -> list[TriggerState]:
+        return self._states("")
 
     def some(self, slugs: Iterable[str]) -> dict[str, TriggerState]:
-        query = f"{_SELECT} WHERE slug IN (SELECT value FROM json_each(CAST(? AS TEXT)))"
-        return {row[0]: TriggerState(*row) for row in self.db.execute(query, (encode(list(slugs)),))}
+        states = self._states(f"WHERE slug IN {_LISTED} AND holds_slug", encode(list(slugs)))
+        return {state.slug: state for state in states}
+
+    def named(self, slug: str) -> list[TriggerState]:
+        """Also those that had the slug before."""
+        return self._states("WHERE slug = ?", slug)
 
     def present(self) -> list[str]:
         return [slug for (slug,) in self.db.execute("SELECT slug FROM triggers WHERE present")]
 
-    def retired_with_waiting_runs(self) -> list[str]:
-        return [
-            slug for (slug,) in self.db.execute("SELECT slug FROM triggers WHERE NOT present AND waiting")
-        ]
+    def retired_with_waiting_runs(self) -> list[TriggerState]:
+        return self._states("WHERE NOT present AND waiting")
 
-    def with_history(self) -> list[str]:
-        return [
-            slug
-            for (slug,) in self.db.execute("SELECT slug FROM triggers WHERE kept OR kept_skipped OR purging")
-        ]
+    def with_history(self) -> list[int]:
+        query = "SELECT id FROM triggers WHERE kept OR kept_skipped OR purging"
+        return [trigger_id for (trigger_id,) in self.db.execute(query)]
 
-    def put(self, versions: Iterable[Version], now: float) -> None:
+    def ahead_of(self, instant: float) -> list[TriggerState]:
+        return self._states("WHERE present AND cursor > ?", instant)
+
+    def assign_origins(self, in_files: Iterable[str]) -> None:
+        """Format 1 did not say whose a slug was if the API had defined it, since a file may have too."""
+        self.db.execute(
+            f"UPDATE triggers SET origin = iif(slug IN {_LISTED}, 'file', 'api') WHERE origin IS NULL",
+            (encode(list(in_files)),),
+        )
+        self.db.execute(
+            """UPDATE secrets SET owner = coalesce((SELECT origin || ':' || slug FROM triggers
+               WHERE slug = substr(owner, 9) AND holds_slug), owner) WHERE owner LIKE 'trigger:%'"""
+        )
+
+    def put(self, versions: Sequence[Version], now: float) -> None:
         """A schedule that is new, edited, back again or no longer used up counts from now."""
+        for origin in {version.origin for version in versions}:
+            self.db.execute(
+                f"UPDATE triggers SET holds_slug = 0, present = 0 WHERE slug IN {_LISTED} AND origin <> ?",
+                (encode([version.slug for version in versions if version.origin == origin]), origin),
+            )
         self.db.executemany(
-            """INSERT INTO triggers
-                   (slug, fingerprint, timing, run_limit, lane, created_at, updated_at, anchor, cursor)
-               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6, ?6, ?6)
-               ON CONFLICT (slug) DO UPDATE SET
-                   anchor = iif(present AND timing = ?3, anchor, ?6),
-                   cursor = iif(present AND timing = ?3 AND (counted_runs >= run_limit) IS NOT 1, cursor, ?6),
-                   present = 1, purging = 0, fingerprint = ?2, timing = ?3, run_limit = ?4, lane = ?5,
-                   updated_at = ?6
-               WHERE NOT present OR fingerprint <> ?2""",
+            """INSERT INTO triggers (slug, origin, fingerprint, timing, run_limit, lane, zone, replies_to, on_success,
+                   created_at, updated_at, anchor, cursor)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?10, ?10, ?10)
+               ON CONFLICT (slug, origin) WHERE NOT purging DO UPDATE SET
+                   anchor = iif(present AND timing = ?4, anchor, ?10),
+                   cursor = iif(present AND timing = ?4 AND (counted_runs >= run_limit) IS NOT 1, cursor, ?10),
+                   fired = iif(timing = ?4, fired, NULL),
+                   present = 1, holds_slug = 1, key_warning = NULL, fingerprint = ?3, timing = ?4, run_limit = ?5,
+                   lane = ?6, zone = ?7, replies_to = ?8, on_success = ?9, updated_at = ?10
+               WHERE NOT present OR fingerprint <> ?3""",
             ((*version, now) for version in versions),
         )
 
     def retire(self, slug: str, now: float) -> None:
-        self.db.execute("UPDATE triggers SET present = 0, updated_at = ? WHERE slug = ?", (now, slug))
-
-    def start_afresh(self, slug: str, now: float) -> None:
-        """For a new trigger that takes over the slug, and the history, of a removed one."""
         self.db.execute(
-            """UPDATE triggers SET created_at = ?, paused = NULL, counted_runs = 0, failures_in_row = 0,
-               admitted_at = NULL WHERE slug = ?""",
-            (now, slug),
+            "UPDATE triggers SET present = 0, updated_at = ? WHERE slug = ? AND present", (now, slug)
         )
 
-    def reset_count(self, slug: str) -> None:
-        self.db.execute("UPDATE triggers SET counted_runs = 0 WHERE slug = ?", (slug,))
+    def amend(self, trigger_id: int, **changes: object) -> None:
+        assignments = ", ".join(f"{name} = ?" for name in changes)
+        self.db.execute(f"UPDATE triggers SET {assignments} WHERE id = ?", (*changes.values(), trigger_id))
 
-    def mark_purging(self, slug: str) -> None:
-        self.db.execute("UPDATE triggers SET purging = 1 WHERE slug = ?", (slug,))
-
-    def purge(self, slug: str) -> None:
-        self.db.execute("DELETE FROM triggers WHERE slug = ?", (slug,))
-        self.db.execute("DELETE FROM totals WHERE trigger = ?", (slug,))
-        self.db.execute("DELETE FROM last_completed WHERE trigger = ?", (slug,))
-
-    def move_cursor(self, slug: str, cursor: float, last_slot: float | None) -> None:
-        self.db.execute(
-            "UPDATE triggers SET cursor = ?, last_slot = ? WHERE slug = ?", (cursor, last_slot, slug)
-        )
+    def purge(self, trigger_id: int) -> None:
+        self.db.execute("DELETE FROM triggers WHERE id = ?", (trigger_id,))
+        for table in ("totals", "last_completed", "dedupe"):
+            self.db.execute(f"DELETE FROM {table} WHERE trigger_id = ?", (trigger_id,))
 
     def pause(self, slug: str, why: str) -> bool:
-        query = "UPDATE triggers SET paused = ? WHERE slug = ? AND paused IS NULL"
+        query = "UPDATE triggers SET paused = ? WHERE slug = ? AND holds_slug AND paused IS NULL"
         return self.db.execute(query, (why, slug)).rowcount > 0
 
     def resume(self, slug: str) -> bool:
-        query = "UPDATE triggers SET paused = NULL, failures_in_row = 0 WHERE slug = ? AND paused IS NOT NULL"
+        query = """UPDATE triggers SET paused = NULL, failures_in_row = 0
+                   WHERE slug = ? AND holds_slug AND paused IS NOT NULL"""
         return self.db.execute(query, (slug,)).rowcount > 0
 
     def in_turn(self, after: tuple[int, str], closed_lanes: Iterable[str], limit: int) -> list[TriggerState]:
         """Triggers with a run that may be able to start, the one that was served longest ago first."""
-        query = f"""{_SELECT} INDEXED BY triggers_in_turn WHERE in_line > 0 AND (turn, slug) > (?, ?)
-                    AND lane NOT IN (SELECT value FROM json_each(CAST(? AS TEXT)))
-                    AND (paused IS NULL OR EXISTS (
-                        SELECT 1 FROM runs INDEXED BY runs_in_line_by_hand
-                        WHERE trigger = slug AND place IS NOT NULL AND source IN ('manual', 'replay')))
-                    ORDER BY turn, slug LIMIT ?"""
-        return [
-            TriggerState(*row) for row in self.db.execute(query, (*after, encode(list(closed_lanes)), limit))
-        ]
+        clause = f"""INDEXED BY triggers_in_turn WHERE in_line > 0 AND present AND (turn, slug) > (?, ?)
+                     AND lane NOT IN {_LISTED}
+                     AND (paused IS NULL OR EXISTS (
+                         SELECT 1 FROM runs INDEXED BY runs_in_line_by_hand
+                         WHERE trigger_id = triggers.id AND place IS NOT NULL AND source IN ('manual', 'replay')))
+                     ORDER BY turn, slug LIMIT ?"""
+        return self._states(clause, *after, encode(list(closed_lanes)), limit)
 
     def last_turn(self) -> int:
         return int(self.db.execute("SELECT coalesce(max(turn), 0) FROM triggers").fetchone()[0])
 
-    def charge(self, slug: str, day: str, *, runs: int = 0, cost: float = 0, turn: int = 0) -> None:
+    def charge(self, trigger_id: int, day: str, *, runs: int = 0, cost: float = 0) -> None:
         self.db.execute(
-            """UPDATE triggers SET day_runs = iif(day = ?2, day_runs, 0) + ?3,
-               day_cost = iif(day = ?2, day_cost, 0) + ?4, day = ?2, turn = max(turn, ?5) WHERE slug = ?1""",
-            (slug, day, runs, cost, turn),
+            """UPDATE triggers SET day_runs = max(0, iif(day = ?2, day_runs, 0) + ?3), run_count = run_count + ?3,
+               day_cost = max(0, iif(day = ?2, day_cost, 0) + ?4), cost_usd = cost_usd + ?4,
+               day = ?2 WHERE id = ?1""",
+            (trigger_id, day, runs, cost),
         )
 
     def previous(self, slug: str) -> Previous:
-        query = "SELECT summary, output FROM last_completed WHERE trigger = ?"
+        query = """SELECT summary, output FROM last_completed
+                   WHERE trigger_id = (SELECT id FROM triggers WHERE slug = ? AND holds_slug)"""
         return Previous(*self.db.execute(query, (slug,)).fetchone() or ())
 
     def totals(self) -> list[Total]:
-        return [Total(*row) for row in self.db.execute("SELECT trigger, status, reason, count FROM totals")]
+        query = "SELECT slug, status, reason, count FROM totals JOIN triggers ON id = trigger_id WHERE NOT purging"
+        return [Total(*row) for row in self.db.execute(query)]

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 from tests.harness import Daemon, wait_for
-from triggerd.store.opening import migrations
+from triggerd.store.upgrading import migrations
 
 FORMATS = Path(__file__).parent
 # These follow the folder, the port or the clock, and are not stored.

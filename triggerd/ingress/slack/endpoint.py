@@ -6,11 +6,12 @@ import trio
 from quart import Response
 
 from triggerd.engine.engine import Engine
+from triggerd.engine.outbox import MAX_PAUSE
 from triggerd.host.web import json_answer
 from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.slack.messages import read_message
-from triggerd.ingress.slack.workspace import MAX_PAUSE, Workspace
+from triggerd.ingress.slack.workspace import Workspace
 from triggerd.model.connection import Connection
 from triggerd.model.values import text_at
 

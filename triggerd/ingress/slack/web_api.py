@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from triggerd.model.errors import CannotRun, InvalidValue
+from triggerd.model.errors import CannotRun, InvalidValue, SendLater
 from triggerd.model.text import printable, shorten
 from triggerd.model.values import parse_json, text_at
 from triggerd.outbound.http import client_for
@@ -25,7 +25,7 @@ _BAD_TOKEN = {
 _PASSING = {"ratelimited", "internal_error", "fatal_error", "service_unavailable", "request_timeout"}
 
 
-class SlackError(Exception):
+class SlackError(SendLater):
     """The message is fit for `triggerctl status`."""
 
 

@@ -1,13 +1,13 @@
-"""One Slack connection at work: it admits events, and runs the errands that need the Web API."""
+"""One Slack connection at work: it admits events, and sends what the outbox holds for the Web API."""
 
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 
 import msgspec
 import trio
 
-from triggerd.engine.connections import Errand
 from triggerd.engine.engine import Engine
+from triggerd.engine.outbox import FIRST_PAUSE, MAX_PAUSE, Owed, Send, to_connection
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.refusals import check_room
 from triggerd.ingress.slack.directory import Directory
@@ -20,8 +20,6 @@ from triggerd.model.trigger import Trigger
 
 LOOK_UP_PAUSES = (0.5, 1)  # between tries, before an event steps aside for the others
 STUBBORN_FOR = 3600.0  # how long it is then tried again, while Slack answers everything else
-MAX_WAIT = 3 * 86400.0  # for a token to be mended, or for Slack to come back
-FIRST_PAUSE, MAX_PAUSE = 1.0, 60.0
 
 
 class Workspace:
@@ -47,91 +45,80 @@ class Workspace:
         facts = self._directory.cached(message, with_handles=self._uses_handles())
         if not self._triggers() or (facts and not self._concerned(message, facts)):
             return False
-        await self._engine.errands.add(self._name, "event", msgspec.structs.asdict(message))
+        await self._engine.outbox.add(to_connection(self._name, "event"), msgspec.structs.asdict(message))
         return True
 
     async def serve(self) -> None:
+        senders = {"event": self._admit_stored, "stubborn_event": self._admit_stubborn, "reply": self._reply}
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._watch)
-            nursery.start_soon(self._work_through, "event", self._admit_stored)
-            nursery.start_soon(self._work_through, "stubborn_event", self._admit_stubborn)
-            nursery.start_soon(self._work_through, "reply", self._reply)
+            for kind, send in senders.items():
+                route = to_connection(self._name, kind)
+                nursery.start_soon(
+                    self._engine.outbox.deliver, route, partial(self._noting, send), self._expire
+                )
 
-    async def _work_through(self, kind: str, attempt: Callable[[Errand], Awaitable[None]]) -> None:
-        """An attempt that raises leaves its errand at the head of the line, so that order holds."""
-        pause = FIRST_PAUSE
-        while True:
-            changed = self._engine.changed
-            try:
-                errand = await self._engine.errands.next(self._name, kind)
-                changed = self._engine.changed
-                if self._engine.now() - errand.created_at < MAX_WAIT:
-                    await attempt(errand)
-                else:
-                    await self._engine.errands.done(errand.id)
-                    self._engine.reject("expired", connection=self._name)
-                    self._health.failed("gave up on an event or a reply that had waited for three days")
-                pause = FIRST_PAUSE
-            except (SlackError, TriggerdError) as error:
-                self._note(error)
-                with trio.move_on_after(pause):
-                    await changed.wait()
-                pause = min(2 * pause, MAX_PAUSE)
+    async def _noting(self, send: Send, owed: Owed) -> None:
+        try:
+            await send(owed)
+        except (SlackError, TriggerdError) as error:
+            self._note(error)
+            raise
 
-    async def _admit_stored(self, errand: Errand) -> None:
+    def _expire(self, owed: Owed) -> None:
+        self._engine.reject("expired", connection=self._name)
+        self._health.failed("gave up on an event or a reply that had waited for three days")
+
+    async def _admit_stored(self, owed: Owed) -> None:
         for pause in LOOK_UP_PAUSES:
             with suppress(Unreachable):
-                await self._look_up_and_admit(errand)
+                await self._look_up_and_admit(owed)
                 return
             await trio.sleep(pause)
         # If Slack is down this raises, and all wait. If not, the trouble is with this one event.
         await self._directory.identify()
-        await self._engine.errands.add(self._name, "stubborn_event", errand.data)
-        await self._engine.errands.done(errand.id)
+        await self._engine.outbox.add(
+            to_connection(self._name, "stubborn_event"), owed.data, in_place_of=owed
+        )
 
-    async def _admit_stubborn(self, errand: Errand) -> None:
-        last_try = self._engine.now() - errand.created_at >= STUBBORN_FOR
+    async def _admit_stubborn(self, owed: Owed) -> None:
+        last_try = self._engine.now() - owed.created_at >= STUBBORN_FOR
         if last_try and self.connection.bot_token_env:
             await self._directory.identify()  # an outage must not use it up
         try:
-            await self._look_up_and_admit(errand)
+            await self._look_up_and_admit(owed)
         except Unreachable:
             if not last_try:
                 raise
-            message = msgspec.convert(errand.data, Message)
-            if not await self._admit(message, self._directory.known(message), None, errand.id):
+            message = msgspec.convert(owed.data, Message)
+            if not await self._admit(message, self._directory.known(message), None, owed):
                 self._engine.reject("expired", connection=self._name)
 
-    async def _look_up_and_admit(self, errand: Errand) -> None:
-        message = msgspec.convert(errand.data, Message)
+    async def _look_up_and_admit(self, owed: Owed) -> None:
+        message = msgspec.convert(owed.data, Message)
         facts, permalink = Facts(), None
         if self.connection.bot_token_env:  # it may have been taken out since the event was stored
             facts = await self._directory.look_up(message, with_handles=self._uses_handles())
             permalink = await self._directory.permalink(message) if self._concerned(message, facts) else None
-        await self._admit(message, facts, permalink, errand.id)
+        await self._admit(message, facts, permalink, owed)
 
-    async def _admit(self, message: Message, facts: Facts, permalink: str | None, errand: int | None) -> bool:
+    async def _admit(self, message: Message, facts: Facts, permalink: str | None, owed: Owed | None) -> bool:
         fire = slack_fire(message, facts, permalink)
         pairs = [(trigger, fire) for trigger in self._concerned(message, facts)]
-        receipts = await self._engine.fire_all(pairs, errand=errand) if pairs or errand else []
+        receipts = await self._engine.fire_all(pairs, settles=owed) if pairs or owed else []
         self._health.matched += any(receipt.status != "duplicate" for receipt in receipts)
-        if errand is None:  # Slack is still waiting for the answer, and will send it again
+        if owed is None:  # Slack is still waiting for the answer, and will send it again
             check_room(receipts)
         return bool(pairs)
 
-    async def _reply(self, errand: Errand) -> None:
-        run = errand.data["run"]
+    async def _reply(self, owed: Owed) -> None:
+        run = owed.data["run"]
         if not self.connection.bot_token_env:
             error: object = "the connection has no bot token; set bot_token_env"
         else:
-            error = await post_reply(self._directory.api, run, errand.data["slack"])
+            error = await post_reply(self._directory.api, run, owed.data["slack"])
         if error:
             self._health.failed(f"the reply of run {run['id']} was not posted: {error}")
-        # Trying the whole errand again would post twice, so only this step is repeated.
-        while True:
-            with suppress(TriggerdError):
-                return await self._engine.errands.done(errand.id)
-            await trio.sleep(5)
 
     async def _watch(self) -> None:
         """Finds a wrong token or a mistyped name before an event depends on it."""

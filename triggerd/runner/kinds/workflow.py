@@ -6,7 +6,7 @@ from msgspec import structs
 
 from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent
 from triggerd.model.errors import CannotRun
-from triggerd.model.run import Outcome, PushFailed
+from triggerd.model.run import Outcome, ProviderLimit, PushFailed
 from triggerd.model.text import quoted, shorten
 from triggerd.runner.attempt import Perform, Turn
 from triggerd.runner.results import Result, as_summary
@@ -36,6 +36,8 @@ async def run_workflow(turn: Turn, perform: Perform) -> Outcome:
                 work = outcome.cause.work
                 work = structs.replace(work, place=((position, name), *work.place))
                 outcome = structs.replace(outcome, cause=PushFailed(work))
+            if isinstance(limit := outcome.cause, ProviderLimit):
+                outcome = structs.replace(outcome, cause=ProviderLimit(limit.until, limit.agent or name))
             break
         step = replace(turn, prompt=None, variables=turn.variables | {"input": outcome.output})
     return structs.replace(outcome, cost_usd=totals.cost_usd, tokens=totals.tokens, branch=branch)

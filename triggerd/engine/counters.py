@@ -17,7 +17,7 @@ class Histogram:
         self.total += max(seconds, 0)
 
 
-class Tallies:
+class Counters:
     def __init__(self) -> None:
         self.queue_wait: defaultdict[str, Histogram] = defaultdict(Histogram)
         self.duration: defaultdict[str, Histogram] = defaultdict(Histogram)

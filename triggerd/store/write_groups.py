@@ -13,7 +13,7 @@ GATHERING_TURNS = 3  # a loop that is still busy is about to write more, and a c
 RIGHT_OF_WAY_SECONDS = 0.002
 
 
-class Handover(trio.abc.Instrument, Generic[T]):
+class WriteGroups(trio.abc.Instrument, Generic[T]):
     def __init__(self) -> None:
         # The writer lets go of the interpreter's lock at every call into SQLite. A loop that is never idle
         # would take it back each time, and stretch a commit of a millisecond to hundreds. So while the

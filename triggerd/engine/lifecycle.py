@@ -1,0 +1,236 @@
+"""The one place where a stored run changes state: it gathers the facts, asks the table, and writes the answer."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from triggerd.engine import consequences as then
+from triggerd.engine.activity import Activity
+from triggerd.engine.catalog import InForce
+from triggerd.engine.outbox import Outbox, to_connection
+from triggerd.engine.transitions import (
+    AskToStop,
+    AttemptEnded,
+    Cancelled,
+    End,
+    Event,
+    Facts,
+    JoinLine,
+    Move,
+    Start,
+    TurnedAway,
+    WaitAgain,
+    superseded,
+    transition,
+)
+from triggerd.model.fire import Fire, Payload
+from triggerd.model.run import MAX_WARNINGS, Outcome, ProviderLimit, PushFailed, Run
+from triggerd.model.state import TriggerState
+from triggerd.model.trigger import Trigger
+from triggerd.model.vocabulary import AUTOMATIC
+from triggerd.runner.reports import GatePassed, Prompted, Report, SessionNamed, Spent, Stepped, Warned
+from triggerd.store.tables import Transaction
+
+log = logging.getLogger(__name__)
+
+_MAX_TOKENS = 2**63 - 1
+
+Submit = Callable[[Transaction, Trigger, Fire, bytes], object]
+
+
+class Lifecycle:
+    def __init__(self, in_force: InForce, activity: Activity, outbox: Outbox, submit: Submit) -> None:
+        self._in_force = in_force
+        self._activity = activity
+        self._outbox = outbox
+        self._submit = submit
+
+    def apply(self, tx: Transaction, run: Run, event: Event, state: TriggerState | None = None) -> Run:
+        """`run`, and `state` if it is at hand, must have been read since the last change to them."""
+        facts = self.facts(tx, run, state)
+        if (move := transition(run, event, facts)) is None:
+            return run
+        moved = self._write(tx, run, move, facts)
+        for consequence in then.consequences(run, event, move, facts):
+            self._follow(tx, run, moved, consequence, facts)
+        return moved
+
+    def facts(self, tx: Transaction, run: Run, state: TriggerState | None = None) -> Facts:
+        state, catalog = state or tx.triggers.by_id(run.trigger_id), self._in_force.for_writes
+        trigger = catalog.triggers.get(state.slug) if state.present else None
+        last = tx.notes.latest(run.id, "attempt") if run.status == "queued" and run.attempt > 1 else None
+        if last and last["started_at"] != run.started_at:  # the retry has begun, and waits for something else
+            last = None
+        return Facts(
+            now=tx.now,
+            state=state,
+            trigger=trigger,
+            limit_wait=catalog.config.limit_wait(trigger, run.limited_agent),
+            last=last
+            and Outcome(status=last["status"], exit_code=last["exit_code"], summary=last["summary"]),
+            only_push_is_left=run.attempt > 1 and tx.notes.latest(run.id, "unpushed") is not None,
+        )
+
+    def settle(self, tx: Transaction, started: Run, outcome: Outcome) -> None:
+        """That start's processes are gone. Hearing so twice does nothing."""
+        if run := _still_running(tx, started):
+            tx.may_start_runs = True
+            tx.runs.stop_lending(run.id)
+            run = self._book(tx, run, Spent(outcome.cost_usd, outcome.tokens))
+            if isinstance(outcome.cause, ProviderLimit):
+                run = tx.runs.amend(run, limited_agent=outcome.cause.agent or run.agent)
+            self.apply(tx, run, AttemptEnded(outcome))
+
+    def record(self, tx: Transaction, started: Run, report: Report) -> None:
+        """What that start says while it runs."""
+        if (run := _still_running(tx, started)) is None:
+            return
+        match report:
+            case Prompted(prompt):
+                tx.notes.replace(run, "prompt", prompt, tx.now)
+            case GatePassed(output):
+                tx.notes.replace(run, "gate", output, tx.now)
+                self.supersede_retries(tx, run, self.facts(tx, run).trigger, gate_passed=True)
+            case Stepped(name, data):
+                tx.notes.add(run, "step", {"name": name, "data": data}, tx.now)
+            case Spent():
+                self._book(tx, run, report)
+            case Warned(warning):
+                warn(tx, run, warning)
+            case SessionNamed(session_id):
+                tx.runs.amend(run, session_id=session_id)
+        if isinstance(report, Stepped | Spent | Warned):
+            tx.after_commit(self._activity.events.publish, "run.step", trigger=run.trigger, run_id=run.id)
+
+    def supersede_retries(
+        self, tx: Transaction, newer: Run, trigger: Trigger | None, *, gate_passed: bool = False
+    ) -> None:
+        """Where only the newest fire matters, no older run is tried again once a newer one is sure to run."""
+        if trigger is None or newer.source not in AUTOMATIC or (trigger.gate and not gate_passed):
+            return
+        if trigger.overlap in ("latest", "replace") or (trigger.debounce and not trigger.debounce_key):
+            rivals = tx.queue.automatic(tx.triggers.by_id(newer.trigger_id))
+        elif trigger.debounce and newer.debounce_key:
+            rivals = tx.queue.with_debounce_key(newer.trigger_id, newer.debounce_key)
+        else:
+            return
+        for run in rivals:
+            if run.id < newer.id and run.status == "queued" and run.starts:
+                self.apply(tx, run, TurnedAway(superseded(newer.id, run.summary)))
+            elif run.id < newer.id and run.superseded_by is None:
+                tx.runs.amend(run, superseded_by=newer.id)
+
+    def _book(self, tx: Transaction, run: Run, spent: Spent) -> Run:
+        """`spent` is the start's total, so only what is new in it is added."""
+        changes: dict[str, Any] = {}
+        if spent.cost_usd is not None and spent.cost_usd != run.start_cost:
+            more = spent.cost_usd - (run.start_cost or 0)
+            changes |= {"start_cost": spent.cost_usd, "cost_usd": round((run.cost_usd or 0) + more, 12)}
+            tx.triggers.charge(
+                run.trigger_id, tx.triggers.by_id(run.trigger_id).budget_day(tx.now), cost=more
+            )
+        if spent.tokens is not None and spent.tokens != run.start_tokens:
+            total = (run.tokens or 0) + spent.tokens - (run.start_tokens or 0)
+            changes |= {"start_tokens": spent.tokens, "tokens": min(total, _MAX_TOKENS)}
+        return tx.runs.amend(run, **changes) if changes else run
+
+    def _write(self, tx: Transaction, run: Run, move: Move, facts: Facts) -> Run:
+        match move:
+            case JoinLine():
+                if run.waiting_for == "rate_limit":
+                    tx.queue.share_limit(run)
+                tx.may_start_runs = True
+                moved = tx.runs.join_line(
+                    run, tx.now, first=move.first, counted=move.counted, replaces=move.replaces
+                )
+                if run.status == "running":
+                    tx.after_commit(self._activity.waits_again, moved, 0)
+            case Start(gate_only):
+                agent = facts.trigger.agent_name if facts.trigger else run.agent
+                moved = tx.runs.start(run, agent, tx.now, gate_only=gate_only)
+            case WaitAgain(waiting_for, until, outcome):
+                moved = tx.runs.wait(
+                    run,
+                    outcome,
+                    tx.now,
+                    waiting_for=waiting_for,
+                    not_before=until,
+                    attempt=run.attempt + (waiting_for == "retry"),
+                    limited_since=(run.limited_since or tx.now) if waiting_for == "rate_limit" else None,
+                )
+                tx.after_commit(self._activity.waits_again, moved, until - tx.now)
+            case AskToStop(why):  # marked, so that not even a crash lets it try again
+                moved = tx.runs.amend(run, cancelling=run.cancelling or why)
+                tx.after_commit(self._activity.stop, run.id, why)
+            case End(outcome):
+                if run.waiting_for == "rate_limit":
+                    tx.queue.share_limit(run)
+                tx.may_start_runs = True  # it may have held a slot, or its agent, or been first in line
+                attempt = run.attempt - (facts.last is not None)  # the one that it waited for never began
+                moved = tx.runs.end(
+                    run, outcome, tx.now, attempt=attempt, counted=then.keeps_its_count(run, outcome)
+                )
+                tx.after_commit(self._activity.ended, moved, observed=not facts.state.purging)
+        return moved
+
+    def _follow(
+        self, tx: Transaction, before: Run, run: Run, consequence: then.Consequence, facts: Facts
+    ) -> None:
+        state = facts.state
+        match consequence:
+            case then.CountRun(change):
+                tx.triggers.charge(state.id, state.budget_day(tx.now), runs=change)
+            case then.NoteAttempt(outcome):
+                note = {"status": outcome.status, "exit_code": outcome.exit_code, "summary": outcome.summary}
+                tx.notes.add(before, "attempt", note | {"started_at": before.started_at}, tx.now)
+                if isinstance(outcome.cause, PushFailed):
+                    tx.notes.replace(before, "unpushed", outcome.cause.work, tx.now)
+            case then.CancelChildren(why):
+                for child in tx.queue.tied_to(run.id):
+                    self.apply(tx, tx.runs.get(child.id) or child, Cancelled(why))
+            case then.GiveKeysBack(every_key):
+                tx.dedupe.give_back(run.id, every_key=every_key)
+            case then.LiftCooldown():
+                tx.triggers.amend(state.id, admitted_at=None)
+            case then.SetStreak(failures_in_row):
+                tx.triggers.amend(state.id, failures_in_row=failures_in_row)
+            case then.Pause(why):
+                if tx.triggers.pause(state.slug, why):
+                    tx.after_commit(self._activity.trigger_changed, state.slug, "paused")
+            case then.Reply(connection):
+                self._reply(tx, run, connection)
+            case then.Chain(slug):
+                self._chain(tx, run, slug)
+
+    def _chain(self, tx: Transaction, run: Run, slug: str) -> None:
+        if (target := self._in_force.for_writes.triggers.get(slug)) is None:
+            warn(tx, run, f"It could not fire '{slug}', which is gone or does not load.")
+            tx.after_commit(
+                log.warning, "%s: run %d cannot fire '%s', which is gone", run.trigger, run.id, slug
+            )
+            tx.after_commit(self._activity.rejected, "chain_target_missing", run.trigger, None)
+            return
+        payload = Payload(input={"run": run.as_json()})
+        fire = Fire(source="chain", payload=payload, parent_id=run.id, depth=run.depth + 1)
+        self._submit(tx, target, fire, msgspec.json.encode(payload))
+
+    def _reply(self, tx: Transaction, run: Run, connection: str) -> None:
+        payload = msgspec.json.decode(tx.runs.payload(run.id), type=Payload)
+        if payload.input_name != "slack":
+            return
+        reply = {"run": run.as_json() | {"output": None}, "slack": payload.input}
+        if not self._outbox.add_within(tx, to_connection(connection, "reply"), reply):
+            warn(tx, run, "It gets no reply, because too many replies already wait.")
+            tx.after_commit(log.warning, "%s: run %d gets no reply: too many wait", run.trigger, run.id)
+
+
+def warn(tx: Transaction, run: Run, sentence: str) -> None:
+    if sentence not in run.warnings and len(run.warnings) < 2 * MAX_WARNINGS:
+        tx.runs.amend(run, warnings=(*run.warnings, sentence))
+
+
+def _still_running(tx: Transaction, started: Run) -> Run | None:
+    run = tx.runs.get(started.id)
+    return run if run and run.status == "running" and run.starts == started.starts else None

@@ -1,0 +1,99 @@
+"""Whatever must reach another service is a row, committed with what caused it and sent until it is through."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, NoReturn
+
+import trio
+
+from triggerd.model.errors import SendLater, TriggerdError, Unavailable
+from triggerd.store.database import Database
+from triggerd.store.outbox import Backlog
+from triggerd.store.outbox import Owed as Owed
+from triggerd.store.outbox import Route as Route
+from triggerd.store.tables import Transaction
+
+log = logging.getLogger(__name__)
+
+MAX_OWED = 10_000  # on one route
+MAX_WAIT = 3 * 86400.0  # for a token to be mended, or for a service to come back
+STUCK_AFTER = 300.0
+FIRST_PAUSE, MAX_PAUSE = 1.0, 60.0
+
+# Returns once the call is made or is past hope. Raising SendLater keeps it first on its route.
+Send = Callable[[Owed], Awaitable[None]]
+
+
+def to_connection(name: str, kind: str) -> Route:
+    return Route(f"connection:{name}", kind)
+
+
+def is_stuck(backlog: Backlog, now: float) -> bool:
+    return backlog.error is not None or now - backlog.since >= STUCK_AFTER
+
+
+class Outbox:
+    def __init__(self, db: Database, config_changed: Callable[[], trio.Event]) -> None:
+        self._db = db
+        self._config_changed = config_changed
+        self._added: defaultdict[Route, trio.Event] = defaultdict(trio.Event)
+
+    async def add(self, route: Route, data: dict[str, Any], *, in_place_of: Owed | None = None) -> None:
+        def add(tx: Transaction) -> None:
+            if not self.add_within(tx, route, data):
+                raise Unavailable(f"{MAX_OWED:,} calls already wait for the {route.destination}.")
+            if in_place_of:
+                tx.outbox.done(in_place_of.id)
+
+        await self._db.write(add)
+
+    def add_within(self, tx: Transaction, route: Route, data: dict[str, Any]) -> bool:
+        if tx.outbox.count(route) >= MAX_OWED:
+            return False
+        tx.outbox.add(route, data, tx.now)
+        tx.after_commit(lambda: self._added.pop(route, trio.Event()).set())
+        return True
+
+    async def deliver(self, route: Route, send: Send, on_expiry: Callable[[Owed], None]) -> NoReturn:
+        """Send a route's calls in order. A reload ends a pause, since it may have mended the cause."""
+        pause = FIRST_PAUSE
+        while True:
+            owed, changed = None, self._config_changed()
+            try:
+                owed, changed = await self._next(route), self._config_changed()
+                if self._db.clock() - owed.created_at < MAX_WAIT:
+                    await send(owed)
+                else:
+                    on_expiry(owed)
+                await self._done(owed)
+                pause = FIRST_PAUSE
+            except (SendLater, TriggerdError) as error:
+                if owed:
+                    self._db.write_soon(partial(_note_failure, owed, str(error)))
+                if isinstance(error, SendLater) and error.after:
+                    await trio.sleep(error.after)
+                    continue
+                with trio.move_on_after(pause):
+                    await changed.wait()
+                pause = min(2 * pause, MAX_PAUSE)
+
+    async def _next(self, route: Route) -> Owed:
+        while True:
+            added = self._added[route]
+            if owed := await self._db.read(lambda tables: tables.outbox.oldest(route)):
+                return owed
+            await added.wait()
+
+    async def _done(self, owed: Owed) -> None:
+        """Trying the whole call again would make it twice, so only this step is repeated."""
+        while True:
+            with suppress(TriggerdError):
+                return await self._db.write(lambda tx: tx.outbox.done(owed.id))
+            await trio.sleep(5)
+
+
+def _note_failure(owed: Owed, error: str, tx: Transaction) -> None:
+    tx.outbox.note_failure(owed.id, error)

@@ -1,0 +1,198 @@
+"""The life of a run, as one table. It is pure: it is handed the facts and the time, and says what must happen.
+
+`admission.py` decides whether a fire becomes a queued run. Everything after that is decided here.
+"""
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from triggerd.engine.admission import Enqueue, Skip, over_budget, over_cost_budget
+from triggerd.model.run import CapReached, NoResources, Outcome, ProviderLimit, PushFailed, Run
+from triggerd.model.state import TriggerState
+from triggerd.model.times import iso_slot
+from triggerd.model.trigger import Trigger
+from triggerd.model.units import format_duration
+from triggerd.model.vocabulary import BY_HAND, FAILURES, WaitingFor
+
+MAX_RETRY_DELAY = 3600.0
+MAX_RESOURCE_DELAY = 30.0
+
+
+class Facts(Struct, frozen=True, kw_only=True):
+    now: float
+    state: TriggerState  # of the run's own trigger, whoever has its slug now
+    trigger: Trigger | None  # None if that is gone, or does not load
+    limit_wait: float = 0
+    last: Outcome | None = None  # how the attempt before ended, while a retry waits
+    only_push_is_left: bool = False
+
+
+# What can happen to a run.
+
+
+class CameDue(Struct, frozen=True):
+    admitted: Enqueue | Skip | None  # what admission now says of a debounced or delayed fire
+
+
+class Chosen(Struct, frozen=True, kw_only=True):
+    """It is next in line, and there is room."""
+
+    gate_only: bool = False
+    limited_until: float | None = None  # its agent waits for a provider
+
+
+class AttemptEnded(Struct, frozen=True):
+    outcome: Outcome
+
+
+class Cancelled(Struct, frozen=True):
+    why: str
+
+
+class TurnedAway(Struct, frozen=True):
+    skip: Skip
+
+
+Event = CameDue | Chosen | AttemptEnded | Cancelled | TurnedAway
+
+
+# Where it can go.
+
+
+class JoinLine(Struct, frozen=True, kw_only=True):
+    first: bool = False  # it had got to the front once before
+    counted: bool = False
+    replaces: bool = False
+
+
+class Start(Struct, frozen=True):
+    gate_only: bool
+
+
+class WaitAgain(Struct, frozen=True):
+    waiting_for: WaitingFor  # only a retry is a further attempt
+    until: float
+    outcome: Outcome
+
+
+class AskToStop(Struct, frozen=True):
+    why: str
+
+
+class End(Struct, frozen=True):
+    outcome: Outcome
+
+
+Move = JoinLine | Start | WaitAgain | AskToStop | End
+
+
+def transition(run: Run, event: Event, facts: Facts) -> Move | None:
+    """None where the event comes too late to matter."""
+    match run.status, event:
+        case "queued", Cancelled(why):
+            return End(Outcome(status="cancelled", summary=why))
+        case "queued", TurnedAway(skip) | CameDue(Skip() as skip):
+            return End(skip.as_outcome())
+        case "queued", CameDue(Enqueue() as how):
+            return JoinLine(counted=not run.exempt, replaces=how.cancel_running)
+        case "queued", CameDue() if run.waiting_for == "rate_limit" and facts.now >= _deadline(run, facts):
+            return End(_limit_outlasted(run.summary, facts))
+        case "queued", CameDue():
+            return JoinLine(first=run.waiting_for in ("rate_limit", "worker"))
+        case "queued", Chosen(gate_only=gate_only):
+            return End(refused) if (refused := refusal(run, facts, event)) else Start(gate_only)
+        case "running", Cancelled(why):
+            return AskToStop(why)
+        case "running", AttemptEnded(outcome) if run.cancelling and (
+            outcome.status in FAILURES or run.gate_only
+        ):
+            return End(replace(outcome, status="cancelled", reason=None, summary=run.cancelling))
+        case "running", AttemptEnded(Outcome(status="completed")) if run.gate_only:
+            return _unless_superseded(run, JoinLine(first=True))
+        case "running", AttemptEnded(outcome) if outcome.status in FAILURES:
+            return _unless_superseded(run, _after_failure(run, outcome, facts))
+        case "running", AttemptEnded(outcome):
+            return End(outcome)
+    return None
+
+
+def _after_failure(run: Run, outcome: Outcome, facts: Facts) -> WaitAgain | End:
+    trigger, now = facts.trigger, facts.now
+    waits = run.starts - run.attempt + 1  # this one included, of those that are no retry
+    match outcome.cause:
+        case _ if not facts.state.present:
+            return End(outcome)
+        case CapReached():
+            return End(outcome)
+        case NoResources():
+            return WaitAgain("worker", now + min(2.0 ** min(waits - 1, 32), MAX_RESOURCE_DELAY), outcome)
+        case ProviderLimit(until) if run.source in BY_HAND:
+            return End(replace(outcome, summary=f"{outcome.summary}; {_try_again(until)}"))
+        case ProviderLimit() if now >= _deadline(run, facts):
+            return End(replace(outcome, summary=_limit_outlasted(outcome.summary, facts).summary))
+        case ProviderLimit(until):
+            delay = max(retry_delay(trigger or Trigger(slug=""), waits), 1)
+            reset = until if until and until > now else now + delay
+            return WaitAgain("rate_limit", min(reset, _deadline(run, facts)), outcome)
+    if trigger is None:  # its entry does not load, and only the mended one can say whether to retry
+        return WaitAgain("retry", now, outcome)
+    if _worth_retrying(trigger, run.attempt, outcome, isinstance(outcome.cause, PushFailed)):
+        return WaitAgain("retry", now + retry_delay(trigger, run.attempt), outcome)
+    return End(outcome)
+
+
+def refusal(run: Run, facts: Facts, chosen: Chosen) -> Outcome | None:
+    """Why a run may not start after all: the definition and the day's spending change while it waits."""
+    trigger, last = facts.trigger, facts.last
+    assert trigger, "only the runs of a loaded trigger are chosen"
+    if last and not _worth_retrying(trigger, run.attempt - 1, last, facts.only_push_is_left):
+        return last
+    if facts.only_push_is_left:  # which costs nothing
+        return None
+    if chosen.limited_until is not None:
+        summary = f"its agent waits for a provider's rate or usage limit; {_try_again(chosen.limited_until)}"
+        return Outcome(status="failed", summary=summary, cause=ProviderLimit(chosen.limited_until))
+    if run.source in BY_HAND:
+        return None
+    # A run that has started before is no further run, so only its cost can stop it.
+    skip = (over_cost_budget if run.starts else over_budget)(trigger, facts.state, facts.now)
+    if skip and last:
+        return replace(last, summary=f"{last.summary} (not tried again: {skip.why})")
+    return skip.as_outcome() if skip else None
+
+
+def _unless_superseded(run: Run, move: JoinLine | WaitAgain | End) -> Move:
+    if run.superseded_by is None or isinstance(move, End):
+        return move
+    if isinstance(move, JoinLine):
+        return End(superseded(run.superseded_by, None).as_outcome())
+    skipped = superseded(run.superseded_by, move.outcome.summary).as_outcome()
+    return End(replace(skipped, branch=move.outcome.branch))
+
+
+def superseded(newer_id: int, failure: str | None) -> Skip:
+    after = f", so it was not tried again after: {failure}" if failure else ""
+    return Skip("superseded", f"run {newer_id} is newer{after}")
+
+
+def _worth_retrying(trigger: Trigger, failed_attempt: int, outcome: Outcome, only_push: bool) -> bool:
+    chosen = not trigger.retry_on or outcome.exit_code in trigger.retry_on or only_push
+    return chosen and failed_attempt <= trigger.retries
+
+
+def retry_delay(trigger: Trigger, failed_attempt: int) -> float:
+    doubled = trigger.retry_delay * 2.0 ** min(failed_attempt - 1, 32)
+    return min(doubled, max(MAX_RETRY_DELAY, trigger.retry_delay))
+
+
+def _deadline(run: Run, facts: Facts) -> float:
+    return (run.limited_since or facts.now) + facts.limit_wait
+
+
+def _limit_outlasted(summary: str | None, facts: Facts) -> Outcome:
+    waited = f"it outlasted limit_wait ({format_duration(facts.limit_wait)})"
+    return Outcome(status="failed", summary=f"{summary}; {waited if facts.limit_wait else 'limit_wait is 0'}")
+
+
+def _try_again(until: float | None) -> str:
+    return f"try again after {iso_slot(round(until))}" if until else "try again in a few minutes"
