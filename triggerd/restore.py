@@ -18,7 +18,8 @@ from triggerd.model.errors import StartupError
 from triggerd.model.text import plural
 from triggerd.runner.links.homes import homes_in
 from triggerd.store.database import FILE_NAME
-from triggerd.store.opening import APPLICATION_ID, migrations, open_reader
+from triggerd.store.opening import open_reader
+from triggerd.store.upgrading import APPLICATION_ID, migrations
 
 KEPT_PREFIX = "before-restore-"
 RUNNER_PATIENCE = 2.0

@@ -130,7 +130,7 @@ def test_a_debounced_fire_meets_these_when_its_wait_ends(check):
 
 
 def test_runs_in_line_count_toward_the_days_budget_unless_they_are_displaced():
-    state = {"day": TODAY, "day_runs": 1, "running": 1, "in_line": 1}
+    state = {"day": TODAY, "day_runs": 1, "running": 1, "in_line": 1, "promised": 1}
     assert verdict(decide(keys={"max_runs_per_day": 2}, state=state)) == "budget"
     assert (
         verdict(decide(keys={"max_runs_per_day": 2, "overlap": "latest"}, state=state, displaceable=1))
@@ -162,7 +162,8 @@ def test_displacing_a_small_run_is_no_way_round_the_byte_limit():
         ("webhook", {}, "d1", [3 * 86400]),
         ("webhook", {}, None, []),
         ("webhook", {"dedupe_key": ""}, "d1", []),
-        ("webhook", {"dedupe_key": "{{ body.absent }}"}, "d1", []),
+        ("webhook", {"dedupe_key": "{{ body.absent }}"}, "d1", [3 * 86400]),
+        ("webhook", {"dedupe_key": "{{ body.n }}"}, "d1", [3 * 86400] * 2),
         ("webhook", {"dedupe_key": "{{ body.n }}", "dedupe_window": 5.0}, None, [5]),
         ("manual", {}, "key", [900]),
         ("manual", {"dedupe_key": "{{ body.n }}"}, None, []),

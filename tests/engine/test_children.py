@@ -60,7 +60,8 @@ async def test_two_parents_cannot_block_each_others_children(rig):
 
 
 async def test_a_lent_slot_counts_once_and_is_not_open_to_other_runs(rig):
-    async with rig.up({"agent": "a"}, {"slug": "u", "agent": "held"}, extra=AGENTS, workers=2):
+    held = {"slug": "u", "agent": "held", "concurrency_limit": 9}
+    async with rig.up({"agent": "a"}, held, extra=AGENTS, workers=2):
         await rig.by_hand(path=["u"])
         await until_runs(rig, 2)
         await rig.by_hand("t")  # its agent's only slot is the parent's

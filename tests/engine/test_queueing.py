@@ -132,7 +132,7 @@ async def test_removing_a_trigger_cancels_its_waiting_runs_and_lets_the_running_
         assert (await rig.finish(1)).status == "completed"
 
 
-@pytest.mark.parametrize("broken", [{"colour": "red"}, {"slug": 7}])
+@pytest.mark.parametrize("broken", [{"colour": "red"}, {"slug": ["t"]}])
 async def test_runs_of_a_trigger_that_is_broken_at_start_up_wait_for_the_mended_one(rig, broken):
     async with rig.up(hook(debounce="5s")):
         await rig.event()

@@ -14,10 +14,10 @@ from triggerd.api.disk_usage import disk_usage
 from triggerd.api.routing import Routes
 from triggerd.config.secrets import secret_file_fault
 from triggerd.engine.engine import Engine
-from triggerd.host.service import DAEMON_UNIT, RUNNER_UNIT, settings_that_miss_jobs
 from triggerd.engine.outbox import is_stuck
 from triggerd.engine.scheduler import CORRECTION
 from triggerd.engine.waits import Waits
+from triggerd.host.service import DAEMON_UNIT, RUNNER_UNIT, settings_that_miss_jobs
 from triggerd.model.config import Problem
 from triggerd.model.keys import Authenticated
 from triggerd.model.state import status_of

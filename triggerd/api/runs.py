@@ -17,8 +17,8 @@ from triggerd.engine.engine import find_run
 from triggerd.engine.waits import Waits
 from triggerd.host.web import until_disconnect
 from triggerd.model import requests, wire
-from triggerd.model.fire import Fire, Payload, read_payload
 from triggerd.model.errors import InvalidRequest, InvalidValue, NotFound, Unavailable, did_you_mean
+from triggerd.model.fire import Fire, Payload, read_payload
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
 from triggerd.model.units import parse_duration

@@ -11,9 +11,8 @@ from triggerd.config.fields import fields_of
 from triggerd.config.writing import shown_key, shown_keys
 from triggerd.engine.catalog import Catalog
 from triggerd.engine.engine import find_run
-from triggerd.model.fire import read_payload
 from triggerd.engine.waits import Waits, limited_until
-from triggerd.model.fire import Payload
+from triggerd.model.fire import read_payload
 from triggerd.model.run import Run
 from triggerd.model.state import TriggerState, status_of
 from triggerd.model.times import iso, iso_slot

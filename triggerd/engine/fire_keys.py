@@ -43,7 +43,9 @@ def keys_of(trigger: Trigger, fire: Fire, now: float) -> FireKeys:
                 effect = "it is empty and is not used" if unused else "different fires may count as the same"
                 warnings.append(f"{key}: a fire had no {shorten(', '.join(missing), 200)}, so {effect}.")
     dedupe = []
-    if fire.delivery_id and fire.delivery_id.strip():
+    # `dedupe_key = ""` asks for every repeat to run. Slack's are not repeats: one message comes in several forms.
+    ignores_ids = trigger.dedupe_key == "" and automatic and fire.source != "slack"
+    if fire.delivery_id and fire.delivery_id.strip() and not ignores_ids:
         dedupe.append(DedupeKey(_digest(fire.delivery_id), "id", window, covers_skips=automatic))
     if rendered.get("dedupe_key", "").strip():
         dedupe.append(DedupeKey(_digest(rendered["dedupe_key"]), "template", window, covers_skips=False))

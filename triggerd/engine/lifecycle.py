@@ -25,7 +25,7 @@ from triggerd.engine.transitions import (
     superseded,
     transition,
 )
-from triggerd.model.fire import Fire, Payload
+from triggerd.model.fire import Fire, Payload, read_payload
 from triggerd.model.run import MAX_WARNINGS, Outcome, ProviderLimit, PushFailed, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.trigger import Trigger
@@ -217,7 +217,7 @@ class Lifecycle:
         self._submit(tx, target, fire, msgspec.json.encode(payload))
 
     def _reply(self, tx: Transaction, run: Run, connection: str) -> None:
-        payload = msgspec.json.decode(tx.runs.payload(run.id), type=Payload)
+        payload = read_payload(tx.runs.payload(run.id))
         if payload.input_name != "slack":
             return
         reply = {"run": run.as_json() | {"output": None}, "slack": payload.input}

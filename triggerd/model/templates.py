@@ -37,7 +37,8 @@ def variables_in(template: str) -> list[str]:
 
 def missing_variables(template: str, variables: dict[str, Any]) -> list[str]:
     """The paths in `template` that lead to nothing."""
-    return [path for path in dict.fromkeys(placeholders(template)) if lookup(variables, _keys(path)) is None]
+    found = {path: locate(variables, _keys(path)) for path in placeholders(template)}
+    return [path for path, value in found.items() if not is_large_json(value) and parsed(value) is None]
 
 
 def render(template: str, variables: dict[str, Any], *, keep_foreign: bool = False) -> str:
