@@ -12,7 +12,11 @@ override SYSCONFDIR := $(if $(filter ~/%,$(SYSCONFDIR)),$(patsubst ~/%,$(HOME)/%
 SERVICES := system/triggerd system/triggerd-runner user/triggerd user/triggerd-runner
 SOURCES := $(shell find triggerd ctl -type f -not -path '*/__pycache__/*')
 
-.PHONY: demo test test-systemd lint soak bench dist install uninstall clean
+# The versions that docs/presets.md names. They take 1.2 GB.
+AGENT_CLIS ?= .agent-clis
+AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.353 @openai/codex@0.177.3 @google/gemini-cli@0.72.0 opencode-ai@1.19.5
+
+.PHONY: demo test test-agents test-systemd lint soak bench dist install uninstall clean
 
 demo: $(VENV)/.with-run
 	@sh config/demo.sh $(BIN)
@@ -20,6 +24,11 @@ demo: $(VENV)/.with-run
 test: $(VENV)/.with-test $(VENV)/.with-dist
 	$(BIN)/pytest -q --numprocesses=3 --dist=worksteal $(ARGS)
 
+test-agents: $(VENV)/.with-test
+	@[ "$$(cat "$(AGENT_CLIS)/.packages" 2>/dev/null)" = "$(AGENT_PACKAGES)" ] || { \
+		npm install --global --no-audit --no-fund --prefix "$(AGENT_CLIS)" $(AGENT_PACKAGES) && \
+		echo "$(AGENT_PACKAGES)" > "$(AGENT_CLIS)/.packages"; }
+	AGENT_CLIS="$(AGENT_CLIS)" tests/agents/boxed.sh $(BIN)/pytest -q $(or $(ARGS),tests/agents)
 test-systemd: $(VENV)/.with-test $(VENV)/.with-dist
 	VM_DIR="$${VM_DIR:-build/vm}" $(BIN)/pytest -v --timeout=3600 $(or $(ARGS),tests/systemd)
 
@@ -64,7 +73,7 @@ uninstall:
 	@echo "Kept the config in $(DESTDIR)$(SYSCONFDIR)/triggerd, and the state folder"
 
 clean:
-	rm -rf $(VENV) .demo build dist *.egg-info
+	rm -rf $(VENV) .demo .agent-clis build dist *.egg-info
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "triggerd needs Python 3.11 or later: make PYTHON=python3.11")'

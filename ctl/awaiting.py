@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import click
 
-from ctl.display.output import show_output
+from ctl.display.output import open_log, show_output
 from ctl.display.runs import tell_of
 from ctl.session import DONE, REFUSED, Session
 from triggerd.client import Client, ConnectionLost
@@ -32,9 +32,10 @@ def await_run(session: Session, run_id: int, *, follow: bool) -> RunDetailJson:
     try:
         if not follow:
             return session.client.get_run(run_id, wait=True)
-        with session.client.log(run_id, follow=True) as chunks:
+        screen = session.err if session.json else session.out
+        with open_log(session.client, run_id, screen, follow=True) as chunks:
             ending = _ending_of(session.client, run_id)
-            show_output(session.err if session.json else session.out, chunks)
+            show_output(screen, chunks)
         return ending.result()
     except ConnectionLost as error:
         raise ConnectionLost(f"{error}\nThe run is stored. See: triggerctl inspect {run_id}") from None

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, get_args
 import click
 
 from ctl.arguments import Slug, as_run_id
-from ctl.display.output import show_output
+from ctl.display.output import open_log, show_output
 from ctl.display.runs import show_runs, tell_of
 from ctl.display.spans import DIM, Span
 from ctl.session import Session, command
@@ -85,10 +85,13 @@ def runs(
 @command()
 @click.argument("target", metavar="RUN|SLUG", type=Slug())
 @click.option("-f", "--follow", is_flag=True, help="Go on until the run has ended.")
-def logs(session: Session, target: str, follow: bool) -> None:
+@click.option(
+    "--text/--raw", default=None, help="An agent's transcript (as on a terminal), or its own bytes."
+)
+def logs(session: Session, target: str, follow: bool, text: bool | None) -> None:
     """Print the output of a run, or of a trigger's latest."""
     run = _find_run(session.client, target, follow)
-    with session.client.log(run["id"], follow=follow) as chunks:
+    with open_log(session.client, run["id"], session.out, follow=follow, text=text) as chunks:
         any_output = show_output(session.out, chunks)
     if not any_output and session.out.is_terminal:
         session.err.say(Span("No output.", DIM))

@@ -1,16 +1,19 @@
 """Passes a run's output on: untouched into a file or a pipe, and tamed on a terminal."""
 
-import codecs
-import re
 from collections.abc import Iterable, Iterator
 
 from ctl.display.screen import Screen
-from triggerd.model.text import printable
+from triggerd.client import Client
+from triggerd.client.stream import Stream
+from triggerd.model.terminal import Tamer
 
-_COLOUR = r"\x1b\[[0-9;:]{0,64}m"
-_SEQUENCE = r"\x1b\[[0-?]{0,64}[ -/]{0,4}[@-~]|\x1b\][^\x07\x1b\n]{0,512}(?:\x07|\x1b\\)|\x1b[()][0-~]"
-_PIECES = re.compile(rf"({_COLOUR})|({_SEQUENCE})|([\n\r\t]+)|\x1b|[^\x1b\n\r\t]+")
-_UNFINISHED = re.compile(r"\x1b(?:\[[0-?]{0,64}[ -/]{0,4}|\][^\x07\x1b\n]{0,512}\x1b?|[()])?\Z")
+
+def open_log(
+    client: Client, run_id: int, screen: Screen, *, follow: bool, text: bool | None = None
+) -> Stream[bytes]:
+    """A terminal gets the transcript, unless `text` says otherwise."""
+    as_text = screen.is_terminal if text is None else text
+    return client.log(run_id, follow=follow, format="text" if as_text else "raw", escapes=screen.is_terminal)
 
 
 def show_output(screen: Screen, chunks: Iterable[bytes]) -> bool:
@@ -34,17 +37,6 @@ def show_output(screen: Screen, chunks: Iterable[bytes]) -> bool:
 
 
 def tamed(chunks: Iterable[bytes], *, colour: bool) -> Iterator[str]:
-    """Colours stay, other escape sequences go, and stray control characters are spelled out."""
-
-    def replace(piece: re.Match[str]) -> str:
-        if piece[1]:
-            return piece[1] if colour else ""
-        return "" if piece[2] else piece[3] or printable(piece[0])
-
-    held = ""
-    for text in codecs.iterdecode(chunks, "utf-8", "replace"):
-        text = held + text
-        unfinished = _UNFINISHED.search(text)
-        held = unfinished[0] if unfinished else ""
-        yield _PIECES.sub(replace, text[: len(text) - len(held)])
-    yield printable(held)
+    tamer = Tamer(colour=colour)
+    yield from map(tamer.feed, chunks)
+    yield tamer.close()

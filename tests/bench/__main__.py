@@ -7,7 +7,19 @@ from importlib import import_module
 from tests.bench import report
 from tests.bench.rig import Bench, MissingPeer
 
-NAMES = ("burst", "latency", "crash", "lateness", "startup", "cli", "idle", "scale", "rows", "batch")
+NAMES = (
+    "burst",
+    "latency",
+    "crash",
+    "lateness",
+    "startup",
+    "cli",
+    "idle",
+    "scale",
+    "rows",
+    "batch",
+    "presets",
+)
 
 
 def main():

@@ -26,6 +26,7 @@ SURROUNDINGS = """
 command = "true"
 [agents.cheap]
 preset = "codex"
+access = "read"
 [agents.flow]
 steps = ["cheap"]
 [connections.chat]

@@ -7,10 +7,12 @@ import signal
 import subprocess
 
 import pytest
+import tomli_w
 
 from ctl.display.spans import cells
 from tests.ctl.driving import ctl, ctl_json, environment, on_terminal, spawned
 from tests.harness import wait_for
+from tests.runner.replay import printed, replay
 
 LONG_SLUG = "a-slug-that-is-far-too-long-to-share-its-line-with-the-other-columns"
 CONFIG = rf"""
@@ -307,3 +309,14 @@ def test_a_daemon_that_dies_under_a_follower_exits_3_and_names_the_run(daemon):
         wait_for(lambda: process.poll() is not None)
         assert process.returncode == 3
         assert b"triggerctl inspect 1" in process.stderr.read()
+
+
+def test_an_agents_log_is_a_transcript_on_a_terminal_and_its_own_bytes_in_a_pipe(daemon):
+    keys = replay(daemon.folder, "codex", "work") | {"preset": "codex", "price": {"input": 1, "output": 10}}
+    daemon.start(tomli_w.dumps({"agents": {"default": keys}, "triggers": [{"slug": "ask"}]}))
+    run_id = daemon.fire("ask", wait=True)["id"]
+    text = ctl(daemon, "logs", "--text", run_id).stdout
+    assert text.endswith("\nAll done.\n= done: 3,360 tokens\n= the run cost $0.0039\n")
+    assert on_terminal(daemon, "logs", run_id, env={"NO_COLOR": "1"}) == text
+    assert ctl(daemon, "logs", run_id).stdout == printed("codex", "work")
+    assert daemon.api.get(f"/api/runs/{run_id}/log?format=text&offset=9").text == text[9:]

@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.e2e.chromium import API, Visitor, button, launched, panel, row, run_status
+from tests.runner.replay import printed
 
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
 CONFIG = f"""{API}
@@ -273,6 +274,12 @@ def test_a_log_keeps_its_colours_and_loses_other_escapes(daemon, visitor):
     page = visitor.sign_in(daemon, f"/runs/{finished(daemon, 'echo', message=written)}")
     expect(page.locator(".log span")).to_have_text(["red"])
     assert page.locator(".log").text_content() == "red plain\n100%\n"
+
+
+def test_an_agents_log_is_shown_as_a_transcript(daemon, visitor):
+    run_id = finished(daemon, "echo", message=printed("opencode", "work"))
+    page = visitor.sign_in(daemon, f"/runs/{run_id}")
+    expect(page.locator(".log")).to_contain_text("> read README hello > write out.txt")
 
 
 def test_an_address_that_names_nothing_says_so(daemon, visitor):

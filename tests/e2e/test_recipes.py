@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.harness import ROOT, SECRET
-from tests.runner.repositories import NO_GIT_CONFIG, files_on, make_repository
+from tests.runner.repositories import NO_GIT_CONFIG, files_on, git, make_repository
 from triggerd.config.loader import load_config
 
 RECIPES = ROOT / "config/recipes"
@@ -38,11 +38,11 @@ def stand_in(daemon):
 @pytest.mark.parametrize("path", sorted(RECIPES.iterdir()), ids=lambda path: path.stem)
 def test_a_recipe_loads_as_it_is(path):
     config = load_config(path)
-    assert config.triggers and not config.errors
+    assert config.triggers and not config.errors and not config.warnings
 
 
 def test_the_nightly_digest_lands_on_a_pushed_branch(daemon, stand_in):
-    make_repository(daemon.folder)
+    git(make_repository(daemon.folder), "push", "-q", "origin", "main")
     stand_in("claude", f"echo news > DIGEST.md; echo '{ANSWER}'")
     run = daemon.start(recipe(daemon, "nightly-digest")).fire("nightly-digest", wait=True)
     assert (run["status"], run["summary"], run["cost_usd"]) == ("completed", "Looks fine.", 0.25)
@@ -50,7 +50,7 @@ def test_the_nightly_digest_lands_on_a_pushed_branch(daemon, stand_in):
 
 
 def test_a_burst_of_pushes_to_a_pull_request_gets_one_review(daemon, stand_in):
-    make_repository(daemon.folder)
+    git(make_repository(daemon.folder), "push", "-q", "origin", "main:refs/pull/7/head")
     claude, gh = stand_in("claude", f"echo '{ANSWER}'"), stand_in("gh")
     daemon.env["GITHUB_HOOK_SECRET"] = SECRET
     daemon.start(recipe(daemon, "pull-request-review"))

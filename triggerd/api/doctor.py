@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal
 
+import trio
 from msgspec.structs import replace
 
 from triggerd.api.context import Context
@@ -18,6 +19,7 @@ from triggerd.engine.outbox import is_stuck
 from triggerd.engine.scheduler import CORRECTION
 from triggerd.engine.waits import Waits
 from triggerd.host.service import DAEMON_UNIT, RUNNER_UNIT, settings_that_miss_jobs
+from triggerd.model.agent import Agent
 from triggerd.model.config import Problem
 from triggerd.model.keys import Authenticated
 from triggerd.model.state import status_of
@@ -27,6 +29,7 @@ from triggerd.model.trigger import API
 from triggerd.model.units import format_size
 from triggerd.model.wire import DoctorAnswer, FindingJson
 from triggerd.runner.checks import missing_programs
+from triggerd.runner.presets.probe import start_fault
 from triggerd.store.tables import Tables
 
 routes = Routes()
@@ -112,6 +115,27 @@ def _programs(engine: Engine, tables: Tables) -> Findings:
         subject = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
         remedy = "Install or create it, write its full path, or set PATH in the service's unit."
         yield _error(subject, f"{problem[0].upper()}{problem[1:]}.", remedy)
+
+
+async def _clis(engine: Engine) -> list[FindingJson]:
+    """A program that exists may still not start, as when it needs a `node` that is not on the job's PATH."""
+    alike: dict[str, list[Agent]] = {}
+    for agent in engine.config.agents.values():
+        if agent.preset and not missing_programs(agent, None):
+            alike.setdefault(repr((agent.preset, agent.command, agent.env, agent.user)), []).append(agent)
+    findings, few_at_once = [], trio.CapacityLimiter(4)
+
+    async def probe(agents: list[Agent]) -> None:
+        async with few_at_once:
+            if fault := await start_fault(agents[0], engine.catalog.hidden):
+                remedy = "Install what it needs, or set PATH in the agent's env or the service's unit."
+                subject = ", ".join(str(agent.name) for agent in agents)
+                findings.append(_error(subject, f"{fault[0].upper()}{fault[1:].rstrip('.')}.", remedy))
+
+    async with trio.open_nursery() as nursery:
+        for agents in alike.values():
+            nursery.start_soon(probe, agents)
+    return sorted(findings, key=lambda finding: finding["subject"])
 
 
 def _modes(engine: Engine, tables: Tables) -> Findings:
@@ -243,6 +267,7 @@ async def doctor(context: Context) -> DoctorAnswer:
     findings = await engine.db.read(
         lambda tables: [each for check in CHECKS.values() for each in check(engine, tables)]
     )
+    findings += await _clis(engine)
     return {
         "checked": list(CHECKS),
         "findings": sorted(findings, key=lambda finding: finding["level"]),

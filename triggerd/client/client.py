@@ -190,9 +190,19 @@ class Client:
         """A new run of the stored fire."""
         return self._run_from("POST", f"{run_path(run_id)}/replay")
 
-    def log(self, run_id: int, *, offset: int = 0, follow: bool = False) -> Stream[bytes]:
-        """A run's output. With `follow` it goes on until the run has ended."""
-        query = {"offset": offset, "follow": follow}
+    def log(
+        self,
+        run_id: int,
+        *,
+        offset: int = 0,
+        follow: bool = False,
+        format: str = "raw",
+        escapes: bool = False,
+    ) -> Stream[bytes]:
+        """A run's output, or with `format="text"` its transcript. With `follow`, until the run has ended."""
+        query: dict[str, Any] = {"offset": offset, "follow": follow}
+        if format != "raw":
+            query |= {"format": format, "escapes": escapes}
         response = self._transport.open(
             "GET", f"{run_path(run_id)}/log", query, patience=None if follow else 0
         )

@@ -6,6 +6,7 @@ from triggerd.config.coercion import misplaced
 from triggerd.config.commands import command_risk
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
+from triggerd.config.presets import PRESETS_WITHOUT_COST, PRICE_EXAMPLE, preset_warnings
 from triggerd.config.rules import SECRET_SOURCES, needs
 from triggerd.config.text import file_named_by, typing_hint
 from triggerd.model.agent import Agent, AgentKeys
@@ -22,7 +23,6 @@ from triggerd.model.trigger import API, Trigger, TriggerKeys
 HARMLESS_TRIGGER_KEYS = ("catch_up", "catch_up_window", "jitter", "respond", "reply")
 HARMLESS_AGENT_KEYS = ("cwd", "env", "secrets", "user", "idle_timeout", "kill_grace")
 
-_PRESETS_WITHOUT_COST = ("codex", "gemini")
 _FOR_AUTOMATIC_FIRES = ("filter", "gate", "debounce", "cooldown", "max_runs")
 
 
@@ -38,11 +38,13 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
     for key in ("command", "gate"):
         if command := getattr(trigger, key):
             yield from _command_warnings(key, command)
-    if trigger.max_cost_per_day:
-        for agent in config.agents_within(trigger.agent_name):
-            if agent.preset in _PRESETS_WITHOUT_COST:
+    agents = list(config.agents_within(trigger.agent_name))
+    if trigger.max_cost_per_day or any(agent.steps and agent.max_cost for agent in agents):
+        for agent in agents:
+            if agent.preset in PRESETS_WITHOUT_COST and not agent.price:
                 message = f"the {agent.preset} preset reports no cost, so its runs do not count"
-                yield BadKey("max_cost_per_day", f"{message}; use max_runs_per_day")
+                key = "max_cost_per_day" if trigger.max_cost_per_day else "agent"
+                yield BadKey(key, f"{message}; give the agent {agent.name} its {PRICE_EXAMPLE}")
     if trigger.type == "manual":
         for key in _FOR_AUTOMATIC_FIRES:
             if getattr(trigger, key):
@@ -89,6 +91,7 @@ def api_warnings(api: ApiSettings) -> Iterator[BadKey]:
 
 
 def agent_warnings(agent: Agent) -> Iterator[BadKey]:
+    yield from preset_warnings(agent)
     if agent.command:
         yield from _command_warnings("command", agent.command)
     if agent.setup:

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 from triggerd.config.errors import BadKey
-from triggerd.config.fields import MAX_ITEMS, Field
+from triggerd.config.fields import MAX_ITEMS, PRICES, Field
 from triggerd.config.locations import absolute
 from triggerd.model.errors import InvalidValue, did_you_mean
 from triggerd.model.text import quoted
@@ -203,6 +203,24 @@ def _env(value: Any, field: Field) -> dict[str, str]:
     return env
 
 
+def _price(value: Any, field: Field) -> dict[str, float]:
+    if not isinstance(value, dict):
+        raise _wrong_type("a table, such as { input = 1.25, cached = 0.125, output = 10 }", value)
+    price = {}
+    for name, amount in value.items():
+        if name not in PRICES:
+            raise InvalidValue(
+                f"{quoted(name)} is not one of {', '.join(PRICES)}.{did_you_mean(name, PRICES)}"
+            )
+        try:
+            price[name] = _amount(amount, field)
+        except InvalidValue as error:
+            raise InvalidValue(f"{name} {error}") from None
+    if not {"input", "output"} <= price.keys():
+        raise InvalidValue("needs both input and output, in USD for a million tokens")
+    return price
+
+
 def _json(value: Any, field: Field) -> Any:
     check_nesting(value)
     return _json_safe(value)
@@ -243,4 +261,5 @@ _READERS: dict[str, Callable[[Any, Field], Any]] = {
     "env": _env,
     "json": _json,
     "keep": _keep,
+    "price": _price,
 }

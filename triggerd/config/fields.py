@@ -13,11 +13,12 @@ from triggerd.model.units import MAX_DURATION, MAX_SIZE
 
 Shape = Literal[
     "text", "texts", "choice", "flag", "count", "counts", "amount", "duration",
-    "size", "path", "command", "env", "json", "keep",
+    "size", "path", "command", "env", "json", "keep", "price",
 ]  # fmt: skip
 
 MAX_ITEMS = 1000
 SHORT_TEXT = 4096
+PRICES = ("input", "cached", "output")
 
 _SHAPES: dict[Any, Shape] = {
     str: "text",
@@ -27,13 +28,21 @@ _SHAPES: dict[Any, Shape] = {
     tuple[int, ...]: "counts",
     float: "amount",
     dict[str, str]: "env",
+    dict[str, float]: "price",
     Any: "json",
 }
 _UNIONS: dict[frozenset[Any], Shape] = {
     frozenset(get_args(Command)): "command",
     frozenset(get_args(Keep)): "keep",
 }
-_CEILINGS = {"count": MANY, "amount": MANY, "keep": MANY, "duration": MAX_DURATION, "size": MAX_SIZE}
+_CEILINGS = {
+    "count": MANY,
+    "amount": MANY,
+    "keep": MANY,
+    "price": MANY,
+    "duration": MAX_DURATION,
+    "size": MAX_SIZE,
+}
 
 
 class Field(NamedTuple):

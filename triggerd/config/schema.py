@@ -5,7 +5,7 @@ from typing import Any
 from msgspec import Struct
 
 from triggerd.config.coercion import ENV_NAME_PATTERN, FLAGS
-from triggerd.config.fields import MAX_ITEMS, Field, fields_of
+from triggerd.config.fields import MAX_ITEMS, PRICES, Field, fields_of
 from triggerd.config.rules import SECRET_NAME_PATTERN
 from triggerd.config.tables import NAME_PATTERN
 from triggerd.config.writing import written
@@ -111,6 +111,12 @@ def _value(field: Field) -> Schema:
             "type": "object",
             "propertyNames": {"pattern": f"^{ENV_NAME_PATTERN}$"},
             "additionalProperties": word,
+        },
+        "price": {
+            "type": "object",
+            "properties": {name: {"type": "number", **bounds} for name in PRICES},
+            "required": ["input", "output"],
+            "additionalProperties": False,
         },
         "json": {},
     }

@@ -12,6 +12,7 @@ from triggerd.config.commands import check_command
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
 from triggerd.config.locations import absolute, default_socket, default_state_dir
+from triggerd.config.presets import check_preset
 from triggerd.config.rules import (
     check_authentication,
     check_process,
@@ -49,6 +50,8 @@ def parse_agent(name: str, raw: dict[str, Any], folder: str) -> Agent:
     check_applies((key for key in values if key not in HARMLESS_AGENT_KEYS), fields, kinds[0], "agent")
     check_process(values, folder)
     check_secret_names(values, "secret_env")
+    if "preset" in values:
+        check_preset(values)
     if "args" in values:
         program = values.get("command", values["preset"])
         check_command("args", ((program,) if isinstance(program, str) else program) + values["args"])

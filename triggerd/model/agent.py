@@ -7,6 +7,7 @@ from msgspec import Struct
 from triggerd.model.keys import Command, Duration, FilePath, Key, Size
 
 Preset = Literal["claude", "codex", "gemini", "opencode"]
+Access = Literal["read", "edit", "full"]
 AgentKind = Literal["command", "preset", "handler", "url", "steps"]
 Leftovers = Literal["kill", "wait", "keep"]
 
@@ -14,6 +15,7 @@ DEFAULT_KILL_GRACE = 5.0
 DEFAULT_LIMIT_WAIT = 6 * 3600.0
 _DEFAULT_TIMEOUTS: dict[AgentKind, float] = {"preset": 3600.0, "url": 60.0}
 _LOCAL = ("command", "preset", "handler", "steps")  # a workflow hands such keys on to its steps
+_PRESETS = ("preset", "steps")
 
 # A trigger with a command of its own has these too.
 LEFTOVERS = Key("What becomes of processes that outlive the first.")
@@ -30,6 +32,19 @@ class AgentKeys(Struct, frozen=True, kw_only=True):
     ] = None
     preset: Annotated[Preset | None, Key("A coding agent's CLI, run headless.")] = None
     args: Annotated[tuple[str, ...], Key("Added to the CLI's own.", only=("preset",), verbatim=True)] = ()
+    access: Annotated[
+        Access | None, Key("Read files, edit them, or also run commands.", only=("preset",))
+    ] = None
+    model: Annotated[str | None, Key("The model, as the CLI names it.", only=("preset",))] = None
+    price: Annotated[
+        dict[str, float] | None, Key("USD for a million input, cached and output tokens.", only=("preset",))
+    ] = None
+    max_cost: Annotated[float | None, Key("USD past which a run is stopped.", least=1e-6, only=_PRESETS)] = (
+        None
+    )
+    trust_repository: Annotated[
+        bool, Key("Load the checkout's hooks and settings, whoever wrote them.", only=_PRESETS)
+    ] = False
     handler: Annotated[str | None, Key("A Python function: path.py:name or module:name.")] = None
     url: Annotated[str | None, Key("Where to POST each run.")] = None
     secret_env: Annotated[str | None, Key("Name of the secret that signs the POST.", only=("url",))] = None

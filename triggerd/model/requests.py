@@ -1,6 +1,6 @@
 """The control API's request bodies and queries."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
@@ -56,6 +56,8 @@ class GetRun(Strict, frozen=True, kw_only=True):
 class ReadLog(Strict, frozen=True, kw_only=True):
     offset: Annotated[int, Meta(ge=0, le=2**62)] = 0
     follow: bool = False
+    format: Literal["raw", "text"] = "raw"
+    escapes: bool = False  # with `text`: lines that are no CLI's events keep their bytes
 
 
 class NextSlots(Strict, frozen=True, kw_only=True):

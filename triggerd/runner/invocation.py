@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from triggerd.model.agent import Agent, Preset
 from triggerd.model.errors import CannotRun
 from triggerd.model.keys import Command
 from triggerd.model.templates import render, variables_in
@@ -14,14 +13,6 @@ from triggerd.model.values import lookup
 from triggerd.runner.processes.spawning import USE_STANDARD_INPUT
 
 _MAX_ARGUMENT = 2**17 - 256  # Linux takes 128 KiB, which for a variable includes its name
-
-# What goes before and after the agent's `args`.
-_HEADLESS: dict[Preset, tuple[list[str], list[str]]] = {
-    "claude": (["-p", "--output-format", "json"], []),
-    "codex": (["exec", "--json"], ["-"]),
-    "gemini": (["--output-format", "json"], []),
-    "opencode": (["run", "--format", "json"], []),
-}
 
 
 def prompt_of(template: str | None, variables: dict[str, Any]) -> str | None:
@@ -39,21 +30,6 @@ def command_line(command: Command, folder: str, variables: dict[str, Any]) -> li
     if isinstance(command, str):
         return ["/bin/sh", "-c", command]
     return [program_path(command[0], folder), *_rendered(command[1:], variables)]
-
-
-def argv_of(agent: Agent, variables: dict[str, Any]) -> list[str] | None:
-    """None for the kinds of agent that have no command line of their own."""
-    if agent.preset is None:
-        return command_line(agent.command, agent.folder, variables) if agent.command else None
-    before, after = _HEADLESS[agent.preset]
-    if agent.preset == "gemini":
-        args = [defused(arg, lambda arg: render(arg, variables, keep_foreign=True)) for arg in agent.args]
-    else:
-        args = _rendered(agent.args, variables)
-    if before[-1] == "json" and any(arg.partition("=")[0] == before[-2] for arg in agent.args):
-        before = before[:-2]  # `args` choose the format
-    executable = (agent.command,) if isinstance(agent.command, str) else agent.command or (agent.preset,)
-    return [*command_line(executable, agent.folder, variables), *before, *args, *after]
 
 
 def defused(template: str, fill: Callable[[str], str]) -> str:

@@ -3,7 +3,8 @@
 from typing import Any
 
 from triggerd.model.agent import Agent
-from triggerd.runner.invocation import argv_of, prompt_of
+from triggerd.runner.invocation import prompt_of
+from triggerd.runner.presets.clis import argv_of
 
 
 def preview(

@@ -12,7 +12,7 @@ from triggerd.model.run import Outcome
 from triggerd.model.templates import as_text
 from triggerd.runner.attempt import Turn
 from triggerd.runner.endings import Ending
-from triggerd.runner.invocation import argv_of, checked
+from triggerd.runner.invocation import checked, command_line
 from triggerd.runner.processes.exchange import BODY, INPUT, RESULT, Exchange
 from triggerd.runner.processes.limits import Quota
 from triggerd.runner.processes.spawning import Program, Sink
@@ -23,7 +23,8 @@ from triggerd.runner.streams import Printed
 
 async def run_command(turn: Turn) -> Outcome:
     printed = Printed(turn.attempt.log)
-    ending, result = await run_program(turn, argv_of(turn.agent, turn.variables) or (), printed.write)
+    argv = command_line(turn.agent.command or (), turn.agent.folder, turn.variables)
+    ending, result = await run_program(turn, argv, printed.write)
     return outcome_of(ending, result, str(printed))
 
 

@@ -17,6 +17,9 @@ async def run_workflow(turn: Turn, perform: Perform) -> Outcome:
     totals, branch, step = Result(), None, turn
     for position in range(_first_step(turn), len(members)):
         name, member = turn.agent.steps[position], members[position]
+        if turn.agent.max_cost is not None:
+            left = round(turn.agent.max_cost - (totals.cost_usd or 0), 12)
+            member = structs.replace(member, max_cost=min(member.max_cost or left, left))
         outcome = await perform(replace(step, agent=member, account=None))
         totals.add_usage(outcome.cost_usd, outcome.tokens)
         if member.kind != "steps":  # an inner workflow has booked its own
@@ -63,6 +66,7 @@ def _member(turn: Turn, name: str) -> Agent:
         env=workflow.env | member.env,
         secrets=workflow.secrets + member.secrets,
         user=member.user or workflow.user,
+        trust_repository=member.trust_repository or workflow.trust_repository,
         idle_timeout=member.idle_timeout or workflow.idle_timeout,
         leftovers=member.leftovers or workflow.leftovers,
         max_memory=member.max_memory or workflow.max_memory,

@@ -44,7 +44,8 @@ export class Log {
   // Always from the start: once a log is capped, an offset no longer names the same place.
   async #read(signal) {
     const [path, endedBefore, tail] = [`runs/${this.run.id}`, hasEnded(this.run), new Tail()];
-    await readText(await request(`${path}/log`, { query: { follow: true }, signal }), (text) => {
+    const query = { follow: true, format: "text", escapes: true };
+    await readText(await request(`${path}/log`, { query, signal }), (text) => {
       tail.append(text);
       this.#tail = tail;
       this.#drawSoon();

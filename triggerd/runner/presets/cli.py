@@ -1,0 +1,108 @@
+"""What each CLI's module provides: a `Cli` that says how to start it, and a `Decoder` for what it prints."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from triggerd.model.agent import Agent
+from triggerd.runner.presets.events import Event
+from triggerd.runner.presets.fields import Document
+from triggerd.runner.presets.journal import Journal
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Invocation:
+    """One start of a CLI."""
+
+    agent: Agent
+    args: list[str]  # the agent's own, filled in
+    cwd: str
+    untrusted: bool = False  # nothing may be loaded from the checkout
+    max_cost: float | None = None
+    env: dict[str, str] = field(default_factory=dict)  # the job's
+    folder: str = "FOLDER"  # that holds `Cli.files`
+
+    def has(self, *flags: str) -> bool:
+        return any(arg.partition("=")[0] in flags for arg in self.args)
+
+    def values(self, *flags: str) -> list[str]:
+        """The words of `args` that follow any of these flags."""
+        values, taking = [], False
+        for arg in self.args:
+            if arg.startswith("-"):
+                flag, _, arg = arg.partition("=")
+                taking = flag in flags
+            if taking and arg:
+                values.append(arg)
+        return values
+
+    def value(self, *flags: str) -> str | None:
+        return next(iter(self.values(*flags)), None)
+
+    def option(self, flag: str, value: object) -> list[str]:
+        """The flag and its value, unless there is no value or `args` have their own."""
+        return [] if value is None or self.has(flag) else [flag, str(value)]
+
+    def home(self, *names: str) -> str:
+        return os.path.join(self.env.get("HOME") or "/nonexistent", *names)
+
+
+class Decoder(ABC):
+    """Turns one session's output into events."""
+
+    types: ClassVar[tuple[str, ...]]  # of the CLI's documents
+    essential: ClassVar[bytes]  # marks the lines that hold money, which are read even in a flood
+    ignored: ClassVar[tuple[bytes, ...]] = ()  # how lines begin that cannot matter
+
+    @staticmethod
+    @abstractmethod
+    def session_of(document: Document) -> str | None:
+        """The session's id, if the document names it and is unmistakably this CLI's."""
+
+    @abstractmethod
+    def read(self, document: Document) -> Iterable[Event]:
+        """An object from standard output."""
+
+    def read_error(self, document: Document) -> Iterable[Event]:
+        """An object from standard error."""
+        return ()
+
+    def read_error_line(self, line: str) -> Iterable[Event]:
+        return ()
+
+    def read_journal(self, record: Document) -> Iterable[Event]:
+        return ()
+
+    def close(self, exit_code: int | None) -> Iterable[Event]:
+        """What can only be known once all is read."""
+        return ()
+
+
+class Cli(ABC):
+    decoder: ClassVar[type[Decoder]]
+    interrupt_first: ClassVar[bool] = False  # on SIGINT it reports what it spent
+    waits_in_silence: ClassVar[bool] = False  # it does not say for how long a limit makes it wait
+    reads_mentions: ClassVar[bool] = False  # it reads the file behind each @path in a prompt
+    project_files: ClassVar[tuple[str, ...]] = ()  # what no flag keeps it from loading from a checkout
+
+    @abstractmethod
+    def arguments(self, call: Invocation) -> list[str]:
+        """All that follows the executable."""
+
+    def environment(self, call: Invocation) -> dict[str, str]:
+        """Variables to add."""
+        return {}
+
+    def files(self, agent: Agent) -> dict[str, bytes]:
+        """What to put in `Invocation.folder`."""
+        return {}
+
+    def journal(self, call: Invocation, session_id: str | None) -> Journal | None:
+        """A file in which it writes what it does not print. Asked again and again, until there is one."""
+        return None
+
+    def prints_text(self, call: Invocation) -> bool:
+        """Whether `args` ask for the bare answer in place of JSON."""
+        return False
