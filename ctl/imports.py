@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 _MAX_BYTES = 2**20
 _CRONTAB_HEADER = """\
-# A job that is still running is not started again; raise concurrency_limit to let it overlap.
+# As under cron, a job starts even while it is still running, though never on the last free worker.
+# Remove concurrency_limit to skip it instead.
 # A job without `user` runs as the daemon's user.
 
 """

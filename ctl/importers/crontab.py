@@ -13,6 +13,7 @@ from triggerd.config.text import is_decoded, typing_hint
 from triggerd.model.errors import InvalidValue
 from triggerd.model.templates import placeholders
 from triggerd.model.text import quoted, shorten
+from triggerd.model.trigger import OVERLAP_FREELY, is_reboot
 from triggerd.schedule.cron import parse_cron
 
 MAX_JOBS = 5000
@@ -82,7 +83,8 @@ class _Crontab:
 
     def _add_job(self, line: str, above: str) -> None:
         schedule, rest = split_schedule(line, supercronic=self._supercronic)
-        parse_cron(schedule)
+        if not (at_boot := is_reboot(schedule)):
+            parse_cron(schedule)
         user, rest = self._split_user(rest)
         command, stdin = (rest, "") if self._keep_percent else split_input(rest)
         env = {name: value for name, value in self._variables.items() if name not in _NOT_FOR_THE_JOB}
@@ -104,8 +106,9 @@ class _Crontab:
             "description": shorten(comment, 200) if comment and not _NO_DESCRIPTION.match(comment) else None,
             "cron": schedule,
             "timezone": self._variables.get("CRON_TZ") or self._zone,
-            "jitter": f"{delay}m" if delay and delay != "0" else None,
-            "catch_up": "none",
+            "jitter": f"{delay}m" if delay and delay != "0" and not at_boot else None,
+            "catch_up": None if at_boot else "none",
+            "concurrency_limit": None if at_boot else OVERLAP_FREELY,
             "leftovers": "keep",  # cron ends nothing that a job leaves running
             "user": user,
             "cwd": self._variables.get("HOME") or self._home_of(user),
@@ -114,10 +117,10 @@ class _Crontab:
             "env": {name: verbatim(value, f"the variable {quoted(name)}") for name, value in env.items()},
         }
         self._imported.add(keys)
-        for doubt in self._doubts(rest, command):
+        for doubt in self._doubts(rest, command, at_boot):
             self._note(doubt)
 
-    def _doubts(self, written: str, command: str) -> Iterator[str]:
+    def _doubts(self, written: str, command: str, at_boot: bool) -> Iterator[str]:
         """Where the job may not do what it did."""
         if not self._keep_percent and is_cut(written):
             yield (
@@ -128,6 +131,8 @@ class _Crontab:
             yield f"this runs the program {quoted(words[0])}; if that is a user, import with --system"
         if re.search(r"\s\\$", command):
             yield "the command ends with a backslash, but no cron joins lines; write it on one line"
+        if at_boot:
+            yield "@reboot will also run in this boot, when the daemon next starts"
         if "/proc/1/fd/" in command:
             yield "it writes to a container's log; remove /proc/1/fd/..., and `triggerctl logs` has its output"
         if hint := typing_hint(command):

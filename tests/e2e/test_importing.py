@@ -267,3 +267,14 @@ def test_an_imported_crontab_job_gets_its_variables_folder_and_input_and_may_go_
     finally:
         (home / "go").touch()
     wait_for((home / "outlived").exists, "the background job")
+
+
+def test_an_imported_reboot_job_runs_at_the_start_and_not_again_after_a_crash(daemon):
+    daemon.start(
+        daemon.ctl("import", "crontab", "-", stdin=f"HOME={daemon.folder}\n@reboot echo up\n").stdout
+    )
+    [run] = daemon.wait_runs("echo")
+    assert (run["status"], run["source"], daemon.output(run["id"])) == ("completed", "cron", "up\n")
+    daemon.kill()
+    daemon.start().fire("echo", wait=True)
+    assert [run["source"] for run in daemon.runs("echo")] == ["cron", "manual"]

@@ -1,5 +1,6 @@
 import pytest
 
+from ctl.importers.crontab import import_crontab
 from tests.engine.rig import NOON
 from triggerd.model.state import status_of
 
@@ -192,3 +193,15 @@ async def test_a_finished_schedule_misses_no_slots_while_it_is_run_by_hand(rig):
         await rig.by_hand()
         await rig.reload(keys)
         assert await rig.statuses() == ["completed", "running"]
+
+
+@pytest.mark.parametrize("workers", [2, 4])
+async def test_an_imported_cron_job_that_hangs_overlaps_itself_but_stops_no_other(rig, workers):
+    crontab = f"HOME={rig.folder}\n* * * * * until [ -e go ]; do sleep 0.05; done\n* * * * * true"
+    hanging, other = import_crontab(crontab, zone="UTC").triggers
+    async with rig.up(hanging, other, workers=workers) as engine:
+        for _ in range(workers + 1):
+            await rig.advance(60)
+            assert (await engine.ended((await rig.runs("true"))[-1].id)).status == "completed"
+        assert (await rig.state(hanging["slug"])).running == workers - 1
+        rig.release()

@@ -51,7 +51,7 @@ def test_a_bad_expression_is_refused(case):
         ("0 9 * * 1\u20135", "write it like"),
         ("\u0663 * * * *", "the minute cannot be"),
         ("@dayly", "Did you mean '@daily'"),
-        ("@reboot", "systemd unit"),
+        ("@rebot", "@reboot"),
         ("@every 5m", "interval"),
         ("1," * 600 + "1 * * * *", "longer than 1000"),
     ],

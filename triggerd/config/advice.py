@@ -61,6 +61,12 @@ def _idle_keys(trigger: Trigger) -> Iterator[BadKey]:
     for key in HARMLESS_TRIGGER_KEYS:
         if getattr(trigger, key) != fields[key].default and not fields[key].applies_to(trigger.type):
             yield misplaced(fields[key], trigger.type, "trigger")
+    if trigger.runs_at_boot and len(trigger.cron) == 1:
+        for key in ("catch_up", "catch_up_window", "jitter"):
+            if getattr(trigger, key) != fields[key].default:
+                yield BadKey(
+                    key, "has no effect on @reboot, which runs as soon as the daemon starts; remove it"
+                )
     if not trigger.debounce:
         yield from (
             needs(key, "debounce") for key in ("debounce_key", "debounce_max") if getattr(trigger, key)

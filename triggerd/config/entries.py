@@ -58,7 +58,7 @@ def meant_section(key: str, value: object) -> str | None:
 
 def _holds_keys_of(section: str, value: object) -> bool:
     if isinstance(value, dict):
-        value = [*value.values()] if section in ("agents", "connections") else [value]
+        value = [*value.values()] if section in ("agents", "connections", "schemes") else [value]
     if section not in _KEYS_OF or not isinstance(value, list):
         return False
     keys = {key for table in value if isinstance(table, dict) for key in table} - _IN_ANY_TABLE

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from triggerd.engine.catalog import Catalog
-from triggerd.model.trigger import Trigger
+from triggerd.model.trigger import OVERLAP_FREELY, Trigger
 from triggerd.store.queue import Holder
 
 Slot = tuple[str, str | int]
@@ -65,10 +65,15 @@ class Capacity:
         greedy = (
             self._has_others
             and not awaited
-            and trigger.slots is None
+            and self._sets_no_limit(trigger)
             and self._held["trigger", trigger_id] > 0
         )
         return not self._full({WORKER: self._config.daemon.workers - greedy}, awaited)
+
+    def _sets_no_limit(self, trigger: Trigger) -> bool:
+        """A schedule has a limit by default, so one that it cannot reach is its way to have none."""
+        out_of_reach = min(self._config.daemon.workers + 1, OVERLAP_FREELY)
+        return trigger.slots is None or (trigger.is_schedule and trigger.slots >= out_of_reach)
 
     def is_below_own_limit(self, trigger: Trigger, trigger_id: int, *, awaited: bool = False) -> bool:
         return not self._full({("trigger", trigger_id): trigger.slots}, awaited)

@@ -7,11 +7,13 @@ from contextlib import suppress
 
 import msgspec
 import trio
+from msgspec.structs import replace
 
 from triggerd.engine.activity import Activity
 from triggerd.engine.alarm import Alarm, Clock
 from triggerd.engine.catalog import InForce
 from triggerd.engine.intake import Intake
+from triggerd.model.boot import boot_id
 from triggerd.model.errors import Unavailable
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import Outcome
@@ -59,6 +61,7 @@ class Scheduler:
         self._alarm = Alarm(clock)
         self._due: dict[str, float] = {}
         self._heap: list[tuple[float, str]] = []  # entries that differ from `_due` are stale
+        self._at_boot: list[str] = []  # slugs that have yet to fire for this start
         self._passed = trio.Event()
 
     def due_at(self, slug: str) -> float | None:
@@ -75,8 +78,14 @@ class Scheduler:
             self._heap = sorted((due, slug) for slug, due in self._due.items())
         if self._heap:
             self._alarm.ring_by(self._heap[0][0])
+        if self._at_boot:  # the daemon was disabled, or could not write
+            self._alarm.ring_by(self._clock() + 1)
 
     async def serve(self) -> None:
+        triggers = self._in_force.catalog.triggers
+        self._at_boot = [slug for slug, trigger in triggers.items() if trigger.runs_at_boot]
+        if self._at_boot:
+            self._alarm.ring()
         while True:
             if (set_back := await self._alarm.wait()) > 60:
                 with suppress(Unavailable):
@@ -87,8 +96,34 @@ class Scheduler:
                     "the clock was set back; no slot runs twice, so schedules are quiet for %s", quiet
                 )
             if self._in_force.catalog.config.daemon.enabled and not self._stopped:
+                await self._fire_at_boot()
                 await self.fire_due_once()
             self._passed.set()
+
+    async def _fire_at_boot(self) -> None:
+        """The run and the boot's id commit together."""
+
+        def fire_all(tx: Transaction) -> None:
+            this_boot = boot_id()
+            for slug in self._at_boot:
+                trigger, state = self._in_force.for_writes.triggers.get(slug), tx.triggers.get(slug)
+                if (
+                    trigger
+                    and trigger.runs_at_boot
+                    and trigger.enabled
+                    and state
+                    and state.boot_id != this_boot
+                ):
+                    tx.triggers.amend(state.id, boot_id=this_boot)
+                    if not state.has_used_up(trigger.run_limit):
+                        # It is no slot, and waits for a run from before the boot, whatever `overlap` says.
+                        fire = replace(_fire(trigger, tx.now, None, catch_up=True), scheduled_at=None)
+                        self._intake.submit(tx, trigger, fire, msgspec.json.encode(fire.payload))
+
+        if self._at_boot:
+            with suppress(Unavailable):
+                await self._db.write(fire_all)
+                self._at_boot = []
 
     async def stop(self) -> None:
         """The next daemon catches up on the slots that come after this."""

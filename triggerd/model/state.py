@@ -33,6 +33,7 @@ class TriggerState(Struct, frozen=True):
     last_slot: float | None = None  # the newest that was admitted
     fired: bytes | None = None  # JSON: the first and last slot of each unbroken stretch that fired
     corrected_at: float | None = None  # when the cursor last followed a clock that was set back
+    boot_id: str | None = None  # of the last boot for which @reboot fired
     turn: int = 0
     day: str | None = None
     day_runs: int = 0

@@ -20,6 +20,9 @@ API = "api"
 METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 SLUG_PATTERN = r"[a-z0-9][a-z0-9_-]{0,127}"
 DEFAULT_KEEP = 1000
+OVERLAP_FREELY = (
+    100  # the concurrency_limit of a schedule that starts while it is still running, as under cron
+)
 SCHEDULE_TYPES: frozenset[TriggerType] = frozenset({"cron", "interval", "once"})
 CONNECTION_TYPES: dict[TriggerType, ConnectionType] = {
     "post_deploy": "deploys",
@@ -35,6 +38,10 @@ _DEPLOY = ("post_deploy",)
 _POSTED = ("slack_message_posted",)
 _MENTIONED = ("slack_agent_mentioned",)
 _SLACK = _POSTED + _MENTIONED
+
+
+def is_reboot(expression: str) -> bool:
+    return expression.strip().lower() == "@reboot"
 
 
 class TriggerKeys(Authenticated, frozen=True, kw_only=True):
@@ -131,6 +138,10 @@ class Trigger(TriggerKeys, frozen=True, kw_only=True):
     @property
     def is_schedule(self) -> bool:
         return self.type in SCHEDULE_TYPES
+
+    @property
+    def runs_at_boot(self) -> bool:
+        return any(map(is_reboot, self.cron))
 
     @property
     def display_name(self) -> str:

@@ -103,11 +103,10 @@ def _split(expression: str) -> list[str]:
 def _expand(macro: str) -> str:
     if macro in MACROS:
         return MACROS[macro]
-    if macro == "@reboot":
-        raise InvalidValue("triggerd has no start-up schedule; use a systemd unit for that")
     if macro.startswith("@every"):
         raise InvalidValue('for a fixed period, write interval = "5m" instead of cron')
-    raise InvalidValue(f"the macros are {', '.join(MACROS)}.{did_you_mean(macro, MACROS)}")
+    known = [*MACROS, "@reboot"]  # which selects no time, and so is never parsed
+    raise InvalidValue(f"the macros are {', '.join(known)}.{did_you_mean(macro, known)}")
 
 
 @lru_cache(maxsize=4096)

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from triggerd.model.errors import InvalidValue
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
-from triggerd.model.trigger import Trigger
+from triggerd.model.trigger import Trigger, is_reboot
 from triggerd.schedule.cron import Cron, count_wall_times, parse_cron
 from triggerd.schedule.zones import DAY, Stretch, find_zone, stretch_at
 
@@ -37,11 +37,15 @@ def schedule_of(trigger: Trigger, anchor: float) -> Schedule:
 
 
 def cron_schedule(expressions: tuple[str, ...], zone: str) -> Schedule:
-    return CronSchedule(tuple(map(parse_cron, expressions)), find_zone(zone))
+    return CronSchedule(
+        tuple(parse_cron(text) for text in expressions if not is_reboot(text)), find_zone(zone)
+    )
 
 
 def check_cron(expression: str, zone: str, now: float) -> None:
     """Raises InvalidValue if it is malformed, or if the zone's clocks never show one of its times."""
+    if is_reboot(expression):
+        return
     cron = parse_cron(expression)
     at_risk = not cron.fixed_time and len(cron.hours) <= 2  # no yearly clock change skips more
     if at_risk and cron_schedule((expression,), zone).next_after(now) is None:
@@ -92,7 +96,7 @@ class CronSchedule:
 
     def next_after(self, instant: float) -> float | None:
         start = floor(instant) + 1
-        while start < instant + _HORIZON:
+        while self.crons and start < instant + _HORIZON:
             stretch = stretch_at(self.zone, start)
             if start == stretch.start and self._jumped_over_a_time(stretch):
                 return float(start)

@@ -8,7 +8,7 @@ from itertools import groupby, pairwise, product
 
 from triggerd.model.text import printable, shorten
 from triggerd.model.times import parse_time
-from triggerd.model.trigger import Trigger
+from triggerd.model.trigger import Trigger, is_reboot
 from triggerd.model.units import format_duration
 from triggerd.schedule.cron import Cron, parse_cron
 from triggerd.schedule.days import Days
@@ -64,6 +64,8 @@ def _describe(trigger: Trigger) -> str:
 @lru_cache(maxsize=32768)
 def describe_cron(expression: str) -> str:
     """Worded from the values that were parsed, so that it says what will happen."""
+    if is_reboot(expression):
+        return "at boot"
     cron = parse_cron(expression)
     days, months = _days(cron.days), _months(cron.days.months)
     per_day = len(cron.hours) * len(cron.minutes) * len(cron.seconds)

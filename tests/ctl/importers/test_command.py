@@ -20,7 +20,8 @@ def test_a_file_saved_on_windows_imports_like_a_clean_one_and_passes_check(daemo
 
     daemon.config.write_text(clean.stdout, encoding="utf-8")
     checked = json.loads(daemon.ctl("check", "--json").stdout)
-    assert (len(checked["triggers"]), checked["errors"]) == (2, [])
+    assert (len(checked["triggers"]), checked["errors"]) == (clean.stdout.count("[[triggers]]"), [])
+    assert "left out" not in clean.stderr
 
 
 def test_a_crontab_on_standard_input_takes_the_zone_of_the_host(daemon):
@@ -30,7 +31,7 @@ def test_a_crontab_on_standard_input_takes_the_zone_of_the_host(daemon):
 
 
 def test_importing_nothing_fails_and_prints_no_toml(daemon):
-    done = daemon.ctl("import", "crontab", "-", stdin="@reboot job\n")
+    done = daemon.ctl("import", "crontab", "-", stdin="@never job\n")
     assert (done.returncode, done.stdout) == (1, "")
     assert "line 1: left out" in done.stderr
 

@@ -22,7 +22,12 @@ def only_job(text, **options):
 
 def test_a_crontab_becomes_triggers_with_the_variables_set_above_each_job():
     imported = import_crontab(SAMPLE, zone="Asia/Tokyo")
-    like_cron = {"catch_up": "none", "leftovers": "keep", "cwd": os.path.expanduser("~")}
+    like_cron = {
+        "catch_up": "none",
+        "concurrency_limit": 100,
+        "leftovers": "keep",
+        "cwd": os.path.expanduser("~"),
+    }
     path = {"PATH": "/usr/local/bin:/usr/bin:/bin"}
     assert tomllib.loads(imported.toml())["triggers"] == [
         {
@@ -33,6 +38,15 @@ def test_a_crontab_becomes_triggers_with_the_variables_set_above_each_job():
             "command": 'cd /srv && nice -n 10 ./Backup.sh --tag "$(date +%F)"',
             "env": path,
             **like_cron,
+        },
+        {
+            "slug": "warm-cache",
+            "cron": "@reboot",
+            "timezone": "Asia/Tokyo",
+            "leftovers": "keep",
+            "cwd": like_cron["cwd"],
+            "command": "/usr/bin/warm-cache",
+            "env": path,
         },
         {
             "slug": "mail",
@@ -46,7 +60,7 @@ def test_a_crontab_becomes_triggers_with_the_variables_set_above_each_job():
     ]
     mail, reboot, percent = imported.notes
     assert mail.startswith("line 2: MAILTO is not carried over")
-    assert reboot.startswith("line 7: left out: '@reboot'")
+    assert reboot.startswith("line 7: @reboot will also run in this boot")
     assert percent.startswith("line 11: the command ends at its first %")
 
 

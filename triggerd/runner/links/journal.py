@@ -8,20 +8,17 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from triggerd.model.boot import boot_id
 from triggerd.runner.links.messages import OtherVersion, Tell, decode, encode
 
 _WIDTH = 128
-
-
-def _boot_id() -> str:
-    return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
 
 
 class Journal:
     """No method raises: a job goes on when the disk is full."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._boot = folder, _boot_id()
+        self._folder, self._boot = folder, boot_id()
         self.latest = ""
 
     def accept(self, order_id: str) -> None:

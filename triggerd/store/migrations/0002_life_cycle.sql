@@ -33,6 +33,7 @@ CREATE TABLE triggers (
     last_slot       REAL,                        -- the newest that was admitted
     fired           BLOB,                        -- JSON: [first, last] of each unbroken stretch of fired slots
     corrected_at    REAL,                        -- when the cursor last followed a clock that was set back
+    boot_id         TEXT,                        -- of the last boot for which @reboot fired
     run_limit       INTEGER,
     lane            TEXT NOT NULL,               -- shared by triggers that wait for one agent in one way
     turn            INTEGER NOT NULL DEFAULT 0,  -- the lowest is served first
