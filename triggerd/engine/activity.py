@@ -11,6 +11,7 @@ import trio
 from triggerd.engine.alarm import Alarm, Clock
 from triggerd.engine.counters import Counters
 from triggerd.engine.events import Events
+from triggerd.host.failure_reasons import failure_reason
 from triggerd.model.run import Run
 from triggerd.model.text import shorten
 from triggerd.model.units import format_duration
@@ -124,5 +125,8 @@ def _log(level: int, run: Run, what: str) -> None:
     """Without the summary: that is a job's or a sender's text, and may hold what a log should not."""
     if run.exit_code:
         what += f", exit code {run.exit_code}"
+    if level == logging.WARNING:
+        what += f": {reason}" if (reason := failure_reason(run.summary)) else ""
+        what += f"; see `triggerctl inspect {run.id}`"
     fields = {"trigger": run.trigger, "run_id": run.id, "status": run.status, "reason": run.reason}
     log.log(level, "%s: run %d %s", run.trigger, run.id, what, extra=fields)
