@@ -22,14 +22,19 @@ def failing_aloud() -> Iterator[None]:
     """Turns a reason for not starting into one line of the log, and exit code 1."""
     from triggerd.config.errors import ConfigError
     from triggerd.host.logs import set_up_logging
-    from triggerd.model.errors import StartupError, Unavailable
+    from triggerd.model.errors import DatabaseLost, StartupError, Unavailable
 
     set_up_logging()
     failure: BaseException | None = None
+    lost = False
     try:
         yield
+    except* DatabaseLost:
+        lost = True
     except* (ConfigError, StartupError, Unavailable, OSError) as group:
         failure = group
+    if lost:
+        raise SystemExit(DatabaseLost.exit_code)
     while isinstance(failure, BaseExceptionGroup):
         failure = failure.exceptions[0]
     if failure:

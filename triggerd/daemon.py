@@ -42,6 +42,7 @@ async def run(config: Config, secrets: Secrets) -> None:
         async with trio.open_nursery() as background:
             await background.start(engine.serve)
             background.start_soon(ingress.serve)
+            background.start_soon(db.watch_file)
             background.start_soon(_feed_watchdog, engine)
             async with trio.open_nursery() as serving:
                 for server in servers:

@@ -19,7 +19,7 @@ from triggerd.model.text import plural
 from triggerd.runner.links.homes import homes_in
 from triggerd.store.database import FILE_NAME
 from triggerd.store.opening import open_reader
-from triggerd.store.upgrading import APPLICATION_ID, migrations
+from triggerd.store.upgrading import APPLICATION_ID, migrations, sync
 
 KEPT_PREFIX = "before-restore-"
 RUNNER_PATIENCE = 2.0
@@ -69,18 +69,20 @@ def restore(backup: Path, state_dir: Path) -> Restored:
                 _check(db, scripts)
                 last_id = _last_run_id(db)
                 runs = db.execute("SELECT count(*) FROM runs").fetchone()[0]
-                waiting = dict(db.execute("SELECT id, attempt FROM runs WHERE status = 'queued'").fetchall())
+                is_unstarted = dict(
+                    db.execute("SELECT id, started_at IS NULL FROM runs WHERE status = 'queued'").fetchall()
+                )
                 _skip_ids(
                     db, max([last_id, _last_run_id_in(state_dir / FILE_NAME), *_logs(state_dir).values()])
                 )
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             raise StartupError(f"{backup} cannot be restored: {error}. Nothing was changed.") from None
         # These were written after the backup, and a run that starts again must not add to one.
-        later = [log for log, run in _logs(state_dir).items() if run > last_id or waiting.get(run) == 1]
+        later = [log for log, run in _logs(state_dir).items() if run > last_id or is_unstarted.get(run)]
         kept = _swap(copy, state_dir, later)
         if backup.parent.name.startswith(KEPT_PREFIX):
             _bring_back(backup.parent / "logs", state_dir / "logs")
-        return Restored(runs, len(waiting), kept)
+        return Restored(runs, len(is_unstarted), kept)
 
 
 def _files_of(backup: Path, state_dir: Path) -> list[tuple[str, Path]]:
@@ -168,7 +170,7 @@ def _swap(copy: Path, state_dir: Path, later_logs: list[Path]) -> Path | None:
         path for suffix in ("-wal", "-shm", "-journal") if (path := Path(f"{database}{suffix}")).exists()
     ]
     kept = None
-    _sync(copy)
+    sync(copy)
     if database.exists() or companions or later_logs:
         stamp = time.strftime("%Y%m%dT%H%M%SZ-", time.gmtime())
         kept = Path(tempfile.mkdtemp(prefix=KEPT_PREFIX + stamp, dir=state_dir))
@@ -176,13 +178,13 @@ def _swap(copy: Path, state_dir: Path, later_logs: list[Path]) -> Path | None:
             _keep(database, kept / FILE_NAME)
         for path in companions:
             path.rename(kept / path.name)
-        _sync(kept)
+        sync(kept)
     copy.replace(database)
     for log in later_logs:
         assert kept
         (kept / "logs").mkdir(exist_ok=True)
         shutil.move(log, kept / "logs")
-    _sync(state_dir)
+    sync(state_dir)
     return kept
 
 
@@ -198,11 +200,3 @@ def _bring_back(kept_logs: Path, logs: Path) -> None:
     for log in kept_logs.glob("*"):
         if not (logs / log.name).exists():
             shutil.move(log, logs / log.name)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

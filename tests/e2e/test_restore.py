@@ -62,7 +62,7 @@ def test_a_backup_of_a_running_daemon_is_restored_and_that_can_be_undone(daemon)
 
 def test_a_released_file_replaces_a_damaged_one_and_the_logs_of_runs_to_come_are_set_aside(folder):
     backup, state = shutil.copy(RELEASED, folder / "backup.db"), folder / "state"
-    ((waiting,),) = query(backup, "SELECT min(id) FROM runs WHERE status = 'queued' AND attempt = 1")
+    ((waiting,),) = query(backup, "SELECT min(id) FROM runs WHERE status = 'queued' AND started_at IS NULL")
     ((done,),) = query(backup, "SELECT min(id) FROM runs WHERE status = 'completed'")
     (state / "logs").mkdir(parents=True)
     (state / "triggerd.db").write_text("damaged")

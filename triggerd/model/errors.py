@@ -105,6 +105,12 @@ class StartupError(Exception):
     """Why the daemon cannot start."""
 
 
+class DatabaseLost(Exception):
+    """The database's file is no longer the one that the daemon opened."""
+
+    exit_code = 65  # on which the shipped units do not restart it
+
+
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A sentence to append to a message, or nothing where no known word is close."""
     from difflib import get_close_matches  # only on the way to an error

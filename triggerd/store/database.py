@@ -15,7 +15,8 @@ from typing import Any, TypeVar, cast
 
 import trio
 
-from triggerd.model.errors import Unavailable
+from triggerd.model.errors import DatabaseLost, Unavailable
+from triggerd.store.guard import FileGuard
 from triggerd.store.opening import open_reader, open_writer
 from triggerd.store.tables import Tables, Transaction
 from triggerd.store.upgrading import Progress
@@ -27,6 +28,7 @@ T = TypeVar("T")
 
 FILE_NAME = "triggerd.db"
 READERS = 3
+GUARD_EVERY = 2.0  # seconds; every write checks too
 
 
 @dataclass(slots=True)
@@ -44,6 +46,8 @@ class Database:
         self.before_commit: Callable[[Transaction], None] = lambda tx: None
         self.clock = clock
         self._db = open_writer(path, say)
+        self._guard = FileGuard(path)
+        self._lost: str | None = None
         self._token = trio.lowlevel.current_trio_token()
         self._idle_readers: list[sqlite3.Connection] = []
         self._reader_slots = trio.CapacityLimiter(READERS)
@@ -84,6 +88,26 @@ class Database:
 
         await self._on_reader(copy)
 
+    async def watch_file(self) -> None:
+        """Raises DatabaseLost if the file is removed, replaced or overwritten."""
+        while not self._lost:
+            await trio.sleep(GUARD_EVERY)
+            with suppress(OSError):  # a failing disk is for SQLite to report
+                self._guard.renew()
+                if self._guard.fault():
+                    await self.barrier()
+        raise DatabaseLost  # closing says why
+
+    def _check_file(self) -> None:
+        if not self._lost and (fault := self._guard.fault()):
+            saved = f" All that it had stored is saved as {copy}." if (copy := self._guard.rescue()) else ""
+            self._lost = (
+                f"the database {self.path} {fault} while in use, so the daemon stops.{saved} "
+                "To put a database in place, use `triggerd restore FILE`."
+            )
+        if self._lost:
+            raise Unavailable("triggerd's database was replaced or removed, so this was not stored.")
+
     async def _on_reader(self, work: Callable[[sqlite3.Connection], T]) -> T:
         def in_snapshot() -> T:
             try:
@@ -105,9 +129,13 @@ class Database:
     def close(self) -> None:
         self._groups.close()
         self._thread.join()
-        # The last connection to close folds the WAL into the file, and only the writer may.
-        for db in [*self._idle_readers, self._db]:
+        with suppress(Unavailable, OSError):
+            self._check_file()
+        if self._lost:
+            log.critical("%s", self._lost)
+        for db in self._idle_readers:
             db.close()
+        self._guard.close_with(self._db)
 
     def _write_forever(self) -> None:
         while group := self._groups.take():
@@ -118,6 +146,7 @@ class Database:
         changes, tx = self._db.total_changes, Transaction(self._db, self.clock())
         try:
             with self._groups.right_of_way:
+                self._check_file()
                 self._db.execute("BEGIN IMMEDIATE")
                 for write in group:
                     write.result = write.work(tx)

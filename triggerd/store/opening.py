@@ -69,7 +69,8 @@ def _inspect(path: Path, newest: int) -> int:
         raise  # about the disk or permissions, not the contents
     except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
         raise StartupError(
-            f"the database {path} is damaged ({error}). It has not been changed. Restore a backup over it, "
-            f"salvage it with `sqlite3 {path} .recover`, or move it and its -wal file away to start empty."
+            f"the database {path} is damaged ({error}). It has not been changed. Restore a backup with "
+            f"`triggerd restore FILE`, salvage it with `sqlite3 {path} .recover`, "
+            "or move it and its -wal file away to start empty."
         ) from None
     return version
