@@ -13,6 +13,7 @@ from ctl.reading import json_of
 from ctl.session import Command
 from triggerd.config.coercion import FLAGS
 from triggerd.config.fields import Field, fields_of
+from triggerd.config.sandboxes import anchored_sandbox
 from triggerd.config.spellings import snake_case
 from triggerd.model.trigger import TriggerKeys
 
@@ -61,6 +62,9 @@ class KeysCommand(Command):
                     value = ahead.pop()  # or it would be taken for the slug
                 if value.lower() in FLAGS:
                     flag, equals, value = flag if FLAGS[value.lower()] else f"--no-{flag[2:]}", "", ""
+            if field and field.shape == "sandbox" and not equals:  # what follows may be the slug
+                has_value = ahead and (ahead[-1].lower() in FLAGS or ahead[-1].lstrip()[:1] in ("{", "@"))
+                equals, value = "=", ahead.pop() if has_value else "true"
             words.append(flag + equals + value)
             if flag in with_value and not equals and ahead:
                 words.append(ahead.pop())
@@ -75,6 +79,8 @@ def _option(field: Field) -> click.Option:
     flag, about = flag_of(field.name), _HELP.get(field.name, field.key.about)
     if field.shape == "flag":
         return click.Option([f"{flag}/--no-{flag[2:]}"], default=None, help=about)
+    if field.shape == "sandbox":
+        return click.Option([flag], is_flag=False, flag_value="true", metavar="[false|JSON]", help=about)
     repeats = field.shape in ("texts", "env")
     about += f" One of: {', '.join(field.choices)}." if field.choices else " Repeatable." * repeats
     metavar = _METAVARS.get(field.shape, "WORD" if field.choices else "TEXT")
@@ -115,6 +121,8 @@ def _value(field: Field, given: Any) -> Any:
             return pairs(given, "=", flag_of(field.name))
         case "json":
             return json_of(given, flag_of(field.name))
+        case "sandbox" if given.lstrip().startswith(("{", "@")):
+            return anchored_sandbox(json_of(given, flag_of(field.name)), ".")
         case "path":
             return os.path.abspath(os.path.expanduser(given))
         case "command":

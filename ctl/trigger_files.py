@@ -11,6 +11,7 @@ from ctl.reading import name_of, read_text
 from triggerd.config.entries import meant_section
 from triggerd.config.fields import fields_of
 from triggerd.config.locations import absolute
+from triggerd.config.sandboxes import anchored_sandbox
 from triggerd.config.spellings import canonical_keys
 from triggerd.config.syntax import parse_toml
 from triggerd.config.text import check_decoded, json_hint
@@ -66,6 +67,8 @@ def _entries(document: Any) -> tuple[list[Keys], list[str]]:
 
 def _anchored(keys: Keys, folder: str) -> Keys:
     """Relative paths count from the file that holds them, which the daemon does not see."""
+    if "sandbox" in keys:
+        keys = keys | {"sandbox": anchored_sandbox(keys["sandbox"], folder)}
     paths = [name for name, field in fields_of(TriggerKeys).items() if field.shape == "path"]
     return keys | {
         name: absolute(keys[name].strip(), folder) for name in paths if isinstance(keys.get(name), str)

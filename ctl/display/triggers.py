@@ -78,6 +78,7 @@ def _keys(trigger: TriggerJson) -> dict[str, Any]:
     from triggerd.model.trigger import TriggerKeys
 
     values: dict[str, Any] = dict(trigger)
+    values.setdefault("sandbox", trigger.get("agent_sandbox"))
     return {
         name: values[name]
         for name, field in fields_of(TriggerKeys).items()
@@ -90,6 +91,8 @@ def _keys(trigger: TriggerJson) -> dict[str, Any]:
 def _value(key: str, value: Any) -> str:
     if isinstance(value, str):
         return value
+    if key == "sandbox" and isinstance(value, dict):
+        return "\n".join(f"{name}: {_value(name, given) or 'none'}" for name, given in value.items())
     if key == "input" or not isinstance(value, list):
         return as_json(value)
     if key in ("command", "gate"):

@@ -19,6 +19,7 @@ NAMES = (
     "rows",
     "batch",
     "presets",
+    "sandbox",
 )
 
 

@@ -57,3 +57,26 @@ def test_a_repository_may_be_a_url(tmp_path, url):
 def test_a_workspace_key_that_cannot_work_is_refused(tmp_path, keys, words):
     [error] = loaded(tmp_path, f'[agents.a]\ncommand = "true"\n{keys}').errors
     assert words in error.message and "hunter2" not in error.message
+
+
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [
+        ('"strict"', "must be true, false or a table"),
+        ("{ netwrok = true }", "network"),
+        ('{ network = ["https://example.com"] }', "is not a host"),
+        ("{ read = [1] }", "must be a list of paths"),
+        ('{ write = ["/tmp"] }', "of its own"),
+        ('{ write = ["/srv/{{ input }}"] }', "not a template"),
+    ],
+)
+def test_a_sandbox_that_cannot_be_read_does_not_load(tmp_path, value, words):
+    config = loaded(tmp_path, f'[[triggers]]\nslug = "a"\ncommand = "true"\nsandbox = {value}')
+    assert words in config.errors[0].message and not config.triggers
+
+
+@pytest.mark.parametrize("value", ["true", "{ network = [] }", '{ network = "*.a.com:1", read = ["docs"] }'])
+def test_a_sandbox_survives_an_export(tmp_path, value):
+    config = loaded(tmp_path, f'[[triggers]]\nslug = "a"\ncommand = "true"\nsandbox = {value}')
+    again = loaded(tmp_path, export_toml(config.triggers.values(), config, False)["toml"])
+    assert again.triggers["a"].sandbox == config.triggers["a"].sandbox is not None

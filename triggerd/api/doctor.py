@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from triggerd.api.context import Context
 from triggerd.api.disk_usage import disk_usage
+from triggerd.api.doctor_sandbox import check_sandboxes
 from triggerd.api.routing import Routes
 from triggerd.config.secrets import secret_file_fault
 from triggerd.engine.engine import Engine
@@ -250,6 +251,7 @@ CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "config": _config,
     "secrets": _secrets,
     "programs": _programs,
+    "sandbox": check_sandboxes,
     "file modes": _modes,
     "disk": _disk,
     "units": _units,

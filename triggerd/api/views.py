@@ -8,6 +8,7 @@ import msgspec
 from triggerd.api.context import Context
 from triggerd.config.advice import trigger_warnings
 from triggerd.config.fields import fields_of
+from triggerd.config.sandboxes import written_sandbox
 from triggerd.config.writing import shown_key, shown_keys
 from triggerd.engine.catalog import Catalog
 from triggerd.engine.engine import find_run
@@ -71,6 +72,10 @@ class TriggerView:
             return self.context.engine.keyring.problem(trigger)
         return None
 
+    def agent_sandbox(self) -> bool | dict[str, Any] | None:
+        agent = self.catalog.config.agents.get(self.trigger.agent_name or "")
+        return written_sandbox(agent.sandbox) if agent and agent.sandbox else None
+
     def url(self) -> str | None:
         return (
             f"{self.context.public_url}/hooks/{self.trigger.slug}" if self.trigger.type == "webhook" else None
@@ -86,6 +91,7 @@ _STANDING: dict[str, Callable[[TriggerView], Any]] = {
     "status_reason": TriggerView.status_reason,
     "defined_in": lambda view: view.trigger.defined_in,
     "url": TriggerView.url,
+    "agent_sandbox": TriggerView.agent_sandbox,
     "when": lambda view: describe(view.trigger),
     "next_run_at": TriggerView.next_run_at,
     "last_run_at": lambda view: maybe_iso(view.state.last_run_at),

@@ -23,6 +23,7 @@ from triggerd.model.trigger import API, Trigger, TriggerKeys
 HARMLESS_TRIGGER_KEYS = ("catch_up", "catch_up_window", "jitter", "respond", "reply")
 HARMLESS_AGENT_KEYS = ("cwd", "env", "secrets", "user", "idle_timeout", "kill_grace")
 
+_NOTHING_IS_KEPT = BadKey("leftovers", "nothing outlives a sandbox, so this has no effect; remove it")
 _FOR_AUTOMATIC_FIRES = ("filter", "gate", "debounce", "cooldown", "max_runs")
 
 
@@ -49,6 +50,8 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
         for key in _FOR_AUTOMATIC_FIRES:
             if getattr(trigger, key):
                 yield BadKey(key, "has no effect on a manual trigger: only schedules and events obey it")
+    if trigger.sandbox and trigger.leftovers == "keep":
+        yield _NOTHING_IS_KEPT
     yield from _idle_keys(trigger)
     if trigger.pending:
         yield from secret_warnings(trigger)
@@ -100,6 +103,8 @@ def agent_warnings(agent: Agent) -> Iterator[BadKey]:
     yield from preset_warnings(agent)
     if agent.command:
         yield from _command_warnings("command", agent.command)
+    if agent.sandbox and agent.leftovers == "keep":
+        yield _NOTHING_IS_KEPT
     if agent.setup:
         yield from _command_warnings("setup", agent.setup)
     if agent.base:

@@ -10,7 +10,9 @@ from typing import Any
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import MAX_ITEMS, PRICES, Field
 from triggerd.config.locations import absolute
+from triggerd.config.sandboxes import read_sandbox
 from triggerd.model.errors import InvalidValue, did_you_mean
+from triggerd.model.sandbox import SandboxKeys
 from triggerd.model.text import quoted
 from triggerd.model.units import format_duration, parse_duration, parse_size
 from triggerd.model.values import check_nesting
@@ -42,7 +44,10 @@ def read_keys(raw: dict[str, Any], fields: dict[str, Field], folder: str) -> dic
             value = str(value)
         if value is not None and not (value == "" and name in _OPTIONAL_TEXT):
             try:
-                value = _READERS[field.shape](value, field)
+                if field.shape != "sandbox":
+                    value = _READERS[field.shape](value, field)
+                elif not (value := _sandbox(value, folder)):
+                    continue
             except InvalidValue as error:
                 raise BadKey(name, str(error)) from None
             if not (field.key.only and value == field.default):  # `pending = false` makes no webhook
@@ -234,6 +239,14 @@ def _json_safe(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         raise InvalidValue("holds inf or nan, which JSON cannot carry; put it in quotes")
     return value.isoformat() if isinstance(value, _MOMENTS) else value
+
+
+def _sandbox(value: Any, folder: str) -> Any:
+    if isinstance(value, dict):
+        return read_sandbox(value, FLAGS, folder)
+    if (flag := FLAGS.get(str(value).strip().lower())) is None:
+        raise InvalidValue('must be true, false or a table, such as { network = ["example.com"] }')
+    return SandboxKeys() if flag else None
 
 
 def _path(value: Any, field: Field) -> str:

@@ -67,6 +67,7 @@ class _Loader:
         self._warnings = [warning for file in files for warning in unknown_sections(file)]
         self._config = Config(
             path=files[0].path,
+            included=tuple(file.path for file in files[1:]),
             daemon=self._settings("daemon", parse_settings),
             api=self._settings("api", parse_api),
         )

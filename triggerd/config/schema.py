@@ -119,6 +119,15 @@ def _value(field: Field) -> Schema:
             "additionalProperties": False,
         },
         "json": {},
+        "sandbox": {
+            "type": ["boolean", "object"],
+            "properties": {
+                "network": {"anyOf": [{"type": "boolean"}, _one_or_more(text)]},
+                "read": _one_or_more(text),
+                "write": _one_or_more(text),
+            },
+            "additionalProperties": False,
+        },
     }
     return shapes[field.shape]
 

@@ -40,12 +40,13 @@ from triggerd.schedule.zones import find_zone
 # Of a trigger's own command or handler.
 PROCESS_KEYS = (
     "cwd", "env", "secrets", "user", "kill_grace", "leftovers", "max_memory", "max_processes", "max_cpu",
+    "sandbox", "mask_secrets",
 )  # fmt: skip
 
 _SLUG = re.compile(SLUG_PATTERN)
 _PRIVILEGED = (
     "command", "handler", "gate", "env", "secret_env", "secret_file", "verify_token_env", "cwd", "secrets", "user",
-    "prompt_file",
+    "prompt_file", "sandbox", "mask_secrets",
 )  # fmt: skip
 _TYPE_OF_KEY: dict[str, TriggerType] = {
     "cron": "cron",

@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from triggerd.config.fields import Field, fields_of
 from triggerd.config.locations import absolute
+from triggerd.config.sandboxes import written_sandbox
 from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent, AgentKeys
 from triggerd.model.config import Config
 from triggerd.model.connection import ConnectionKeys
@@ -35,6 +36,8 @@ def written_keys(entry: Struct, table: type[Struct]) -> dict[str, Any]:
 def written(value: Any, field: Field) -> Any:
     if field.shape == "duration" or (field.shape == "keep" and isinstance(value, float)):
         return format_duration(value)
+    if field.shape == "sandbox" and value:
+        return written_sandbox(value)
     if isinstance(value, tuple):
         return (
             value[0]
@@ -64,6 +67,7 @@ _IN_FORCE: dict[str, Callable[[Trigger], Any]] = {
     "connection": lambda t: t.listens_to,
     "env": lambda t: tuple(t.env),
     "secret_hash": lambda t: None,
+    "mask_secrets": lambda t: t.mask_secrets if t.secrets or not t.mask_secrets else None,
     "cwd": lambda t: None if t.agent_name else t.cwd or t.folder,
     "kill_grace": lambda t: DEFAULT_KILL_GRACE if t.kill_grace is None and not t.agent_name else t.kill_grace,
     "debounce_max": lambda t: t.debounce_max or (t.debounce and 10 * t.debounce) or None,

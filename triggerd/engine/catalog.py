@@ -104,6 +104,18 @@ class Catalog:
     def is_in_file(self, slug: str) -> bool:
         return slug in self.config.triggers or slug in self.config.broken
 
+    @cached_property
+    def private_paths(self) -> tuple[str, ...]:
+        """The daemon's own files and sockets, which no sandbox shows."""
+        config, daemon = self.config, self.config.daemon
+        paths = {config.path, *config.included, daemon.state_dir, daemon.socket, daemon.env_file}
+        paths |= {
+            each[5:] for each in (daemon.listen, config.api.listen) if each and each.startswith("unix:")
+        }
+        for owners in (self.triggers, self.dormant, config.connections):
+            paths |= {owner.secret_file for owner in owners.values()}
+        return tuple(sorted(filter(None, paths)))
+
     def deleted_at(self, slug: str) -> float | None:
         definition = None if slug in self.triggers else self.definitions.get(slug)
         return definition.deleted_at if definition else None

@@ -149,6 +149,9 @@ class Pool:
             body=payload.body,
             secrets={name: value for name in named if name and (value := catalog.secrets.get(name))},
             hidden=catalog.hidden,
+            private_paths=catalog.private_paths
+            if any(each.sandbox for each in (agent, *members.values()))
+            else (),
             max_log=config.daemon.max_log,
             max_body=config.daemon.max_body,
         )

@@ -9,6 +9,7 @@ from pathlib import Path
 import trio
 
 from triggerd.logs.logfile import LogFile
+from triggerd.logs.masking import MaskedStream, Masker
 from triggerd.model.text import plural, printable
 
 _CHUNK = 2**16
@@ -29,8 +30,16 @@ class LogWriter:
         self._stem, self._attempt, self._allowance, self._on_growth = stem, attempt, allowance, on_growth
         self._file: LogFile | None = None
         self._lost = 0
+        self._masker: Masker | None = None
+        self._masked: MaskedStream | None = None
+
+    def mask_with(self, masker: Masker) -> None:
+        self._masker, self._masked = masker, masker.stream(self._append)
 
     def write(self, data: bytes) -> None:
+        (self._masked.write if self._masked else self._append)(data)
+
+    def _append(self, data: bytes) -> None:
         if not data:
             return
         start = None
@@ -44,11 +53,16 @@ class LogWriter:
 
     def note(self, text: str) -> None:
         """A line of triggerd's own."""
+        if self._masker and self._masked:
+            self._masked.flush()
+            text = self._masker.applied(text)
         with suppress(OSError):
             self._mark(self._catch_up(), text)
         self._on_growth()
 
     def close(self) -> None:
+        if self._masked:
+            self._masked.flush()
         if self._lost:
             with suppress(OSError):
                 self._catch_up()

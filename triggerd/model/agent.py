@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Struct
 
 from triggerd.model.keys import Command, Duration, FilePath, Key, Size
+from triggerd.model.sandbox import Sandbox
 
 Preset = Literal["claude", "codex", "gemini", "opencode"]
 Access = Literal["read", "edit", "full"]
@@ -56,6 +57,10 @@ class AgentKeys(Struct, frozen=True, kw_only=True):
     ] = {}
     secrets: Annotated[tuple[str, ...], Key("Names of the secrets that it may see.", only=_LOCAL)] = ()
     user: Annotated[str | None, Key("The user to run as, if the daemon is root.", only=_LOCAL)] = None
+    sandbox: Annotated[
+        Sandbox | None, Key("Confine it: true, or a table of network, read and write.", only=_LOCAL)
+    ] = None
+    mask_secrets: Annotated[bool, Key("Write *** for its secrets in what is kept.", only=_LOCAL)] = True
     timeout: Annotated[Duration | None, Key("Longest time for one attempt.", least=0.001)] = None
     idle_timeout: Annotated[
         Duration | None, Key("Longest time with no output.", least=0.001, only=_LOCAL)

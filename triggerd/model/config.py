@@ -24,6 +24,7 @@ class Problem(Struct, frozen=True, kw_only=True):
 
 class Config(Struct, frozen=True, kw_only=True):
     path: str
+    included: tuple[str, ...] = ()  # the other files
     daemon: Settings = Settings()
     api: ApiSettings = ApiSettings()
     agents: dict[str, Agent] = {}
@@ -47,6 +48,8 @@ class Config(Struct, frozen=True, kw_only=True):
                 env=trigger.env,
                 secrets=trigger.secrets,
                 user=trigger.user,
+                sandbox=trigger.sandbox,
+                mask_secrets=trigger.mask_secrets,
                 kill_grace=DEFAULT_KILL_GRACE if trigger.kill_grace is None else trigger.kill_grace,
                 leftovers=trigger.leftovers,
                 max_memory=trigger.max_memory,

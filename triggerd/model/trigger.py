@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from triggerd.model.agent import LEFTOVERS, MAX_CPU, MAX_MEMORY, MAX_PROCESSES, Leftovers
 from triggerd.model.connection import ConnectionType
 from triggerd.model.keys import LONG_TEXT, Authenticated, BodyFormat, Command, Duration, FilePath, Key, Size
+from triggerd.model.sandbox import Sandbox
 from triggerd.model.schemes import Scheme
 
 TriggerType = Literal[
@@ -62,6 +63,10 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     env: Annotated[dict[str, str], Key("Variables to set; values are templates.", verbatim=True)] = {}
     secrets: Annotated[tuple[str, ...], Key("Names of the secrets that its job may see.")] = ()
     user: Annotated[str | None, Key("The user to run as, if the daemon is root.")] = None
+    sandbox: Annotated[Sandbox | None, Key("Confine its job: true, or a table of network, read, write.")] = (
+        None
+    )
+    mask_secrets: Annotated[bool, Key("Write *** for its job's secrets in what is kept.")] = True
     kill_grace: Annotated[Duration | None, Key("Time from TERM to KILL.")] = None
     leftovers: Annotated[Leftovers | None, LEFTOVERS] = None
     max_memory: Annotated[Size | None, MAX_MEMORY] = None

@@ -148,6 +148,9 @@ class TriggerJson(TypedDict):
     pause_after_failures: NotRequired[int]
     max_runs_per_day: NotRequired[int]
     max_cost_per_day: NotRequired[float]
+    sandbox: NotRequired[bool | dict[str, Any]]
+    agent_sandbox: NotRequired[bool | dict[str, Any] | None]  # that of the agent that it names
+    mask_secrets: NotRequired[bool]
     prompt_file: NotRequired[str]
     gate: NotRequired[str | list[str]]
     filter: NotRequired[str]

@@ -1,12 +1,14 @@
 """An order while it is carried out, and each agent's share of it."""
 
+import os
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgspec
 
 from triggerd.logs.logs import LogWriter
+from triggerd.logs.masking import Masker
 from triggerd.model.agent import Agent
 from triggerd.model.run import MAX_WARNINGS, Outcome
 from triggerd.model.text import printable, shorten
@@ -33,6 +35,7 @@ class Host:
     processes: Processes
     environments: Environments
     exchanges: Exchanges
+    private_paths: tuple[str, ...] = ()  # the runner's own, which no sandbox shows
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -54,6 +57,7 @@ class Attempt:
     branch: str | None = None  # that holds the run's commits so far
     unpushed: Outcome | None = field(init=False)  # the order's, until a workspace takes it up
     usage: Usage = field(default_factory=Usage)
+    masker: Masker = field(init=False)
     _steps: int = 0
     _warnings: set[str] = field(default_factory=set)
     _spent_earlier: Spent = Spent(None, None)  # noqa: RUF009 (it is frozen)
@@ -61,6 +65,15 @@ class Attempt:
 
     def __post_init__(self) -> None:
         self.unpushed = self.order.unpushed
+        self.masker, report = Masker(self.order.masked), self.channel.report
+        if self.masker:
+            self.log.mask_with(self.masker)
+            self.channel = replace(self.channel, report=lambda each: report(self.masker.applied(each)))
+
+    @property
+    def private_paths(self) -> tuple[str, ...]:
+        credentials = os.environ.get("CREDENTIALS_DIRECTORY") or "/run/credentials"
+        return (*self.order.private_paths, *self.host.private_paths, credentials)
 
     @property
     def stop(self) -> Stop:
@@ -114,6 +127,8 @@ class Turn:
     account: Account | None = None
     workspace: str | None = None
     untrusted: bool = False  # an event chose `base`, so the checkout may be a stranger's
+    home: str | None = None  # of its sandbox. None: an empty one for each program
+    borrowed: tuple[str, ...] = ()  # folders of git objects that the workspace needs in its sandbox
     limit: Limit = NO_LIMIT
 
     @property

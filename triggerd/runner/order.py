@@ -36,5 +36,14 @@ class Order(Struct, frozen=True, kw_only=True):
 
     secrets: dict[str, str] = {}  # the values of those that its agents name, where they are set
     hidden: frozenset[str] = frozenset()  # names of every configured secret, to keep out of the environment
+    private_paths: tuple[str, ...] = ()  # the daemon's own files and sockets, which no sandbox shows
+    run_socket: str | None = None  # the run's own, which is the only one that a sandboxed job gets
     max_log: int
     max_body: int
+
+    @property
+    def masked(self) -> list[str]:
+        """The values to keep out of what is stored and sent."""
+        agents = (self.agent, *self.members.values()) if self.secrets and self.agent.mask_secrets else ()
+        names = {name for agent in agents if agent.mask_secrets for name in agent.secrets}
+        return [self.secrets[name] for name in names if self.secrets.get(name, "").strip()]

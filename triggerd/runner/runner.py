@@ -53,7 +53,9 @@ class Runner:
         home = home.absolute() if home else state_dir
         processes = Processes(home)
         self.environments = Environments(socket_path)
-        self._host = Host(processes, self.environments, Exchanges(state_dir, processes.owner))
+        self._host = Host(
+            processes, self.environments, Exchanges(state_dir, processes.owner), (str(state_dir), socket_path)
+        )
         self._workspaces = Workspaces(state_dir / "workspaces", self._host, home / "workspaces")
         self.logs = Logs(state_dir / "logs")
 
@@ -78,7 +80,7 @@ class Runner:
             outcome = _failure(attempt, error)
         finally:
             writer.close()
-        usage = attempt.usage
+        outcome, usage = attempt.masker.applied(outcome), attempt.usage
         return structs.replace(outcome, peak_memory=usage.peak_memory, cpu_seconds=usage.cpu_seconds)
 
     async def _run(self, turn: Turn) -> Outcome:

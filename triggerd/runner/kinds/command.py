@@ -1,12 +1,14 @@
 """Runs a program under the contract that commands, gates, presets and handlers share."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import msgspec
 
 from triggerd.logs.logs import LogWriter
+from triggerd.logs.masking import DISTINCTIVE, Masker
 from triggerd.model.errors import InvalidValue
 from triggerd.model.run import Outcome
 from triggerd.model.templates import as_text
@@ -17,6 +19,7 @@ from triggerd.runner.processes.exchange import BODY, INPUT, RESULT, Exchange
 from triggerd.runner.processes.limits import Quota
 from triggerd.runner.processes.spawning import Program, Sink
 from triggerd.runner.results import Result, outcome_of, read_result
+from triggerd.runner.sandbox.jobs import reduced_environment, run_sandboxed
 from triggerd.runner.stop import Stop
 from triggerd.runner.streams import Printed
 
@@ -38,12 +41,15 @@ async def run_program(
     pass_fds: tuple[int, ...] = (),
     prepare: Callable[[Program, str], None] | None = None,
     stop: Stop | None = None,
+    is_the_agent: bool = True,
 ) -> tuple[Ending, Result]:
     """`files` are put beside the input file, and `prepare` may adjust the program, given that folder."""
     attempt, agent = turn.attempt, turn.agent
     for position, argument in enumerate(argv):
         checked(argument, f"argument {position}")
     env = attempt.host.environments.of(attempt.order, agent, turn.variables, turn.account)
+    if agent.sandbox:
+        env = reduced_environment(turn, env)
     given: Any = turn.variables.get("input")
     as_json = msgspec.json.encode(given)
     stdin = b"" if given is None else as_json
@@ -78,10 +84,38 @@ async def run_program(
         )
         if prepare:
             prepare(program, exchange.path)
-        ending = await attempt.host.processes.run(program, stop or attempt.stop)
+        with _masking(program, attempt.order.masked):
+            if agent.sandbox:
+                ending = await run_sandboxed(
+                    turn,
+                    agent.sandbox,
+                    program,
+                    stop or attempt.stop,
+                    exchange.path,
+                    is_the_agent=is_the_agent,
+                )
+            else:
+                ending = await attempt.host.processes.run(program, stop or attempt.stop)
         return ending, _result(exchange, attempt.log)
     finally:
         await exchange.remove()
+
+
+@contextmanager
+def _masking(program: Program, secrets: list[str]) -> Iterator[None]:
+    """Before a summary is cut from the output, or its two streams mix.
+
+    A short secret is left to the log and the outcome, as here it could be a part of a CLI's JSON.
+    """
+    streams = []
+    if masker := Masker(secrets, DISTINCTIVE):
+        streams = [masker.stream(sink) for sink in (program.output, program.errors) if sink]
+        program.output, program.errors = streams[0].write, streams[1].write if program.errors else None
+    try:
+        yield
+    finally:
+        for stream in streams:
+            stream.flush()
 
 
 def _result(exchange: Exchange, log: LogWriter) -> Result:

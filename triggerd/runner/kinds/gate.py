@@ -21,7 +21,7 @@ async def pass_gate(turn: Turn, gate: Command) -> str | Outcome:
     turn = replace(turn, limit=turn.limit.within(turn.agent.timeout or DEFAULT_TIMEOUT))
     argv = command_line(gate, turn.agent.folder, turn.variables)
     try:
-        ending, _ = await run_program(turn, argv, output.write, errors.write)
+        ending, _ = await run_program(turn, argv, output.write, errors.write, is_the_agent=False)
     except CannotRun as error:
         raise CannotRun(f"gate: {error}") from None
     if not isinstance(ending, Stopped) and ending.code == 0 and not output.overflowed:

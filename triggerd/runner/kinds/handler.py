@@ -14,9 +14,10 @@ import trio
 import triggerd
 from triggerd.model.errors import CannotRun, InvalidValue, TriggerdError
 from triggerd.model.run import Outcome
+from triggerd.model.text import quoted
 from triggerd.model.units import format_size
 from triggerd.model.values import parse_json
-from triggerd.runner.attempt import Attempt, Turn
+from triggerd.runner.attempt import Turn
 from triggerd.runner.kinds.command import run_program
 from triggerd.runner.processes.spawning import CannotExecute
 from triggerd.runner.results import outcome_of
@@ -40,7 +41,7 @@ async def run_handler(turn: Turn) -> Outcome:
     with theirs, trio.socket.from_stdlib_socket(ours) as channel:
         failure = None
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(_serve, trio.SocketStream(channel), turn.attempt)
+            nursery.start_soon(_serve, trio.SocketStream(channel), turn)
             try:
                 outcome = await _call(turn, theirs.fileno())
             except (CannotRun, OSError) as error:  # the nursery would wrap it in a group
@@ -76,9 +77,9 @@ async def _call(turn: Turn, channel: int) -> Outcome:
         return await under("python3")
 
 
-async def _serve(channel: trio.SocketStream, attempt: Attempt) -> None:
+async def _serve(channel: trio.SocketStream, turn: Turn) -> None:
     """One JSON line asks and one answers, in turn."""
-    limit = attempt.order.max_body
+    limit = turn.attempt.order.max_body
     request, size = bytearray(), 0
     with suppress(trio.BrokenResourceError):
         async for chunk in channel:
@@ -89,17 +90,20 @@ async def _serve(channel: trio.SocketStream, attempt: Attempt) -> None:
                 too_large = {
                     "error": f"that is more than max_body ({format_size(limit)}); pass a file's path"
                 }
-                answer = too_large if size > limit else await _answer(bytes(request), attempt)
+                answer = too_large if size > limit else await _answer(bytes(request), turn)
                 await channel.send_all(msgspec.json.encode(answer) + b"\n")
                 request, size = bytearray(), 0
 
 
-async def _answer(request: bytes, attempt: Attempt) -> dict[str, Any]:
+async def _answer(request: bytes, turn: Turn) -> dict[str, Any]:
+    attempt = turn.attempt
     try:
         match parse_json(request):
             case {"step": str(name), "data": dict(data)}:
                 attempt.step(name, data)
                 return {}
+            case {"invoke": str(slug)} if turn.agent.sandbox:
+                return {"error": f"a handler in a sandbox may not fire {quoted(slug)}"}
             case {"invoke": str(slug), "input": given}:
                 return {"run": await attempt.channel.invoke(slug, given)}
     except (InvalidValue, TriggerdError) as error:

@@ -65,6 +65,7 @@ def _member(turn: Turn, name: str) -> Agent:
         cwd=member.cwd or workflow.cwd,
         env=workflow.env | member.env,
         secrets=workflow.secrets + member.secrets,
+        sandbox=member.sandbox or workflow.sandbox,
         user=member.user or workflow.user,
         trust_repository=member.trust_repository or workflow.trust_repository,
         idle_timeout=member.idle_timeout or workflow.idle_timeout,

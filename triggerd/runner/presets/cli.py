@@ -23,6 +23,7 @@ class Invocation:
     max_cost: float | None = None
     env: dict[str, str] = field(default_factory=dict)  # the job's
     folder: str = "FOLDER"  # that holds `Cli.files`
+    sandbox_home: str | None = None  # where a sandboxed CLI's home is, seen from outside
 
     def has(self, *flags: str) -> bool:
         return any(arg.partition("=")[0] in flags for arg in self.args)

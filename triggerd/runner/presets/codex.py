@@ -189,7 +189,13 @@ class Codex(Cli):
             return None
         for days in (0, -1, 1):  # the job may be in another time zone
             day = time.strftime("%Y/%m/%d", time.localtime(time.time() + days * 86400))
-            folder = os.path.join(_home(call), "sessions", day)
+            folder = os.path.join(
+                f"{call.sandbox_home}/.codex" if call.sandbox_home else _home(call), "sessions", day
+            )
+            if call.sandbox_home and not os.path.realpath(folder).startswith(
+                f"{os.path.realpath(call.sandbox_home)}/"
+            ):
+                continue  # the job has made it a link
             for name in glob.glob(f"rollout-*-{glob.escape(session_id)}.jsonl", root_dir=folder):
                 markers = (b'"token_count"', b'"function_call', b'"turn_context"')
                 return Journal(os.path.join(folder, name), b"\n", markers)

@@ -21,6 +21,7 @@ from triggerd.runner.presets.events import Failed, Finished
 from triggerd.runner.presets.journal import Journal
 from triggerd.runner.presets.output import Output
 from triggerd.runner.presets.progress import Progress
+from triggerd.runner.processes.exchange import INPUT, make_folder
 from triggerd.runner.processes.spawning import Program
 from triggerd.runner.results import Result, outcome_of
 from triggerd.runner.streams import Capture
@@ -31,7 +32,15 @@ _TICK = 0.25
 async def run_preset(turn: Turn) -> Outcome:
     if turn.agent.max_cost is not None and turn.agent.max_cost <= 0:
         return Outcome(status="failed", summary="not started, as max_cost is spent", cause=CapReached())
-    return await _CliRun(replace(turn, prompt=_prompt(turn))).run()
+    turn = replace(turn, prompt=_prompt(turn))
+    if turn.home or not turn.agent.sandbox:
+        return await _CliRun(turn).run()
+    # Its home must outlast it for a moment, as its journal and a renewed login are read from there.
+    scratch = turn.attempt.host.exchanges.create({INPUT: b""}, turn.account)
+    try:
+        return await _CliRun(replace(turn, home=make_folder(f"{scratch.path}/home", turn.account))).run()
+    finally:
+        await scratch.remove()
 
 
 def _prompt(turn: Turn) -> str:
@@ -64,6 +73,7 @@ class _CliRun:
             cwd=turn.cwd,
             untrusted=turn.untrusted and not agent.trust_repository,
             max_cost=agent.max_cost,
+            sandbox_home=turn.home if agent.sandbox else None,
         )
         self._decoder, self._progress = self._cli.decoder(), Progress(turn)
         self._output = Output(turn.attempt.log, self._decoder, self._progress)

@@ -113,6 +113,14 @@ class Exchanges:
                     remove_folder(str(leftover))
 
 
+def make_folder(path: str, account: Account | None) -> str:
+    """A private one, of the job's user."""
+    os.mkdir(path, 0o700)
+    if account:
+        os.chown(path, account.uid, account.gid, follow_symlinks=False)
+    return path
+
+
 def remove_folder(path: str) -> None:
     """Remove all that can be removed, read-only folders included, following no link."""
     shutil.rmtree(path, ignore_errors=True)

@@ -272,7 +272,7 @@ def _spawn(
     except OSError as error:
         if is_shortage(error):
             raise
-        raise _explain(error, program) from None
+        raise explain(error, program) from None
     except subprocess.SubprocessError:  # all that is told of a failure in `_enter`
         raise CannotRun(
             "cannot change to the job's user; the unit must allow CAP_SETUID and CAP_SETGID"
@@ -288,7 +288,7 @@ def _enter(cgroup: Cgroup, account: Account | None) -> None:
         os.setuid(account.uid)
 
 
-def _explain(error: OSError, program: Program) -> CannotRun:
+def explain(error: OSError, program: Program) -> CannotRun:
     name = quoted(program.argv[0], 300)
     if error.errno == errno.E2BIG:
         return CannotRun(f"the arguments and `env` are too large in all; for long text, {USE_STANDARD_INPUT}")

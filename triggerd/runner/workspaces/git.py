@@ -1,12 +1,12 @@
 """Runs git as the job's user, as one of the job's own processes."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from triggerd.model.errors import CannotRun
 from triggerd.runner.endings import NO_LIMIT, Ending, Exited
 from triggerd.runner.processes.accounts import Account
-from triggerd.runner.processes.spawning import Program
-from triggerd.runner.processes.supervisor import Processes
+from triggerd.runner.processes.spawning import Program, Sink
 from triggerd.runner.stop import Stop
 from triggerd.runner.streams import Capture, last_line
 
@@ -29,7 +29,7 @@ class GitFailed(CannotRun):
 
 @dataclass(slots=True, kw_only=True)
 class Git:
-    processes: Processes
+    start: Callable[[Program, Stop], Awaitable[Ending]]
     run_id: int
     env: dict[bytes, bytes]
     account: Account | None
@@ -38,24 +38,31 @@ class Git:
     stop: Stop = field(default_factory=Stop)
     timeout: float = TIMEOUT
 
-    async def run(self, *arguments: str, stdin: bytes = b"") -> str:
+    async def run(self, *arguments: str, stdin: bytes = b"", sink: Sink | None = None) -> str:
+        """What it printed, unless that goes to `sink`."""
+        return await self._run(arguments[0], ["git", *self.options, *arguments], stdin, sink)
+
+    async def script(self, verb: str, text: str, *arguments: str) -> None:
+        await self._run(verb, ["/bin/sh", "-ec", text, "sh", *arguments], b"", None)
+
+    async def _run(self, verb: str, argv: list[str], stdin: bytes, sink: Sink | None) -> str:
         output, errors = Capture(), Capture()
         env = {name: value for name, value in self.env.items() if name not in _ELSEWHERE}
         program = Program(
             run_id=self.run_id,
-            argv=["git", *self.options, *arguments],
+            argv=argv,
             env=env | {b"GIT_TERMINAL_PROMPT": b"0", b"LC_ALL": b"C"},
             cwd=self.cwd,
             account=self.account,
-            output=output.write,
+            output=sink or output.write,
             errors=errors.write,
             stdin=stdin,
             limit=NO_LIMIT.within(self.timeout),
             kill_grace=_KILL_GRACE,
         )
-        ending = await self.processes.run(program, self.stop)
+        ending = await self.start(program, self.stop)
         if ending != Exited(0):
-            raise GitFailed(arguments[0], ending, errors)
+            raise GitFailed(verb, ending, errors)
         return output.text
 
     async def ask(self, *arguments: str) -> str | None:

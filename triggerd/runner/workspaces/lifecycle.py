@@ -10,6 +10,7 @@ from pathlib import Path
 import trio
 from msgspec import structs
 
+from triggerd.model.agent import Agent
 from triggerd.model.errors import CannotRun
 from triggerd.model.repositories import is_url, without_login
 from triggerd.model.run import Outcome
@@ -18,10 +19,11 @@ from triggerd.model.text import quoted
 from triggerd.runner.attempt import Host, Perform, Turn
 from triggerd.runner.endings import Stopped
 from triggerd.runner.processes.accounts import Account, find_account
-from triggerd.runner.processes.exchange import remove_folder
+from triggerd.runner.processes.exchange import make_folder, remove_folder
 from triggerd.runner.stop import Stop
 from triggerd.runner.workspaces.bases import fetched_commit, local_commit, rendered_base
 from triggerd.runner.workspaces.clones import Clones
+from triggerd.runner.workspaces.confined import ConfinedWorktree
 from triggerd.runner.workspaces.git import Git, GitFailed
 from triggerd.runner.workspaces.pushing import pushed, with_trouble
 from triggerd.runner.workspaces.records import FOR_OTHER_USERS, Record, RecordFile, records_in
@@ -54,6 +56,8 @@ class Workspaces:
         parent = FOR_OTHER_USERS if turn.account else self._folder
         path = f"{parent}/triggerd-{attempt.order.run_id}-{os.urandom(6).hex()}"
         record = Record(run_id=attempt.order.run_id, path=path, user=agent.user)
+        if _has_sandbox(agent, attempt.order.members):
+            record.sandboxed, record.private_paths = True, attempt.private_paths
         git = None
         if agent.workspace == "git":
             record.repository = self._repository(turn)
@@ -89,6 +93,8 @@ class Workspaces:
         try:
             await trio.to_thread.run_sync(_make_folder, file, turn.account)
             turn = replace(turn, workspace=file.record.path)
+            if file.record.sandboxed and turn.home is None:
+                turn.home = make_folder(file.record.home, turn.account)
             if git and worktree:
                 git.stop = attempt.stop
                 turn = await self._check_out(turn, file.record, git, worktree)
@@ -125,7 +131,9 @@ class Workspaces:
             commit = await local_commit(git, record, base)
         await worktree.create(f"triggerd/{order.trigger}/{order.run_id}", commit, turn.attempt.branch)
         agent = structs.replace(agent, env=await worktree.missing_identity() | agent.env)
-        return replace(turn, agent=agent, untrusted=bool(variables_in(template)))
+        return replace(
+            turn, agent=agent, untrusted=bool(variables_in(template)), borrowed=tuple(record.borrowed)
+        )
 
     async def recover(self) -> dict[int, str]:
         """Nothing is pushed, as start-up must not wait for a network."""
@@ -149,25 +157,32 @@ class Workspaces:
         return branches
 
     def _git(self, record: Record, env: dict[bytes, bytes], account: Account | None) -> Git:
-        processes = self._host.processes
-        return Git(processes=processes, run_id=record.run_id, env=env, account=account, cwd=record.repository)
+        start = self._host.processes.run
+        return Git(start=start, run_id=record.run_id, env=env, account=account, cwd=record.repository)
 
     def _worktree(self, file: RecordFile, git: Git) -> Worktree:
+        if file.record.sandboxed:
+            return ConfinedWorktree(file, git, self._turn_at(file.record))
         return Worktree(file, git, self._turn_at(file.record))
 
     def _turn_at(self, record: Record) -> trio.Lock:
         return self._turns[os.path.realpath(record.repository)]
 
 
+def _has_sandbox(agent: Agent, members: dict[str, Agent]) -> bool:
+    steps = (members[name] for name in agent.steps if name in members)
+    return bool(agent.sandbox) or any(_has_sandbox(step, members) for step in steps)
+
+
 def _make_folder(file: RecordFile, account: Account | None) -> None:
     file.save()
-    os.mkdir(file.record.path, 0o700)
-    if account:
-        os.chown(file.record.path, account.uid, account.gid)
+    make_folder(file.record.path, account)
 
 
 async def _close(file: RecordFile, worktree: Worktree | None) -> _Closing:
     record, closing = file.record, _Closing()
+    if record.sandboxed:
+        await trio.to_thread.run_sync(remove_folder, record.home)
     if worktree:
         with suppress(CannotRun, OSError):  # a ref too many loses nothing
             await worktree.drop_fetched()

@@ -25,6 +25,17 @@ class Record(msgspec.Struct, kw_only=True):
     base: str = ""  # a commit id
     git_dir: str = ""
     common_dir: str = ""
+    sandboxed: bool = False
+    private_paths: tuple[str, ...] = ()  # to hide from git in its sandbox
+    borrowed: list[str] = []  # folders of objects, to show to it
+
+    @property
+    def home(self) -> str:
+        return f"{self.path}.home"
+
+    @property
+    def pack(self) -> str:
+        return f"{self.path}.pack"
 
 
 class RecordFile:

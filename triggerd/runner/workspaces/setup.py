@@ -17,7 +17,7 @@ async def set_up(turn: Turn, setup: Command) -> Outcome | None:
     printed = Printed(turn.attempt.log)
     argv = command_line(setup, turn.agent.folder, turn.variables)
     try:
-        ending, _ = await run_program(replace(turn, prompt=None), argv, printed.write)
+        ending, _ = await run_program(replace(turn, prompt=None), argv, printed.write, is_the_agent=False)
     except CannotRun as error:
         raise CannotRun(f"setup: {error}") from None
     if isinstance(ending, Stopped):

@@ -74,7 +74,11 @@ class Worktree:
         ):
             with suppress(OSError):  # left by a git that was killed
                 os.unlink(f"{locked}.lock")
-        git = self._inside
+        await self._refuse_inner_repositories(await self._commit_work())
+
+    async def _commit_work(self) -> str:
+        """Gives the tree."""
+        record, git = self._record, self._inside
         git.env = git.env | {
             name.encode(): value.encode() for name, value in (await self.missing_identity()).items()
         }
@@ -93,7 +97,7 @@ class Worktree:
             work = await commit(f"Join the work that run {record.run_id} did on two branches", work, tip)
         if work != tip:
             await git.run("update-ref", self._ref, work)
-        await self._refuse_inner_repositories(tree)
+        return tree
 
     async def _refuse_inner_repositories(self, tree: str) -> None:
         """Of those, a commit holds only an id. Their contents would go with the folder."""

@@ -12,13 +12,23 @@ const SHOWN_ELSEWHERE = new Set([
   ...["cost_usd", "cost_today_usd", "created_at", "updated_at", "deleted_at"],
 ]);
 const CODE_KEYS = ["command", "handler", "gate", "filter", "predicate", "prompt", "input"];
+const SANDBOX_KEYS = ["sandbox", "agent_sandbox"];
 const CHAIN_KEYS = ["on_failure", "on_success"];
 
 const oneLine = (value) =>
   Array.isArray(value) ? `[${value.map((item) => JSON.stringify(item)).join(", ")}]` : value;
 
+// A sandbox's table becomes a row for each of its keys, whether it is the trigger's own or its agent's.
+function flattened([key, value]) {
+  if (!SANDBOX_KEYS.includes(key) || value === null) return [[key, value]];
+  if (value === true) return [["sandbox", true]];
+  return Object.entries(value).map(([name, given]) => [`sandbox.${name}`, given]);
+}
+
 export function definition(trigger) {
-  const keys = Object.entries(trigger).filter(([key, value]) => !SHOWN_ELSEWHERE.has(key) && value !== null);
+  const keys = Object.entries(trigger)
+    .flatMap(flattened)
+    .filter(([key, value]) => !SHOWN_ELSEWHERE.has(key) && value !== null);
   const short = keys
     .filter(([key]) => !CODE_KEYS.includes(key))
     .map(([key, value]) => [

@@ -1,0 +1,1 @@
+"""Confines a program with bubblewrap: what it sees, its environment and its network."""
