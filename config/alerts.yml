@@ -26,6 +26,13 @@ groups:
         annotations:
           summary: "{{ $labels.trigger }} refuses fires because its queue is full."
 
+      - alert: TriggerdNoRunner
+        expr: triggerd_runner_ready == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No runner takes new runs, so they wait. See `triggerctl doctor`."
+
       - alert: TriggerdConfigErrors
         expr: triggerd_config_errors > 0
         for: 15m

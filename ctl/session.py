@@ -36,8 +36,19 @@ class Session:
         if self.socket and "://" in self.socket:
             raise click.BadParameter("it takes a Unix socket's path, not a URL", param_hint="--socket")
         return Client(
-            self.socket, config=self.config, actor=_user_name(), user_agent=_USER_AGENT, timeout=timeout
+            self.socket,
+            config=self.config,
+            actor=_user_name(),
+            user_agent=_USER_AGENT,
+            timeout=timeout,
+            on_gap=self._tell_of_gap,
         )
+
+    def _tell_of_gap(self) -> None:
+        import threading
+
+        if self.err.is_terminal and threading.current_thread() is threading.main_thread():
+            self.err.say("The daemon has gone, and the run goes on. Waiting for the next daemon.")
 
     def as_json(self, answer: object) -> bool:
         """Print the answer if `--json` was given, and say whether it was."""

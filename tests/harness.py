@@ -19,6 +19,10 @@ ROOT = Path(__file__).parent.parent
 SECRET = "not-a-real-secret"
 UNFINISHED = ("queued", "running")
 
+# `make test RUNNER=separate` gives every test's daemon a separate runner.
+SEPARATE = os.environ.get("RUNNER") == "separate"
+embedded_only = pytest.mark.skipif(SEPARATE, reason="it is about jobs that end with their daemon")
+
 # Whatever would lead a daemon or triggerctl to a socket, config or state folder that is not the test's.
 AMBIENT = ("TRIGGERD_", "XDG_", "LISTEN_", "WATCHDOG_", "NOTIFY_SOCKET", "JOURNAL_STREAM")
 AMBIENT += ("STATE_DIRECTORY", "RUNTIME_DIRECTORY", "CREDENTIALS_DIRECTORY", "NO_COLOR")
@@ -65,7 +69,7 @@ class Daemon:
         self.env["PATH"] = f"{Path(sys.executable).parent}:{self.env['PATH']}"
         self.env["HOOK_SECRET"] = SECRET
         self.env.pop("PYTHONDONTWRITEBYTECODE", None)  # or every start would compile the whole project
-        self.process = None
+        self.process = self.runner = None
         transport = httpx.HTTPTransport(uds=str(self.socket), verify=False)
         self.api = httpx.Client(transport=transport, base_url="http://triggerd", timeout=60, trust_env=False)
         self.public = httpx.Client(timeout=60, trust_env=False, verify=False)
@@ -80,6 +84,8 @@ class Daemon:
         """Start, or start again. `prefix` is a command that the daemon is run under."""
         if toml is not None:
             self.configure(toml, **settings)
+        if SEPARATE and not (self.runner and self.runner.poll() is None):
+            self.start_runner(prefix=prefix)
         command = [*prefix, sys.executable, "-m", "triggerd", "--config", str(self.config)]
         with (self.folder / "daemon.log").open("ab") as log:
             self.process = subprocess.Popen(
@@ -90,6 +96,26 @@ class Daemon:
         self.api_url = status["api_url"]
         self.public.base_url = f"http://{self.listen}" if not self.listen.startswith("unix:") else ""
         return self
+
+    def start_runner(self, *, prefix=(), wait=True):
+        """A separate runner, which a daemon that starts later uses. Both write to the one log."""
+        command = [*prefix, sys.executable, "-m", "triggerd", "runner", "--config", str(self.config)]
+        with (self.folder / "daemon.log").open("ab") as log:
+            self.runner = runner = subprocess.Popen(
+                command, env=self.env, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
+
+        def is_ready():
+            assert runner.poll() is None, f"the runner exited:\n{self.log}"
+            return f"runner {runner.pid} of" in self.log
+
+        if wait:
+            wait_for(is_ready, "the runner to start")
+        return runner
+
+    def stop_runner(self, how=signal.SIGTERM):
+        self.runner.send_signal(how)
+        return self.runner.wait(60)
 
     def _status_once_up(self):
         assert self.process.poll() is None, f"the daemon exited:\n{self.log}"
@@ -109,9 +135,12 @@ class Daemon:
         try:
             if self.process and self.process.poll() is None:
                 self.stop()
+            if self.runner and self.runner.poll() is None:
+                self.runner.terminate()
+                self.stop_runner(signal.SIGINT)  # the second signal ends any grace
         finally:
-            if self.process:
-                self.process.kill()
+            for process in filter(None, (self.process, self.runner)):
+                process.kill()
             self.api.close()
             self.public.close()
 

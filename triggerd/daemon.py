@@ -103,7 +103,9 @@ async def _reload_until_stopped(engine: Engine, signals: AsyncIterator[int]) -> 
 
 
 async def _drain(engine: Engine, signals: AsyncIterator[int]) -> None:
-    running = plural(len(engine.activity.running), "run")
+    running = plural(len(engine.supervisor.mortal), "run")
+    if left := len(engine.activity.running) - len(engine.supervisor.mortal):
+        log.info("leaving %s with the runner, for the next daemon", plural(left, "run"))
     systemd.notify("STOPPING=1", f"STATUS=Stopping; {running} under way")
     log.info("stopping, with %s under way; a second signal ends the wait for them", running)
     grace = trio.move_on_after(engine.config.daemon.shutdown_grace)

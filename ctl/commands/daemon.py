@@ -54,6 +54,7 @@ def _fields(answer: StatusAnswer, socket: str) -> list[tuple[str, Text | None]]:
     return [
         ("Triggers", triggers.format_map(answer)),
         ("Workers", "{running:,} of {workers:,} busy, {queued:,} queued".format_map(answer)),
+        ("Runner", _runner(answer)),
         ("Runs", totals.format_map(answer)),
         ("Cost", total_cost(answer["cost_usd"], answer["cost_today_usd"])),
         ("Listener", public_url if listen in public_url else f"{listen}, as {public_url}"),
@@ -62,6 +63,17 @@ def _fields(answer: StatusAnswer, socket: str) -> list[tuple[str, Text | None]]:
         ("Config", answer["config"]),
         ("State", answer["state_dir"]),
     ]
+
+
+def _runner(answer: StatusAnswer) -> Text:
+    runners = answer.get("runners", [])[::-1]  # a daemon of the last release says nothing of them
+    parts: list[Text] = [answer.get("runner", "embedded")]
+    for each in runners:
+        state = "" if each["state"] == "ready" else f" ({each['state']}, {plural(each['running'], 'run')})"
+        parts.append(f", pid {each['pid']}{state}")
+    if parts[0] == "separate" and not any(each["state"] in ("ready", "upgrading") for each in runners):
+        parts.append(Span(", but none takes runs, so they wait", RED))
+    return parts
 
 
 def _show_connections(screen: Screen, connections: list[ConnectionJson]) -> None:

@@ -9,7 +9,7 @@ from ctl.arguments import RunId, Slug, as_run_id
 from ctl.awaiting import await_run, awaiting_options, exit_code, report_run
 from ctl.display.runs import tell_of
 from ctl.session import DONE, Session, command
-from triggerd.client import ApiError
+from triggerd.client import ClientError
 from triggerd.model.vocabulary import UNFINISHED
 
 
@@ -64,7 +64,7 @@ def fire(
     if follow or (wait and answer["run"]["status"] in UNFINISHED):
         answer["run"] = await_run(session, answer["run"]["id"], follow=follow)
         if session.json:
-            with suppress(ApiError):  # it was removed while its run went on
+            with suppress(ClientError):  # it was removed while its run went on
                 answer["trigger"] = session.client.get_trigger(slug)
     code = exit_code(answer["run"], awaited=wait or follow)
     answer["ok"] = code == DONE

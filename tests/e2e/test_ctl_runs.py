@@ -11,7 +11,7 @@ import tomli_w
 
 from ctl.display.spans import cells
 from tests.ctl.driving import ctl, ctl_json, environment, on_terminal, spawned
-from tests.harness import wait_for
+from tests.harness import embedded_only, wait_for
 from tests.runner.replay import printed, replay
 
 LONG_SLUG = "a-slug-that-is-far-too-long-to-share-its-line-with-the-other-columns"
@@ -301,6 +301,7 @@ def test_fire_inside_a_run_makes_a_child_even_with_one_worker(daemon):
     assert (run["source"], run["parent_id"]) == ("manual", None)
 
 
+@embedded_only
 def test_a_daemon_that_dies_under_a_follower_exits_3_and_names_the_run(daemon):
     daemon.start('[[triggers]]\nslug = "slow"\ncommand = "echo up; while kill -0 $PPID; do sleep 0.1; done"')
     with spawned(daemon, "fire", "slow", "--follow") as process:

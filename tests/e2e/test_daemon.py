@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.harness import Daemon, is_alive, wait_for
+from tests.harness import Daemon, embedded_only, is_alive, wait_for
 
 HELD = """
 [[triggers]]
@@ -63,6 +63,7 @@ def test_what_stops_start_up_is_explained(daemon, config, settings, message):
     assert message in refusal(daemon)
 
 
+@embedded_only
 def test_sigterm_lets_work_finish_and_still_stores_deliveries(daemon):
     daemon.start(HELD, shutdown_grace="2m")
     daemon.fire("held")
@@ -76,6 +77,7 @@ def test_sigterm_lets_work_finish_and_still_stores_deliveries(daemon):
     assert [run["status"] for run in daemon.start().wait_runs("held", 2)] == ["completed", "completed"]
 
 
+@embedded_only
 def test_a_second_signal_ends_the_grace_and_followers_do_not_hold_the_daemon(daemon):
     daemon.start(HELD, shutdown_grace="2m")
     daemon.fire("held")
@@ -92,6 +94,7 @@ def test_a_second_signal_ends_the_grace_and_followers_do_not_hold_the_daemon(dae
     assert daemon.start().run(1)["status"] == "interrupted"
 
 
+@embedded_only
 def test_after_a_crash_the_running_run_is_interrupted_and_the_queued_one_carries_on(daemon):
     daemon.start(HELD)
     assert [daemon.deliver("held").json()["status"] for _ in range(2)] == ["fired", "queued"]
@@ -103,6 +106,7 @@ def test_after_a_crash_the_running_run_is_interrupted_and_the_queued_one_carries
     assert [(run["status"], run["attempt"]) for run in daemon.runs()] == [("interrupted", 1), ("running", 1)]
 
 
+@embedded_only
 def test_an_acknowledged_cancel_holds_across_a_crash(daemon):
     stubborn = "trap 'touch asked' TERM; touch started; while :; do sleep 0.01; done"
     daemon.start(f'[[triggers]]\nslug = "t"\ncommand = "{stubborn}"\nkill_grace = "2m"\nretries = 3')
@@ -116,6 +120,7 @@ def test_an_acknowledged_cancel_holds_across_a_crash(daemon):
     assert daemon.start().run(1)["status"] == "cancelled"
 
 
+@embedded_only
 def test_a_one_shot_that_kills_the_daemon_does_not_loop(daemon):
     daemon.start("", allow_api_commands=True)
     command = "until [ -e go ]; do sleep 0.01; done; kill -9 $PPID"

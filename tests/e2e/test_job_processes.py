@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import pytest
 
-from tests.harness import Daemon, is_alive, wait_for
+from tests.harness import Daemon, embedded_only, is_alive, wait_for
 from tests.runner.repositories import NO_GIT_CONFIG, files_on, make_repository, worktrees
 
 # The first attempt scatters children that ignore SIGTERM. The second lists those that are left.
@@ -57,6 +57,7 @@ def test_a_timed_out_tree_is_gone_before_the_next_attempt(daemon):
     assert (run["status"], run["attempt"], daemon.output(run["id"])) == ("completed", 2, "")
 
 
+@embedded_only
 def test_a_tree_that_outlives_a_crash_is_gone_before_the_next_attempt(daemon):
     run = daemon.start(scattering()).fire("scatter")
     pids = pids_in(daemon.folder)
@@ -66,6 +67,7 @@ def test_a_tree_that_outlives_a_crash_is_gone_before_the_next_attempt(daemon):
     assert (run["status"], run["attempt"], daemon.output(run["id"])) == ("completed", 2, "")
 
 
+@embedded_only
 def test_a_crash_leaves_no_worktree_and_the_retry_goes_on_from_the_saved_work(daemon):
     shop = make_repository(daemon.folder)
     daemon.env |= NO_GIT_CONFIG

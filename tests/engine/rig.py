@@ -98,7 +98,7 @@ class Rig:
 
     async def settled(self, slug=None):
         """The same, once no process is left."""
-        await self.engine.pool.idle()
+        await self.engine.supervisor.idle()
         return await self.statuses(slug)
 
     async def state(self, slug="t"):

@@ -14,6 +14,7 @@ from triggerd.api.context import Context
 from triggerd.api.disk_usage import disk_usage
 from triggerd.api.doctor_sandbox import check_sandboxes
 from triggerd.api.routing import Routes
+from triggerd.api.runner_checks import check_runner
 from triggerd.config.secrets import secret_file_fault
 from triggerd.engine.engine import Engine
 from triggerd.engine.outbox import is_stuck
@@ -255,6 +256,7 @@ CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "file modes": _modes,
     "disk": _disk,
     "units": _units,
+    "runner": check_runner,
     "connections": _connections,
     "triggers": _triggers,
     "queue": _queue,

@@ -57,9 +57,16 @@ class Route:
             path_values["body"] = body if model == Keys else _checked(body, model, "body")
         result = await self.handler(context, **path_values)
         if self.media_type == JSON:
-            return json_answer(result, self.status)
-        headers = {"X-Accel-Buffering": "no"} if isinstance(result, AsyncIterator) else {}
-        return Response(result, self.status, headers, content_type=self.media_type)
+            response = json_answer(result, self.status)
+        elif isinstance(result, Response):
+            response = result
+        else:
+            response = Response(result, self.status, content_type=self.media_type)
+        if isinstance(result, AsyncIterator | Response):
+            response.headers["X-Accel-Buffering"] = "no"
+        if context.engine.runners.is_separate:  # tells a client that a wait is worth taking up again
+            response.headers["X-Triggerd-Runner"] = "separate"
+        return response
 
 
 class Routes(list[Route]):

@@ -1,15 +1,17 @@
 """Routes about runs."""
 
-from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing, suppress
+from collections.abc import AsyncIterator
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar, get_args
 
 import msgspec
 import trio
 from msgspec.structs import replace
+from quart import Response, request
 
 from triggerd.api.context import Context
+from triggerd.api.log_reading import log_chunks
 from triggerd.api.paging import MAX_PAGE_SIZE, make_token, read_token
 from triggerd.api.routing import Routes, actor
 from triggerd.api.views import show_run
@@ -22,8 +24,7 @@ from triggerd.model.fire import Fire, Payload, read_payload
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
 from triggerd.model.units import parse_duration
-from triggerd.model.vocabulary import Source, Status
-from triggerd.runner.presets.transcript import Transcript
+from triggerd.model.vocabulary import LOG_FRAMES, Source, Status
 from triggerd.store.tables import Tables
 
 routes = Routes()
@@ -124,28 +125,10 @@ async def replay_run(context: Context, run_id: int) -> wire.RunAnswer:
 
 
 @routes.add("GET", "/api/runs/<run_id>/log", media_type="application/octet-stream", when_disabled=True)
-async def read_log(context: Context, run_id: int, query: requests.ReadLog) -> AsyncIterator[bytes]:
+async def read_log(context: Context, run_id: int, query: requests.ReadLog) -> AsyncIterator[bytes] | Response:
     """A run's standard output and error, as bytes or as a transcript. With `follow`, until the run ends."""
     engine = context.engine
     await engine.db.read(partial(find_run, run_id=run_id))  # while an error can still be answered
-
-    async def chunks(offset: int) -> AsyncGenerator[bytes, None]:
-        with engine.activity.watch(run_id) as watch:
-            run = await engine.db.read(lambda tables: tables.runs.get(run_id))
-            following = query.follow and run is not None and not run.ended
-            async for chunk in engine.logs.read(run_id, offset, watch.over if following else None):
-                yield chunk
-
-    async def transcribed() -> AsyncIterator[bytes]:
-        transcript, skipped = Transcript(escapes=query.escapes), query.offset
-        async with aclosing(chunks(0)) as log:
-            async for chunk in log:
-                text = transcript.feed(chunk)
-                if text[skipped:]:
-                    yield text[skipped:]
-                skipped = max(skipped - len(text), 0)
-        run = await engine.db.read(lambda tables: tables.runs.get(run_id))
-        if text := transcript.close(run.cost_usd if run and run.ended else None)[skipped:]:
-            yield text
-
-    return transcribed() if query.format == "text" else chunks(query.offset)
+    if request.headers.get("Accept") == LOG_FRAMES:
+        return Response(log_chunks(engine, run_id, query, framed=True), content_type=LOG_FRAMES)
+    return log_chunks(engine, run_id, query, framed=False)

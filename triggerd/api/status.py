@@ -80,6 +80,8 @@ def _status(context: Context, tables: Tables) -> wire.StatusAnswer:
         "public_url": context.public_url,
         "api_url": context.api_url,
         "workers": config.daemon.workers,
+        "runner": "separate" if engine.runners.is_separate else "embedded",
+        "runners": engine.runners.local.runners(),
         "timezone": config.daemon.timezone,
         "cost_usd": round(sum(state.cost_usd for state in states), 6),
         "cost_today_usd": round(today, 6),

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, cast
 
 from triggerd import __version__
 from triggerd.client.endpoints import TcpEndpoint, UnixEndpoint
+from triggerd.client.errors import ApiError, ClientError, ConnectionLost
 from triggerd.client.paths import connection_path, run_path, trigger_path
+from triggerd.client.patience import FollowedLog, Patience
 from triggerd.client.stream import Stream, open_events
 from triggerd.client.transport import Transport
+from triggerd.model.vocabulary import UNFINISHED
 
 if TYPE_CHECKING:  # building these types would slow down every start of triggerctl
     from triggerd.model import wire
@@ -26,7 +31,8 @@ class Client:
 
     With neither `socket` nor `url` it looks for the daemon as triggerctl does, starting from
     `config` if that is given. `actor` is recorded on the runs that it starts. `timeout` is how
-    long the daemon may stay silent; calls that wait for a run are not bound by it.
+    long the daemon may stay silent; calls that wait for a run are not bound by it. Where the runner
+    is separate, those also wait up to `reconnect` seconds for a daemon that has gone, and call `on_gap`.
     """
 
     def __init__(
@@ -39,6 +45,8 @@ class Client:
         actor: str | None = None,
         user_agent: str = f"triggerd-client/{__version__}",
         timeout: float | None = 60,
+        reconnect: float = 300,
+        on_gap: Callable[[], None] | None = None,
     ) -> None:
         if socket is not None and url is not None:
             raise ValueError("give either a socket or a url")
@@ -51,6 +59,7 @@ class Client:
             headers["X-Triggerd-Actor"] = ascii(actor)[1:-1]
         endpoint = TcpEndpoint(url) if url is not None else UnixEndpoint(socket, config)
         self._transport = Transport(endpoint, headers, timeout)
+        self._reconnect, self._on_gap = reconnect, on_gap
 
     @property
     def address(self) -> str:
@@ -128,8 +137,17 @@ class Client:
             "wait": wait,
             "awaited": awaited,
         }
-        answer = self._call("POST", f"{trigger_path(slug)}/execute", body, patience=None if wait else 0)
-        return cast("wire.ExecuteAnswer", answer)
+        path = f"{trigger_path(slug)}/execute"
+        if not (wait and self._runs_outlive_daemon(trigger_path(slug))):
+            return cast("wire.ExecuteAnswer", self._call("POST", path, body, patience=None if wait else 0))
+        # In two steps, since the wait is safe to repeat and the fire is not.
+        answer: wire.ExecuteAnswer = self._call("POST", path, body | {"wait": False, "awaited": True})
+        if answer["run"]["status"] in UNFINISHED:
+            answer["run"] = self.get_run(answer["run"]["id"], wait=True)
+            with suppress(ClientError):  # it was removed while its run went on
+                answer["trigger"] = self.get_trigger(slug)
+        answer["ok"] = answer["run"]["status"] == "completed"
+        return answer
 
     def send(
         self,
@@ -181,7 +199,20 @@ class Client:
 
     def get_run(self, run_id: int, *, wait: bool = False) -> wire.RunDetailJson:
         """With `wait`, returns once the run has ended."""
-        return self._run_from("GET", run_path(run_id), wait=wait, patience=None if wait else 0)
+        path, patience = run_path(run_id), self._patience()
+        if not (wait and self._runs_outlive_daemon(path)):
+            return self._run_from("GET", path, wait=wait, patience=None if wait else 0)
+
+        def ended() -> wire.RunDetailJson:
+            began = time.monotonic()
+            try:
+                return self._run_from("GET", path, wait=True, patience=None)
+            except (ConnectionLost, ApiError):
+                if time.monotonic() - began > 1:  # the daemon was there, and waiting too
+                    patience.renew()
+                raise
+
+        return patience.repeat(ended)
 
     def cancel(self, run_id: int) -> wire.RunDetailJson:
         return self._run_from("POST", f"{run_path(run_id)}/cancel")
@@ -203,9 +234,10 @@ class Client:
         query: dict[str, Any] = {"offset": offset, "follow": follow}
         if format != "raw":
             query |= {"format": format, "escapes": escapes}
-        response = self._transport.open(
-            "GET", f"{run_path(run_id)}/log", query, patience=None if follow else 0
-        )
+        path = f"{run_path(run_id)}/log"
+        if follow:
+            return FollowedLog(self._transport, path, query, self._patience())
+        response = self._transport.open("GET", path, query)
         return Stream(response, response.chunks())
 
     def events(self) -> Stream[wire.EventJson]:
@@ -278,6 +310,16 @@ class Client:
     def schema(self) -> dict[str, Any]:
         """The JSON Schema of the config file."""
         return dict(self._call("GET", "/api/schema.json"))
+
+    def _patience(self) -> Patience:
+        return Patience(self._transport, self._reconnect, self._on_gap)
+
+    def _runs_outlive_daemon(self, probe: str) -> bool:
+        """Every answer says so. Before the first, `probe` is fetched."""
+        if self._transport.runner_is_separate is None:
+            with suppress(ApiError):  # the call itself will say why
+                self._call("GET", probe)
+        return bool(self._transport.runner_is_separate)
 
     def _call(
         self,

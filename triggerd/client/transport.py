@@ -40,6 +40,13 @@ class Response:
                 self._headers[name] = value.strip()
             raise ValueError("too many headers")
 
+    @property
+    def media_type(self) -> str:
+        return self.header("content-type").partition(";")[0]
+
+    def header(self, name: str) -> str:
+        return self._headers.get(name.encode(), b"").decode(errors="replace")
+
     def chunks(self) -> Iterator[bytes]:
         """The body, piece by piece as it arrives."""
         with self._reporting_loss():
@@ -103,6 +110,7 @@ class Transport:
         self.endpoint = endpoint
         self._headers = headers
         self._timeout = timeout
+        self.runner_is_separate: bool | None = None  # as of the last answer
 
     def open(
         self,
@@ -112,12 +120,13 @@ class Transport:
         body: Mapping[str, Any] | bytes | None = None,
         *,
         patience: float | None = 0,
+        accept: str | None = None,
     ) -> Response:
         """Send a request, and raise if it is refused.
 
         `patience` is how much longer than usual the daemon may stay silent; None is for ever.
         """
-        request = self._encode(method, path, query or {}, body)
+        request = self._encode(method, path, query or {}, body, accept)
         connection = self.endpoint.connect(self._timeout)
         response = Response(connection, self.endpoint.address)
         try:
@@ -129,13 +138,19 @@ class Transport:
             response.read_head()
             if response.status >= 300:
                 raise _refusal(response)
+            self.runner_is_separate = response.header("x-triggerd-runner") == "separate"
         except BaseException:
             response.close()
             raise
         return response
 
     def _encode(
-        self, method: str, path: str, query: Mapping[str, object], body: Mapping[str, Any] | bytes | None
+        self,
+        method: str,
+        path: str,
+        query: Mapping[str, object],
+        body: Mapping[str, Any] | bytes | None,
+        accept: str | None,
     ) -> bytes:
         given = {
             name: "true" if value is True else value
@@ -144,6 +159,8 @@ class Transport:
         }
         target = self.endpoint.prefix + path + (f"?{urlencode(given)}" if given else "")
         headers = {"Host": self.endpoint.host, "Connection": "close", **self._headers}
+        if accept:
+            headers["Accept"] = accept
         if body is None:
             body = b""
         elif isinstance(body, bytes):

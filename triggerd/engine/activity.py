@@ -76,6 +76,16 @@ class Activity:
         _log(logging.INFO, run, f"started ({run.source if run.attempt == 1 else f'attempt {run.attempt}'})")
         return stop
 
+    def adopted(self, run: Run) -> Stop:
+        """It was started by an earlier daemon."""
+        stop = self.running[run.id] = Stop()
+        _log(logging.INFO, run, "adopted")
+        return stop
+
+    def runner_changed(self) -> None:
+        self.runs_due.ring()
+        self.events.publish("runner.changed")
+
     def stop(self, run_id: int, why: str) -> None:
         if stop := self.running.get(run_id):
             stop.request("cancelled", why)

@@ -9,6 +9,7 @@ from triggerd.engine.activity import Activity
 from triggerd.engine.capacity import Slot
 from triggerd.engine.catalog import Catalog, InForce
 from triggerd.engine.lifecycle import Lifecycle
+from triggerd.engine.runners import Runners
 from triggerd.engine.transitions import Cancelled, Chosen, refusal
 from triggerd.engine.versions import lane_of
 from triggerd.engine.waits import Waits
@@ -16,6 +17,7 @@ from triggerd.model.run import Outcome, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.trigger import Trigger
 from triggerd.model.vocabulary import BY_HAND
+from triggerd.runner.links.link import Assignment
 from triggerd.store.queue import Holder
 from triggerd.store.tables import Transaction
 from triggerd.store.triggers import Previous
@@ -26,10 +28,11 @@ _PAGE = 8
 Candidate = tuple[Trigger, TriggerState, Run]
 
 
-class Claim(Struct, frozen=True):
+class Started(Struct, frozen=True):
     """A run whose start is committed, with the definitions that were in force."""
 
     run: Run
+    assignment: Assignment
     trigger: Trigger
     catalog: Catalog
     payload: bytes
@@ -44,13 +47,15 @@ class Dispatcher:
         in_force: InForce,
         activity: Activity,
         lifecycle: Lifecycle,
-        begin: Callable[[Claim], None],
+        runners: Runners,
+        begin: Callable[[Started], None],
         turn: int,
     ) -> None:
         self.draining = False  # only the children of running parents still start
         self._in_force = in_force
         self._activity = activity
         self._lifecycle = lifecycle
+        self._runners = runners
         self._begin = begin
         self._turn = turn
 
@@ -77,15 +82,21 @@ class Dispatcher:
 
     def _start(self, tx: Transaction, catalog: Catalog, candidate: Candidate, chosen: Chosen) -> Run:
         trigger, _, run = candidate
+        if (assignment := self._runners.assign(trigger, awaited=run.awaited_by is not None)) is None:
+            return run  # its runner has gone since the pass began
         run = self._lifecycle.apply(tx, run, chosen)
         if run.ended:
             tx.after_commit(self._activity.runs_due.ring)  # the run behind it may be free to go
             return run
+        if self._runners.links[assignment.link].outlives_daemon:
+            tx.assignments.add(run.id, assignment.link, assignment.runner, assignment.order_id)
         gate_output = tx.notes.latest(run.id, "gate") if run.starts > 1 else None
         unpushed = tx.notes.latest(run.id, "unpushed") if run.attempt > 1 else None
         work = msgspec.convert(unpushed, Outcome) if unpushed else None
         previous, payload = tx.triggers.previous(run.trigger), tx.runs.payload(run.id)
-        tx.after_commit(self._begin, Claim(run, trigger, catalog, payload, previous, gate_output, work))
+        tx.after_commit(
+            self._begin, Started(run, assignment, trigger, catalog, payload, previous, gate_output, work)
+        )
         return run
 
     def _replace_running_runs(self, tx: Transaction, catalog: Catalog) -> None:
@@ -127,13 +138,14 @@ class Dispatcher:
                 facts = self._lifecycle.facts(tx, child)
                 trigger, state = facts.trigger, facts.state
                 has_room = trigger and waits.capacity.has_room(trigger, state.id, awaited=True)
+                has_room = trigger and has_room and self._runners.has_room(trigger, awaited=True)
                 if trigger and has_room and (child.source in BY_HAND or not waits.hold_on(trigger, state)):
                     yield from _if_unmoved(tx, (trigger, state, child))
         if not self.draining:
-            yield from _from_the_lines(tx, catalog, waits)
+            yield from _from_the_lines(tx, catalog, waits, self._runners)
 
 
-def _from_the_lines(tx: Transaction, catalog: Catalog, waits: Waits) -> Iterator[Candidate]:
+def _from_the_lines(tx: Transaction, catalog: Catalog, waits: Waits, runners: Runners) -> Iterator[Candidate]:
     capacity = waits.capacity
     closed: set[str] = set()  # lanes that need no second look, however many triggers wait in them
     wanted: set[Slot] = set()  # agents that work waits for
@@ -142,7 +154,7 @@ def _from_the_lines(tx: Transaction, catalog: Catalog, waits: Waits) -> Iterator
         trigger = catalog.triggers.get(
             state.slug
         )  # absent while it is broken: its runs wait for the mended one
-        if trigger is None or lane_of(trigger) in closed:
+        if trigger is None or lane_of(trigger) in closed or not runners.has_room(trigger, awaited=False):
             continue
         first = tx.queue.first_by_hand if waits.hold_on(trigger, state) else tx.queue.first
         if (run := first(state.id)) is None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -20,10 +19,11 @@ from triggerd.engine.keyring import Keyring
 from triggerd.engine.lending import Lending
 from triggerd.engine.management import Management
 from triggerd.engine.outbox import Outbox, Owed
-from triggerd.engine.pool import Pool
 from triggerd.engine.registry import Registry
 from triggerd.engine.retention import Retention
+from triggerd.engine.runners import Runners
 from triggerd.engine.scheduler import Scheduler
+from triggerd.engine.supervisor import Supervisor
 from triggerd.engine.transitions import Cancelled
 from triggerd.engine.waker import Waker
 from triggerd.model.config import Config
@@ -32,7 +32,6 @@ from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import Run
 from triggerd.model.trigger import Trigger
 from triggerd.model.wire import RunJson
-from triggerd.runner.runner import Runner
 from triggerd.store.database import Database
 from triggerd.store.secrets import Minted
 from triggerd.store.tables import Tables, Transaction
@@ -53,14 +52,14 @@ class Engine:
         self.connections = Connections(clock)
         self.outbox = Outbox(db, lambda: self.changed)
         self.keyring = Keyring(in_force, minted)
-        runner = Runner(Path(catalog.config.daemon.state_dir), catalog.config.daemon.socket)
-        self.logs = runner.logs
+        self.runners = runners = Runners(in_force, activity.runner_changed)
+        self.logs = runners.own.logs
         self._intake = intake = Intake(in_force, activity, self.outbox)
         self._lifecycle = lifecycle = intake.lifecycle
         self._lending = Lending(db)
         self.waker = Waker(db, activity, intake)
-        self.pool = Pool(db, activity, lifecycle, runner, self._invoke)
-        self._dispatcher = Dispatcher(in_force, activity, lifecycle, self.pool.begin, turn)
+        self.supervisor = Supervisor(db, activity, lifecycle, runners, self._invoke)
+        self._dispatcher = Dispatcher(in_force, activity, lifecycle, runners, self.supervisor.begin, turn)
         self.scheduler = Scheduler(db, in_force, activity, intake, clock)
         self.retention = Retention(db, in_force, activity, self.logs)
         self.registry = Registry(db, in_force, activity, lifecycle, self.scheduler, self.keyring)
@@ -72,9 +71,8 @@ class Engine:
         await self.registry.install(self.catalog)
         await self.scheduler.follow_correction()
         await self.db.write(lambda tx: tx.runs.restart_waits_from(tx.now))
-        await self.pool.recover()
         async with trio.open_nursery() as nursery:
-            await nursery.start(self.pool.serve)
+            await nursery.start(self.supervisor.serve)
             self.db.before_commit = self._dispatcher.start_due_runs
             nursery.start_soon(self.waker.serve)
             nursery.start_soon(self.retention.serve)
@@ -82,14 +80,14 @@ class Engine:
             await self.scheduler.serve()
 
     async def drain(self, grace: trio.CancelScope) -> None:
-        """Start nothing more, and let running work end until `grace` does. Fires and slots are still stored."""
+        """Start nothing more, and let embedded runs end until `grace` does. Fires and slots are still stored."""
         self._dispatcher.draining = True
         await self.db.barrier()  # a commit that is under way may still start a run
         with grace:
-            await self.pool.idle()
+            await self.supervisor.mortals_ended()
         self.db.before_commit = lambda tx: None
         await self.db.barrier()
-        await self.pool.interrupt_all()
+        await self.supervisor.let_go()
         await self.scheduler.stop()
         self.activity.close()
 
@@ -167,14 +165,19 @@ class Engine:
             return Receipt("fired", run_id=receipt.run_id)
         if self._dispatcher.draining:
             reason = "shutting_down"
+        elif not self.runners.ready:
+            reason = "runner_away"
         elif len(self.activity.running) >= self.config.daemon.workers:
             reason = "workers_busy"
         else:
             reason = "agent_busy"
         return Receipt("queued", receipt.reason or reason, receipt.run_id)
 
-    async def fire_by_request(self, slug: str, fire: Fire) -> Receipt:
-        """A manual fire or a replay; or a child, if it names a parent. The receipt has a run."""
+    async def fire_by_request(self, slug: str, fire: Fire, request: int | None = None) -> Receipt:
+        """A manual fire or a replay; or a child, if it names a parent. The receipt has a run.
+
+        `request` is the number under which the parent's runner may ask for the same child again.
+        """
         self.check_enabled()
         trigger, payload = self.catalog.live(slug), msgspec.json.encode(fire.payload)
 
@@ -186,6 +189,8 @@ class Engine:
             awaited = fire.awaited and parent.status == "running"
             child = msgspec.structs.replace(fire, source="invoke", depth=parent.depth + 1, awaited=awaited)
             receipt = self._intake.submit(tx, trigger, child, payload)
+            if request and receipt.run_id:
+                tx.assignments.set_child(parent.id, request, receipt.run_id)
             if awaited and receipt.status == "duplicate" and receipt.run_id:
                 self._lending.lend_to_earlier(tx, receipt.run_id, parent)
             return receipt
@@ -198,10 +203,14 @@ class Engine:
             raise Unavailable(f"'{slug}' cannot take this fire: {receipt.why}.")
         return receipt
 
-    async def _invoke(self, parent: Run, slug: str, input: Any) -> RunJson:
+    async def _invoke(self, parent: Run, slug: str, input: Any, request: int | None) -> RunJson:
+        if request and (
+            child_id := await self.db.read(lambda tables: tables.assignments.child(parent.id, request))
+        ):
+            return (await self.ended(child_id)).as_json()
         payload = Payload(input=input, input_name="body")
         fire = Fire(source="invoke", payload=payload, parent_id=parent.id, awaited=True)
-        return (await self.ended((await self.fire_by_request(slug, fire)).run_id or 0)).as_json()
+        return (await self.ended((await self.fire_by_request(slug, fire, request)).run_id or 0)).as_json()
 
     async def ended(self, run_id: int) -> Run:
         with self.activity.watch(run_id) as watch:

@@ -52,7 +52,7 @@ class Lifecycle:
         facts = self.facts(tx, run, state)
         if (move := transition(run, event, facts)) is None:
             return run
-        moved = self._write(tx, run, move, facts)
+        moved = self._write(tx, run, move, facts, event.at if isinstance(event, AttemptEnded) else None)
         for consequence in then.consequences(run, event, move, facts):
             self._follow(tx, run, moved, consequence, facts)
         return moved
@@ -73,7 +73,7 @@ class Lifecycle:
             only_push_is_left=run.attempt > 1 and tx.notes.latest(run.id, "unpushed") is not None,
         )
 
-    def settle(self, tx: Transaction, started: Run, outcome: Outcome) -> None:
+    def settle(self, tx: Transaction, started: Run, outcome: Outcome, at: float | None = None) -> None:
         """That start's processes are gone. Hearing so twice does nothing."""
         if run := _still_running(tx, started):
             tx.may_start_runs = True
@@ -81,9 +81,9 @@ class Lifecycle:
             run = self._book(tx, run, Spent(outcome.cost_usd, outcome.tokens))
             if isinstance(outcome.cause, ProviderLimit):
                 run = tx.runs.amend(run, limited_agent=outcome.cause.agent or run.agent)
-            self.apply(tx, run, AttemptEnded(outcome))
+            self.apply(tx, run, AttemptEnded(outcome, at))
 
-    def record(self, tx: Transaction, started: Run, report: Report) -> None:
+    def record(self, tx: Transaction, started: Run, report: Report, at: float | None = None) -> None:
         """What that start says while it runs."""
         if (run := _still_running(tx, started)) is None:
             return
@@ -94,7 +94,7 @@ class Lifecycle:
                 tx.notes.replace(run, "gate", output, tx.now)
                 self.supersede_retries(tx, run, self.facts(tx, run).trigger, gate_passed=True)
             case Stepped(name, data):
-                tx.notes.add(run, "step", {"name": name, "data": data}, tx.now)
+                tx.notes.add(run, "step", {"name": name, "data": data}, at or tx.now)
             case Spent():
                 self._book(tx, run, report)
             case Warned(warning):
@@ -136,7 +136,7 @@ class Lifecycle:
             changes |= {"start_tokens": spent.tokens, "tokens": min(total, _MAX_TOKENS)}
         return tx.runs.amend(run, **changes) if changes else run
 
-    def _write(self, tx: Transaction, run: Run, move: Move, facts: Facts) -> Run:
+    def _write(self, tx: Transaction, run: Run, move: Move, facts: Facts, ended_at: float | None) -> Run:
         match move:
             case JoinLine():
                 if run.waiting_for == "rate_limit":
@@ -170,7 +170,11 @@ class Lifecycle:
                 tx.may_start_runs = True  # it may have held a slot, or its agent, or been first in line
                 attempt = run.attempt - (facts.last is not None)  # the one that it waited for never began
                 moved = tx.runs.end(
-                    run, outcome, tx.now, attempt=attempt, counted=then.keeps_its_count(run, outcome)
+                    run,
+                    outcome,
+                    ended_at or tx.now,
+                    attempt=attempt,
+                    counted=then.keeps_its_count(run, outcome),
                 )
                 tx.after_commit(self._activity.ended, moved, observed=not facts.state.purging)
         return moved

@@ -96,6 +96,10 @@ def _in_memory(engine: Engine) -> Iterator[Metric]:
     yield _family(GaugeMetricFamily, "config_errors", "Entries that did not load.", "", errors)
     failing = [((), bool(engine.db.error))]
     yield _family(GaugeMetricFamily, "store_failing", "1 while the database refuses writes.", "", failing)
+    ready = [((), engine.runners.ready)]
+    yield _family(GaugeMetricFamily, "runner_ready", "0 while runs wait for a separate runner.", "", ready)
+    states = Counter((each["state"],) for each in engine.runners.local.runners())
+    yield _family(GaugeMetricFamily, "runners", "Separate runners.", "state", states.items())
     degraded = [([name], bool(engine.connection_fault(name))) for name in engine.config.connections]
     yield _family(
         GaugeMetricFamily, "connection_degraded", "1 while it cannot do its work.", "connection", degraded

@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 CANCEL_BATCH = 200
 ONE_SHOT_GRACE = 60.0  # a program that asks for "now" is always a little late
 _BOUND_AT_START = {
-    "daemon": ("listen", "socket", "socket_group", "state_dir", "log_format"),
+    "daemon": ("listen", "socket", "socket_group", "state_dir", "log_format", "runner"),
     "api": ("listen",),
 }
 

@@ -7,7 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from triggerd.engine.admission import Enqueue, Skip, over_budget, over_cost_budget
-from triggerd.model.run import CapReached, NoResources, Outcome, ProviderLimit, PushFailed, Run
+from triggerd.model.run import CapReached, NeverSent, NoResources, Outcome, ProviderLimit, PushFailed, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.times import iso_slot
 from triggerd.model.trigger import Trigger
@@ -43,6 +43,7 @@ class Chosen(Struct, frozen=True, kw_only=True):
 
 class AttemptEnded(Struct, frozen=True):
     outcome: Outcome
+    at: float | None = None  # where it was not just now, as when there was no daemon
 
 
 class Cancelled(Struct, frozen=True):
@@ -107,6 +108,8 @@ def transition(run: Run, event: Event, facts: Facts) -> Move | None:
             outcome.status in FAILURES or run.gate_only
         ):
             return End(replace(outcome, status="cancelled", reason=None, summary=run.cancelling))
+        case "running", AttemptEnded(Outcome(cause=NeverSent())) if facts.state.present:
+            return _unless_superseded(run, JoinLine(first=True))
         case "running", AttemptEnded(Outcome(status="completed")) if run.gate_only:
             return _unless_superseded(run, JoinLine(first=True))
         case "running", AttemptEnded(outcome) if outcome.status in FAILURES:

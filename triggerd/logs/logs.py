@@ -1,7 +1,7 @@
 """The output of runs: written as it comes, and read or followed from disk."""
 
 import os
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -99,16 +99,24 @@ class Logs:
         self, run_id: int, offset: int = 0, ended: trio.Event | None = None
     ) -> AsyncIterator[bytes]:
         """The log from `offset`, which counts in the log as it reads now. With `ended`, follow it."""
-        position, end = offset, 0
+        async for chunk, _ in self.pieces(run_id, offset, ended):
+            if chunk:
+                yield chunk
+
+    async def pieces(
+        self, run_id: int, offset: int, ended: trio.Event | None, *, exact: bool = False
+    ) -> AsyncGenerator[tuple[bytes, int], None]:
+        """Each with the position after it, which counts cut bytes too. With `exact`, `offset` is one of those."""
+        position, end, marker = offset, 0, b""
         with suppress(FileNotFoundError), self._open(run_id) as file:
             end = file.end
-            position, marker = _locate(file, offset)
-        if end and marker:
-            yield marker
+            if not exact:
+                position, marker = _locate(file, offset)
+        yield marker, position
         while ended is not None or position < end:
             chunk, position = self._chunk(run_id, position)
             if chunk:
-                yield chunk
+                yield chunk, position
                 await trio.lowlevel.checkpoint()
             elif ended is None or ended.is_set():
                 return

@@ -58,6 +58,7 @@ class ReadLog(Strict, frozen=True, kw_only=True):
     follow: bool = False
     format: Literal["raw", "text"] = "raw"
     escapes: bool = False  # with `text`: lines that are no CLI's events keep their bytes
+    position: Annotated[int, Meta(ge=0, le=2**62)] | None = None  # of the last frame that was received
 
 
 class NextSlots(Strict, frozen=True, kw_only=True):

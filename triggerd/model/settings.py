@@ -22,6 +22,10 @@ class Settings(Struct, frozen=True, kw_only=True):
     env_file: Annotated[FilePath | None, Key("File of KEY=value lines with secrets.")] = None
     enabled: Annotated[bool, Key("False stops every fire.")] = True
     workers: Annotated[int, Key("Runs at once.", least=1, most=4096)] = 8
+    runner: Annotated[
+        Literal["auto", "embedded", "separate"],
+        Key("Whether jobs run in `triggerd runner`, and outlive the daemon."),
+    ] = "auto"
     timezone: Annotated[str, Key("Default zone of triggers.")] = "UTC"
     shutdown_grace: Annotated[Duration, Key("How long running work may go on after SIGTERM.")] = 30.0
     max_body: Annotated[Size, Key("Largest request body.", least=1)] = 25 * 2**20

@@ -21,6 +21,7 @@ FAILURES: frozenset[Status] = frozenset({"failed", "timed_out", "interrupted"})
 BY_HAND: frozenset[Source] = frozenset({"manual", "replay"})
 BY_A_RUN: frozenset[Source] = frozenset({"invoke", "chain"})
 AUTOMATIC: frozenset[Source] = frozenset(get_args(Source)) - BY_HAND - BY_A_RUN  # schedules and events
+LOG_FRAMES = "application/vnd.triggerd.log-frames"  # a log that can be taken up again where it broke off
 
 
 def is_minted(slug: str) -> bool:

@@ -288,6 +288,8 @@ class StatusAnswer(HealthAnswer):
     public_url: str
     api_url: str | None
     workers: int
+    runner: Literal["embedded", "separate"]  # where new runs go
+    runners: list[RunnerJson]  # the separate ones, oldest first
     timezone: str
     cost_usd: float
     cost_today_usd: float

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import ParamSpec
 
+from triggerd.store.assignments import Assignments
 from triggerd.store.dedupe import Dedupe
 from triggerd.store.definitions import Definitions
 from triggerd.store.history import History
@@ -24,6 +25,7 @@ class Tables:
         self.definitions = Definitions(db)
         self.secrets = MintedSecrets(db)
         self.runs = Runs(db)
+        self.assignments = Assignments(db)
         self.queue = Queue(db)
         self.history = History(db)
         self.notes = Notes(db)

@@ -4,7 +4,7 @@ from functools import partial
 
 from triggerd.model.run import Outcome
 from triggerd.runner.attempt import Channel
-from triggerd.runner.links.link import Assignment, Follow, Recipient
+from triggerd.runner.links.link import Assignment, Follow, Recipient, ending_as
 from triggerd.runner.order import Order
 from triggerd.runner.runner import Runner
 from triggerd.runner.stop import Stop
@@ -20,6 +20,9 @@ class EmbeddedLink:
         self.runner = runner
         self._assignment = Assignment(self.name, "", "")
 
+    def has_room(self, *, awaited: bool) -> bool:
+        return True
+
     def assign(self, *, awaited: bool) -> Assignment:
         return self._assignment
 
@@ -27,7 +30,7 @@ class EmbeddedLink:
         return partial(self._carry_out, order)
 
     def adopt(self, assignment: Assignment, run_id: int) -> Follow:
-        return lambda stop, recipient: recipient.end(DAEMON_DIED)
+        return ending_as(DAEMON_DIED)
 
     async def _carry_out(self, order: Order, stop: Stop, recipient: Recipient) -> None:
         channel = Channel(stop=stop, report=recipient.note, invoke=recipient.invoke)

@@ -53,14 +53,22 @@ class Recipient(Protocol):
 Follow = Callable[[Stop, Recipient], Coroutine[Any, Any, None]]
 
 
+def ending_as(outcome: Outcome) -> Follow:
+    """For an order that no runner has."""
+    return lambda stop, recipient: recipient.end(outcome)
+
+
 class Link(Protocol):
     name: str
     outlives_daemon: bool  # if so, its assignments are stored, and a daemon that stops does not wait
 
-    def assign(self, *, awaited: bool) -> Assignment | None:
-        """A runner for one more order, or None while it must wait. Called inside a transaction, on its thread.
+    def has_room(self, *, awaited: bool) -> bool:
+        """`awaited` is for a child whose parent is running, which a runner still takes while it stops."""
 
-        `awaited` is for a child whose parent is running, which a runner still takes while it stops.
+    def assign(self, *, awaited: bool) -> Assignment | None:
+        """A runner for one more order. Like `has_room` it is called on the thread of a transaction.
+
+        That may be rolled back, or refuse the run, so only `send` means that the assignment stands.
         """
 
     def send(self, assignment: Assignment, order: Order) -> Follow:

@@ -17,7 +17,7 @@ from triggerd.model.text import plural
 from triggerd.model.wire import RunnerJson
 from triggerd.runner.links.homes import Home, build, homes_in
 from triggerd.runner.links.journal import Journal
-from triggerd.runner.links.link import Assignment, Follow, Recipient
+from triggerd.runner.links.link import Assignment, Follow, Recipient, ending_as
 from triggerd.runner.links.mailbox import Mailbox
 from triggerd.runner.links.messages import (
     ORDER_FIELDS,
@@ -68,15 +68,18 @@ class LocalLink:
     outlives_daemon = True
 
     def __init__(
-        self, state_dir: Path, logs: Logs, attach: Callable[[str], Attach], on_room: Callable[[], None]
+        self, state_dir: Path, logs: Logs, attach: Callable[[str], Attach], on_change: Callable[[], None]
     ) -> None:
-        """`attach` is given the build. `on_room` is called when a runner begins to take orders."""
-        self._state_dir, self._logs, self._attach, self._on_room = state_dir, logs, attach, on_room
+        """`attach` is given the build. `on_change` is called when another runner, or none, takes orders."""
+        self._state_dir, self._logs, self._attach, self._on_change = state_dir, logs, attach, on_change
         self._peers: dict[str, _Peer] = {}
         self._ready: str | None = None
         self._stopping: str | None = None
         self._serial = 0
         self._changed = trio.Event()
+
+    def has_room(self, *, awaited: bool) -> bool:
+        return bool(self._ready or (awaited and self._stopping))
 
     def finds_a_runner(self) -> bool:
         return any(home.is_alive() for home in homes_in(self._state_dir))
@@ -90,12 +93,12 @@ class LocalLink:
     def send(self, assignment: Assignment, order: Order) -> Follow:
         peer = self._peers.get(assignment.runner)
         if peer is None or peer.state is None:
-            return lambda stop, recipient: recipient.end(_NEVER_SENT)
+            return ending_as(_NEVER_SENT)
         try:
             peer.post(Carry(assignment.order_id, raw(order)))
         except UnicodeEncodeError:
             summary = "a secret or a path is not UTF-8, so it cannot be sent to the runner"
-            return lambda stop, recipient: recipient.end(Outcome(status="failed", summary=summary))
+            return ending_as(Outcome(status="failed", summary=summary))
         return self.adopt(assignment, order.run_id)
 
     def adopt(self, assignment: Assignment, run_id: int) -> Follow:
@@ -165,8 +168,8 @@ class LocalLink:
         }
         before, self._ready, self._stopping = self._ready, newest.get("ready"), newest.get("stopping")
         self._changed.set()
-        if self._ready and self._ready != before:
-            self._on_room()
+        if self._ready != before:
+            self._on_change()
 
     async def _attend(self, peer: _Peer) -> None:
         while True:

@@ -245,3 +245,14 @@ CREATE TRIGGER run_pruned AFTER DELETE ON runs BEGIN
     UPDATE triggers SET kept = kept - (OLD.status <> 'skipped'), kept_skipped = kept_skipped - (OLD.status = 'skipped')
         WHERE id = OLD.trigger_id;
 END;
+
+-- A running run whose runner can outlive the daemon.
+CREATE TABLE assignments (
+    run_id INTEGER PRIMARY KEY,
+    link TEXT NOT NULL,
+    runner TEXT NOT NULL,
+    order_id TEXT NOT NULL,
+    reported INTEGER NOT NULL DEFAULT 0,  -- the number of the last report that is stored
+    request INTEGER,                      -- its latest request for a child, and that child
+    child_id INTEGER
+);

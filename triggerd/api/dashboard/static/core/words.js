@@ -51,3 +51,6 @@ export const SKIP_REASONS = {
 export const FAILURES = ["failed", "timed_out", "interrupted"];
 
 export const hasEnded = (run) => run.status !== "queued" && run.status !== "running";
+
+export const lacksRunner = ({ runner, runners }) =>
+  runner === "separate" && !runners.some(({ state }) => state === "ready" || state === "upgrading");

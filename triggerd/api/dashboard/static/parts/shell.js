@@ -5,6 +5,7 @@ import { exactTime, sentence, zone } from "../core/format.js";
 import { href } from "../core/route.js";
 import { signOut } from "../core/session.js";
 import { otherTheme, switchTheme } from "../core/theme.js";
+import { lacksRunner } from "../core/words.js";
 import { button, iconButton, notice, prose } from "./layout.js";
 import { status as statusWords } from "./status.js";
 
@@ -44,6 +45,9 @@ function notices({ state, since, error }, status) {
   const remedy = "Nothing fires. Set `enabled = true` under `[daemon]`, then run `triggerctl reload`.";
   return [
     state === "lost" && notice("warning", "Live updates have stopped", sentence(error.message)),
+    status &&
+      lacksRunner(status) &&
+      notice("failed", "No runner takes new runs", "They wait for one. Run triggerctl doctor to see why."),
     status?.store_error && notice("failed", "The daemon cannot store anything", sentence(status.store_error)),
     status?.triggers_enabled === false && notice("paused", "Triggers are switched off", prose(remedy)),
   ];

@@ -11,7 +11,7 @@ import {
   sentence,
 } from "../core/format.js";
 import { href, triggerHref } from "../core/route.js";
-import { FAILURES } from "../core/words.js";
+import { FAILURES, lacksRunner } from "../core/words.js";
 import { triggerButtons } from "../parts/actions.js";
 import { pager } from "../parts/filters.js";
 import { code, figures, heading, link, nothing, notice, panel, prose, table, time } from "../parts/layout.js";
@@ -44,8 +44,10 @@ export function overview(page) {
   };
 }
 
-function verdict({ triggers_enabled, store_error, errors, connections }) {
+function verdict(daemon) {
+  const { triggers_enabled, store_error, errors, connections } = daemon;
   if (store_error) return status("failed", "Cannot store");
+  if (lacksRunner(daemon)) return status("failed", "No runner");
   if (!triggers_enabled) return status("paused", "Switched off");
   if (errors.length) return status("failed", "Config errors");
   if (connections.some((connection) => connection.degraded)) return status("warning", "Degraded");
@@ -62,7 +64,7 @@ function health(daemon, offline) {
     figures(
       offline
         ? ["Daemon", status("warning", "Unreachable")]
-        : ["Daemon", verdict(daemon), `up for ${duration(uptime)}`],
+        : ["Daemon", verdict(daemon), `up for ${duration(uptime)} · ${daemon.runner} runner`],
       [
         "Active triggers",
         count(daemon.active_triggers),

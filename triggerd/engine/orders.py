@@ -1,0 +1,46 @@
+"""Writes a started run out as an order, which holds all that a runner needs."""
+
+import msgspec
+
+from triggerd.engine.dispatch import Started
+from triggerd.model.fire import read_payload, variables
+from triggerd.model.vocabulary import AUTOMATIC
+from triggerd.runner.order import Order
+
+
+def order_for(start: Started) -> Order:
+    run, trigger, catalog = start.run, start.trigger, start.catalog
+    payload = read_payload(start.payload)
+    names = variables(trigger, msgspec.structs.replace(payload, body=None), run.source, run.created_at)
+    names |= {"run": {"id": run.id, "attempt": run.attempt}, "previous": start.previous.as_variables()}
+    if start.gate_output is not None:
+        names["gate"] = {"output": start.gate_output}
+    config = catalog.config
+    agent = config.agent_of(trigger)
+    members = {str(each.name): each for each in config.agents_within(agent.name)} if agent.steps else {}
+    named = [name for each in (agent, *members.values()) for name in (*each.secrets, each.secret_env)]
+    return Order(
+        run_id=run.id,
+        attempt=run.attempt,
+        start=run.starts,
+        trigger=run.trigger,
+        source=run.source,
+        created_at=run.created_at,
+        scheduled_at=run.scheduled_at,
+        branch=run.branch,
+        unpushed=start.unpushed,
+        agent=agent,
+        members=members,
+        prompt=trigger.prompt,
+        gate=trigger.gate if run.source in AUTOMATIC and start.gate_output is None else None,
+        gate_only=run.gate_only,
+        variables=names,
+        body=payload.body,
+        secrets={name: value for name in named if name and (value := catalog.secrets.get(name))},
+        hidden=catalog.hidden,
+        private_paths=catalog.private_paths
+        if any(each.sandbox for each in (agent, *members.values()))
+        else (),
+        max_log=config.daemon.max_log,
+        max_body=config.daemon.max_body,
+    )
