@@ -64,13 +64,13 @@ class Encoding(click.types.StringParamType):
         return codecs.lookup(value).name
 
 
-def json_of(argument: str, option: str) -> Any:
-    return checked_json(text_of(argument, option), argument, option)
+def json_of(argument: str, option: str, *, exact: bool = False) -> Any:
+    return checked_json(text_of(argument, option), argument, option, exact=exact)
 
 
-def checked_json(text: str, argument: str, option: str, advice: str = "") -> Any:
+def checked_json(text: str, argument: str, option: str, advice: str = "", *, exact: bool = False) -> Any:
     try:
-        return parse_json(text)
+        return parse_json(text, exact=exact)
     except InvalidValue as error:
         place = f"{argument[1:]}: " if argument.startswith("@") else ""
         if text is argument and os.path.isfile(argument):

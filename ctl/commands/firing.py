@@ -47,7 +47,7 @@ def fire(
         if message_file == "-" and input in ("-", "@-"):
             raise click.UsageError("Only one of --message-file and --input can read standard input.")
         message = text_or_file(session, message, message_file, "--message")
-        value = None if input is None else json_of(input, "--input")
+        value = None if input is None else json_of(input, "--input", exact=True)
     parent_id = _enclosing_run(session)
     answer = session.client.execute(
         slug,

@@ -91,7 +91,7 @@ def _stop_signals() -> int:
 def rows_of(line: str) -> list[dict[str, Any]]:
     if line.lstrip().startswith(("{", "[")):
         try:
-            value = parse_json(line)
+            value = parse_json(line, exact=True)
         except InvalidValue:
             return [{"body": line}]
         rows = value if isinstance(value, list) else [value]
@@ -143,10 +143,13 @@ class Shipper:
     def _post(self, rows: list[Row]) -> RowsAnswer:
         """Nothing more is read meanwhile, so the pipe holds the writer back and no line is dropped."""
         body = "\n".join(row for _, row in rows).encode()
+        key = os.urandom(16).hex()  # so that another try fires only what this one did not
         deadline, delay = None, _FIRST_DELAY
         while True:
             try:
-                return self._session.client.ingest(self._table, body, connection=self._connection)
+                return self._session.client.ingest(
+                    self._table, body, connection=self._connection, idempotency_key=key
+                )
             except (NoDaemon, ConnectionLost, ApiError) as error:
                 if isinstance(error, ApiError) and error.status not in (408, 429, 503):
                     raise

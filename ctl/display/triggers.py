@@ -47,6 +47,7 @@ def show_trigger(screen: Screen, trigger: TriggerJson) -> None:
             ("Next run", dated(trigger["next_run_at"], zone)),
             ("Last run", [dated(trigger["last_run_at"], zone), "  ", outcome(last)] if last else "never"),
             ("Recent", [*map(mark, recent), Span("  oldest first", DIM)] if len(recent) > 1 else None),
+            ("Last refusal", _refusal(trigger)),
             ("Runs", _counts(trigger)),
             ("Cost", total_cost(trigger["cost_usd"], trigger["cost_today_usd"])),
             (
@@ -64,6 +65,18 @@ def show_trigger(screen: Screen, trigger: TriggerJson) -> None:
 def _state(trigger: TriggerJson) -> Text:
     reason = trigger["status_reason"]
     return [state(trigger["status"]), f" ({reason})" if reason else ""]
+
+
+def _refusal(trigger: TriggerJson) -> str | None:
+    if not (refusal := trigger.get("last_refusal")):
+        return None
+    at, client = dated(refusal["at"], zone_named(trigger["timezone"])), refusal["client"]
+    lines = [f"{at}, from {client}" if client else at, f"{refusal['http_status']}: {refusal['message']}"]
+    if refusal["cause"]:
+        lines.append(f"Likely cause: {refusal['cause']}")
+    if refusal["accepted_since"]:
+        lines.append("A delivery has been accepted since.")
+    return "\n".join(lines)
 
 
 def _counts(trigger: TriggerJson) -> str:

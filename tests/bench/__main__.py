@@ -18,6 +18,7 @@ NAMES = (
     "scale",
     "rows",
     "batch",
+    "large_body",
     "presets",
     "sandbox",
 )

@@ -29,9 +29,7 @@ def measure(bench):
     def worst_lateness(request):
         first = time.time() + LEAD
         slots = [round(first + number * GAP, 3) for number in range(SLOTS)]
-        assert not daemon.reload(log_batches.CONFIG + "".join(_once(starts, slot) for slot in slots))[
-            "errors"
-        ]
+        assert not daemon.reload(log_batches.CONFIG + "".join(once(starts, slot) for slot in slots))["errors"]
         with ThreadPoolExecutor(1) as pool:
             sending = pool.submit(send, request, slots[0], slots[-1])
             worst = max(seen - float(slot) for slot, seen in starts.take(SLOTS))
@@ -47,7 +45,7 @@ def measure(bench):
     ]
 
 
-def _once(starts, slot):
+def once(starts, slot):
     at = datetime.fromtimestamp(slot, UTC).isoformat()
     keys = {"slug": f"at-{round(slot * 1000)}", "at": at, "command": starts.command(slot)}
     return "[[triggers]]\n" + tomli_w.dumps(keys)

@@ -107,7 +107,10 @@ def test_a_resend_fires_nothing_but_a_new_deploy_of_the_same_commit_does(served)
         (gitlab(status="running"), {}),
         ({"zen": "z", "repository": {"full_name": "acme/shop"}}, {"X-GitHub-Event": "ping"}),
         ({"object_kind": "push", "sha": SHA}, {}),
-        ({"repository": "acme/shop", "environment": "production", "sha": SHA, "status": "failed"}, {}),
+        *(
+            ({"repository": "acme/shop", "environment": "production", "sha": SHA, "status": status}, {})
+            for status in ("failed", False, 1, "", {"ok": False}, None)
+        ),
     ],
 )
 def test_other_states_places_and_events_are_acknowledged_and_ignored(served, body, headers):

@@ -2,16 +2,22 @@ import gzip
 import json
 
 import pytest
+from google.rpc.status_pb2 import Status
 from opentelemetry.exporter.otlp.proto.http import Compression
 from opentelemetry.exporter.otlp.proto.http.log_exporter import OTLPLogExporter
 from opentelemetry.logs import SeverityNumber
+from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import (
+    ExportLogsServiceRequest,
+    ExportLogsServiceResponse,
+)
 from opentelemetry.sdk.logs import LoggerProvider
 from opentelemetry.sdk.logs.export import SimpleLogRecordProcessor
 from opentelemetry.sdk.resources import Resource
 
-from tests.harness import SECRET, sample
+from tests.harness import SECRET, sample, wait_for
 from triggerd.ingress.rows.batch import FIRES_PER_COMMIT
 
+PROTOBUF = "application/x-protobuf"
 BEARER = {"Authorization": f"Bearer {SECRET}"}
 CONFIG = """
 [connections.logs]
@@ -174,3 +180,48 @@ def test_ingest_reaches_every_connection_unless_it_names_one(served):
 
     assert fired() == ["errors", "other"]
     assert fired("--connection", "other") == ["other"]
+
+
+def test_what_is_no_record_is_counted_and_sinks_nothing(served):
+    request = ExportLogsServiceRequest()
+    records = request.resource_logs.add().scope_logs.add().log_records
+    records.add(severity_text="XX")
+    records.add(severity_number=17).body.string_value = "beside it"
+    data = request.SerializeToString().replace(b"\x1a\x02XX", b"\xff" * 4)
+    answer = post(served, "v1/logs", data, {"Content-Type": PROTOBUF})
+    assert ExportLogsServiceResponse.FromString(answer.content).partial_success.rejected_log_records == 1
+    assert served.run(served.runs("otel")[-1]["id"])["input"]["body"] == "beside it"
+    answer = post(served, "v1/logs", '{"resourceLogs": [{"scopeLogs": [{"logRecords": [7]}]}]}')
+    assert answer.json()["partialSuccess"]["rejectedLogRecords"] == "1"
+
+
+def test_an_otlp_refusal_is_a_status_in_the_requests_encoding(served):
+    wrong = {"Authorization": "Bearer wrong"}
+    answer = post(served, "v1/logs", b"", wrong | {"Content-Type": PROTOBUF})
+    assert (answer.status_code, answer.headers["Content-Type"]) == (401, PROTOBUF)
+    assert Status.FromString(answer.content) == Status(code=16, message="the token is wrong")
+    assert post(served, "v1/logs", b"{}", wrong).json() == {"code": 16, "message": "the token is wrong"}
+
+
+def test_a_batch_that_met_a_full_queue_fires_each_row_once_however_it_is_resent(daemon):
+    trigger = 'slug = "one"\nconnection = "logs"\ncooldown = 0\nconcurrency_limit = 1\ncommand = "true"'
+    daemon.start(f"{CONFIG}[[triggers]]\n{trigger}", max_queued=2)
+    records = [{"body": {"intValue": n}} for n in range(5)]
+    batch = json.dumps({"resourceLogs": [{"scopeLogs": [{"logRecords": records}]}]})
+    assert post(daemon, "v1/logs", batch).status_code == 503
+    daemon.wait_runs("one", 2)
+    daemon.kill()
+    daemon.start()
+    wait_for(lambda: post(daemon, "v1/logs", batch).status_code == 200)
+    lines = "".join(f'{{"body": {n}}}\n' for n in range(5, 10))
+    assert daemon.ctl("ingest", "t", stdin=lines).returncode == 0
+    for _ in range(2):  # once it is acknowledged, the same content is another event
+        wait_for(lambda: post(daemon, "tables/t", '{"body": 10}').is_success)
+    assert [daemon.run(run["id"])["input"]["body"] for run in daemon.runs("one")] == [*range(11), 10]
+
+
+def test_a_number_in_a_row_keeps_its_text(served):
+    done = served.ctl(
+        "ingest", "app/n", "--connection", "logs", "--json", stdin='{"level": "error", "body": 1.10}'
+    )
+    assert served.ended(json.loads(done.stdout)["run_ids"][0])["prompt"] == "app/n: 1.10"

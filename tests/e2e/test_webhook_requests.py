@@ -45,7 +45,8 @@ def served(shared_daemon):
         hook("in-header", "in-header", request, output),
         hook("acme", "acme", "true"),
         hook("meta", "meta", "true", 'verify_token_env = "VERIFY"'),
-        *(hook(name, name, "true") for name in ("zoom", "twitch", "graph")),
+        *(hook(name, name, "true") for name in ("zoom", "twitch", "graph", "hmac")),
+        hook("notion", "notion", "true").replace("HOOK_SECRET", "NOT_YET"),
         hook("file", "token", 'cat "$TRIGGERD_BODY"', output),
         hook(
             "words",
@@ -141,3 +142,49 @@ def test_a_result_is_not_awaited_for_longer_than_the_sender_stays(served):
     answer = served.public.post("/hooks/slow", content=b"{}", headers=signed, timeout=25)
     assert (answer.status_code, "run_status" in answer.json()) == (202, False)
     served.post(f"/api/runs/{answer.json()['run_id']}/cancel")
+
+
+def test_a_fire_by_hand_keeps_a_numbers_text_too(served):
+    assert served.ctl("fire", "version", "--input", '{"version": 1.10}', "--follow").stdout == "1.10\n"
+
+
+@pytest.mark.parametrize(
+    ("slug", "headers", "cause"),
+    [
+        ("hmac", {"X-Triggerd-Signature": signature(b"{}", "other")}, "another secret"),
+        ("hmac", {"X-Triggerd-Signature": signature(b"{}", SECRET + "\n")}, "ends in a line break"),
+        ("hmac", {"X-Triggerd-Signature": signature(b"{}\n")}, "the secret is right"),
+        ("hmac", {"X-Triggerd-Signature": "a" * 40}, "looks like sha1 in hex"),
+        ("hmac", {"X-Gitlab-Token": SECRET}, 'auth = "gitlab"'),
+        ("hmac", {}, "no proof at all"),
+        (
+            "zoom",
+            {"X-Zm-Signature": "v0=" + "a" * 64, "X-Zm-Request-Timestamp": "1"},
+            "behind this host's clock",
+        ),
+        ("file", {"Authorization": SECRET}, "without 'Bearer '"),
+    ],
+)
+def test_the_operator_is_told_the_likely_cause_of_a_401_and_the_sender_is_not(served, slug, headers, cause):
+    answer = served.public.post(f"/hooks/{slug}", content=b"{}", headers=headers)
+    refusal = served.trigger(slug)["last_refusal"]
+    assert (answer.status_code, cause in answer.text, cause in refusal["cause"]) == (401, False, True)
+    assert SECRET not in json.dumps(refusal)
+
+
+def test_show_has_the_last_refusal_and_doctor_has_it_until_a_delivery_is_accepted(served):
+    def warned():
+        return any(finding["subject"] == "hmac" for finding in served.get("/api/doctor")["findings"])
+
+    served.deliver("hmac", secret="other")
+    assert "Likely cause: the sender" in served.ctl("show", "hmac").stdout
+    assert warned()
+    served.deliver("hmac")
+    assert not warned()
+
+
+def test_notions_first_request_leaves_its_token_for_the_operator(served):
+    assert served.public.post("/hooks/notion", json={"verification_token": "secret_abc"}).status_code == 200
+    assert (served.state_dir / "notion.notion-token").read_text() == "secret_abc"
+    assert "secret_abc" not in served.log
+    assert served.public.post("/hooks/notion", json={"id": 1}).status_code == 409

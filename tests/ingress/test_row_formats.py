@@ -68,7 +68,15 @@ def test_any_text_gives_rows_or_a_line_number(text):
 
 def request_of(**record):
     resource = {"attributes": [{"key": "service.name", "value": {"stringValue": "shop"}}]}
-    return {"resourceLogs": [{"scopeLogs": [{"logRecords": [record]}], "resource": resource, "new": 1}]}
+    return {
+        "resourceLogs": [
+            {
+                "scopeLogs": [{"logRecords": [record], "scope": {"name": "payments"}}],
+                "resource": resource,
+                "new": 1,
+            }
+        ]
+    }
 
 
 def as_json(**record):
@@ -103,6 +111,7 @@ def test_a_log_record_becomes_the_same_row_in_either_encoding(read):
         attributes=[{"key": key, "value": value} for key, value in values.items()],
         traceId="AB" * 16,
         spanId="01" * 8,
+        eventName="card.declined",
     )
     assert table == "opentelemetry/logs/shop"
     assert row == {
@@ -115,6 +124,8 @@ def test_a_log_record_becomes_the_same_row_in_either_encoding(read):
         "resource": {"service.name": "shop"},
         "trace_id": "ab" * 16,
         "span_id": "01" * 8,
+        "event_name": "card.declined",
+        "scope": {"name": "payments", "version": None},
     }
 
 
@@ -148,12 +159,10 @@ def test_opentelemetrys_own_example_is_read():
         (b'{\n"resourceLogs": [,', "line 2"),
         (b'{\n\n"resourceLogs": [', "line 3"),
         (b"[]", "not OTLP logs"),
-        (json.dumps(request_of(body="bare")).encode(), r"logRecords\[0\].*body"),
-        (json.dumps(request_of(timeUnixNano="9" * 30)).encode(), "timeUnixNano"),
         pytest.param(b'{"x":' * 100_000, "nested", id="deep"),
     ],
 )
-def test_undecodable_otlp_is_named_by_its_place(data, message):
+def test_undecodable_otlp_is_refused_with_its_cause(data, message):
     with pytest.raises(InvalidValue, match=message):
         list(read_otlp_json(data))
 
@@ -174,13 +183,47 @@ def test_protobuf_is_split_as_the_library_would_split_it():
             list(read_otlp_protobuf(broken))
 
 
-def test_protobuf_that_nests_deeper_than_json_may_is_refused():
+def test_odd_protobuf_records_keep_all_that_can_be_read():
     request = ExportLogsServiceRequest()
-    value = request.resource_logs.add().scope_logs.add().log_records.add().body
+    logs = request.resource_logs.add()
+    logs.resource.attributes.add(key="service.name").value.string_value = "cafX"
+    scoped = logs.scope_logs.add()
+    scoped.scope.name = "cafX"
+    odd, deep = (scoped.log_records.add(severity_number=17, severity_text="cafX") for _ in range(2))
+    odd.body.string_value = odd.attributes.add(key="cafX").value.string_value = "cafX"
+    value = deep.body
     for _ in range(65):
         value = value.array_value.values.add()
-    with pytest.raises(InvalidValue, match="nested too deeply"):
-        list(read_otlp_protobuf(request.SerializeToString()))
+    [(table, odd), (_, deep)] = found(
+        read_otlp_protobuf(request.SerializeToString().replace(b"cafX", b"caf\xe9"))
+    )
+    text = "caf\ufffd"
+    assert (table[-4:], odd["body"], odd["attributes"], odd["scope"]["name"]) == (
+        text,
+        text,
+        {text: text},
+        text,
+    )
+    assert (odd["severity"], deep["severity"], deep["body"]) == ("ERROR", "ERROR", None)
+
+
+@pytest.mark.parametrize(
+    ("odd", "kept"),
+    [
+        ({"body": "bare"}, {"body": "bare"}),
+        ({"timeUnixNano": "9" * 30}, {"time": None}),
+        ({"traceId": "W47/95gDgQPSabYzgT/GDA=="}, {"trace_id": None}),
+        ({"body": {"doubleValue": float("nan")}}, {"body": None}),
+        (
+            {"attributes": [{"key": "a", "value": {"intValue": "x"}}, {"key": "b"}]},
+            {"attributes": {"b": None}},
+        ),
+        ({"attributes": {"a": 1}}, {"attributes": {}}),
+    ],
+)
+def test_an_odd_json_record_keeps_all_that_can_be_read(odd, kept):
+    [(_, row)] = as_json(severityNumber=17, **odd)
+    assert row.items() >= (kept | {"severity": "ERROR"}).items()
 
 
 @pytest.mark.parametrize(
@@ -204,8 +247,8 @@ def test_an_otlp_row_may_nest_as_deep_as_any_other():
 
     [(_, row)] = as_json(body=nested(63))
     assert parse_json(json.dumps(row)) == row
-    with pytest.raises(InvalidValue, match=r"logRecords\[0\]: nested more than 64"):
-        as_json(body=nested(64))
+    [(_, cut)] = as_json(body=nested(200))
+    assert parse_json(json.dumps(cut)) == cut
 
 
 @pytest.mark.parametrize(

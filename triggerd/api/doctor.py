@@ -95,6 +95,7 @@ def _secrets(engine: Engine, tables: Tables) -> Findings:
             yield _warning(path, f"This secret_file {fault}.", "Save the secret alone in it, as UTF-8.")
     wanted = [(slug, trigger.secrets) for slug, trigger in engine.triggers.items()]
     wanted += [(name, (*agent.secrets, agent.secret_env or "")) for name, agent in config.agents.items()]
+    wanted += [(slug, (trigger.verify_token_env or "",)) for slug, trigger in engine.triggers.items()]
     wanted += [(name, (connection.bot_token_env or "",)) for name, connection in config.connections.items()]
     for subject, names in wanted:
         for name in filter(None, names):
@@ -248,6 +249,14 @@ def _outbox(engine: Engine, tables: Tables) -> Findings:
             )
 
 
+def _refusals(context: Context) -> Findings:
+    for slug, trigger in context.engine.triggers.items():
+        refusal = context.ingress.last_refusal(slug) if trigger.type == "webhook" else None
+        if refusal and refusal["cause"] and not refusal["accepted_since"]:
+            message = f"Its last request, at {refusal['at']}, was refused: {refusal['message']}."
+            yield _warning(slug, message, f"Likely cause: {refusal['cause']}.")
+
+
 CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "config": _config,
     "secrets": _secrets,
@@ -272,8 +281,9 @@ async def doctor(context: Context) -> DoctorAnswer:
         lambda tables: [each for check in CHECKS.values() for each in check(engine, tables)]
     )
     findings += await _clis(engine)
+    findings += _refusals(context)
     return {
-        "checked": list(CHECKS),
+        "checked": [*CHECKS, "refusals"],
         "findings": sorted(findings, key=lambda finding: finding["level"]),
         "disk": await engine.db.read(partial(disk_usage, engine)),
     }

@@ -17,7 +17,7 @@ from triggerd.config.coercion import FLAGS
 from triggerd.config.spellings import snake_case
 from triggerd.host.web import body_chunks, json_answer
 from triggerd.model.errors import BodyTooLarge, BodyTooSlow, InvalidRequest, InvalidValue, did_you_mean
-from triggerd.model.requests import Strict
+from triggerd.model.requests import Execute, Strict
 from triggerd.model.text import printable, quoted, shorten
 from triggerd.model.units import format_size
 from triggerd.model.values import parse_json
@@ -53,7 +53,7 @@ class Route:
         if self.annotation("query"):
             path_values["query"] = query
         if model := self.annotation("body"):
-            body = await _json_body(context.engine.config.daemon.max_body)
+            body = await _json_body(context.engine.config.daemon.max_body, exact=model is Execute)
             path_values["body"] = body if model == Keys else _checked(body, model, "body")
         result = await self.handler(context, **path_values)
         if self.media_type == JSON:
@@ -98,7 +98,7 @@ def _run_id(text: str) -> int:
     return int(text)
 
 
-async def _json_body(limit: int) -> dict[str, Any]:
+async def _json_body(limit: int, *, exact: bool) -> dict[str, Any]:
     too_large = BodyTooLarge(f"body: it is larger than max_body, which is {format_size(limit)}.")
     if (request.content_length or 0) > limit:
         raise too_large
@@ -111,7 +111,7 @@ async def _json_body(limit: int) -> dict[str, Any]:
     if deadline.cancelled_caught:
         raise BodyTooSlow(f"body: it did not arrive within {BODY_SECONDS} seconds.")
     try:
-        body = parse_json(bytes(data)) if data.strip() else {}
+        body = parse_json(bytes(data), exact=exact) if data.strip() else {}
     except InvalidValue as error:
         raise InvalidRequest(f"body: {error}.") from None
     if not isinstance(body, dict):

@@ -96,6 +96,7 @@ _STANDING: dict[str, Callable[[TriggerView], Any]] = {
     "next_run_at": TriggerView.next_run_at,
     "last_run_at": lambda view: maybe_iso(view.state.last_run_at),
     "last_status": lambda view: view.state.last_status,
+    "last_refusal": lambda view: view.context.ingress.last_refusal(view.trigger.slug),
     "recent": lambda view: view.state.recent_outcomes,
     "run_count": lambda view: view.state.run_count,
     "queued": lambda view: view.state.waiting,

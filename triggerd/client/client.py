@@ -268,11 +268,21 @@ class Client:
         return cast("wire.DeployAnswer", answer)
 
     def ingest(
-        self, table: str, rows: Iterable[Mapping[str, Any]] | bytes, *, connection: str | None = None
+        self,
+        table: str,
+        rows: Iterable[Mapping[str, Any]] | bytes,
+        *,
+        connection: str | None = None,
+        idempotency_key: str | None = None,
     ) -> wire.RowsAnswer:
-        """Offer one batch to the row triggers: objects, or JSON lines that are already encoded."""
+        """Offer one batch to the row triggers: objects, or JSON lines that are already encoded.
+
+        Sent again under the same `idempotency_key`, it fires only the rows that have not yet fired.
+        """
         lines = rows if isinstance(rows, bytes) else "\n".join(json.dumps(dict(row)) for row in rows).encode()
-        answer = self._call("POST", "/api/rows", lines, table=table, connection=connection)
+        answer = self._call(
+            "POST", "/api/rows", lines, table=table, connection=connection, idempotency_key=idempotency_key
+        )
         return cast("wire.RowsAnswer", answer)
 
     # The daemon

@@ -167,7 +167,7 @@ class Transport:
             headers["Content-Type"] = "application/x-ndjson"
         else:
             headers["Content-Type"] = "application/json"
-            body = json.dumps(dict(body)).encode()
+            body = _encoded(dict(body))
         if method != "GET":
             headers["Content-Length"] = str(len(body))
         lines = [f"{method} {target} HTTP/1.1", *(f"{name}: {value}" for name, value in headers.items())]
@@ -181,3 +181,12 @@ def _refusal(response: Response) -> ApiError:
         return ApiError(response.status, error["code"], error["message"])
     except (ValueError, LookupError, TypeError):  # from a proxy, say
         return ApiError(response.status, "HTTP_ERROR", f"the server answered with status {response.status}")
+
+
+def _encoded(body: dict[str, Any]) -> bytes:
+    try:
+        return json.dumps(body).encode()
+    except TypeError:  # it may hold a number that keeps its text
+        import msgspec
+
+        return msgspec.json.encode(body)

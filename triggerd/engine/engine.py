@@ -10,6 +10,7 @@ import trio
 from triggerd.config.loader import load_config
 from triggerd.config.secrets import Secrets
 from triggerd.engine.activity import Activity
+from triggerd.engine.fire_keys import digest_of
 from triggerd.engine.catalog import Catalog, InForce, live_slugs
 from triggerd.engine.connections import Connections
 from triggerd.engine.dispatch import Dispatcher
@@ -156,6 +157,11 @@ class Engine:
         if any(receipt.status == "fired" for receipt in receipts):
             await trio.lowlevel.cancel_shielded_checkpoint()  # the job goes first, and then the answer
         return receipts
+
+    async def forget_deliveries(self, deliveries: Sequence[tuple[str, str]]) -> None:
+        """Let these pairs of a slug and a delivery id fire again."""
+        keys = [(slug, digest_of(delivery_id)) for slug, delivery_id in deliveries]
+        await self.db.write(lambda tx: tx.dedupe.forget(keys))
 
     def _as_it_stands(self, receipt: Receipt) -> Receipt:
         """The same commit may have started the run."""

@@ -46,12 +46,12 @@ def keys_of(trigger: Trigger, fire: Fire, now: float) -> FireKeys:
     # `dedupe_key = ""` asks for every repeat to run. Slack's are not repeats: one message comes in several forms.
     ignores_ids = trigger.dedupe_key == "" and automatic and fire.source != "slack"
     if fire.delivery_id and fire.delivery_id.strip() and not ignores_ids:
-        dedupe.append(DedupeKey(_digest(fire.delivery_id), "id", window, covers_skips=automatic))
+        dedupe.append(DedupeKey(digest_of(fire.delivery_id), "id", window, covers_skips=automatic))
     if rendered.get("dedupe_key", "").strip():
-        dedupe.append(DedupeKey(_digest(rendered["dedupe_key"]), "template", window, covers_skips=False))
-    debounce = _digest(rendered.get("debounce_key", "")) if debounces else None
+        dedupe.append(DedupeKey(digest_of(rendered["dedupe_key"]), "template", window, covers_skips=False))
+    debounce = digest_of(rendered.get("debounce_key", "")) if debounces else None
     return FireKeys(dedupe, debounce, bool(rendered), " ".join(warnings) or None)
 
 
-def _digest(key: str) -> bytes:
+def digest_of(key: str) -> bytes:
     return blake2b(key.encode(errors="replace"), digest_size=16).digest()

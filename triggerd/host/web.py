@@ -129,7 +129,7 @@ class _Exchange(TrioASGIHTTPConnection):
                 try:
                     return await handler(path.removeprefix(prefix))
                 except Exception as error:
-                    return _answer_error(error)
+                    return answer_error(error)
         try:
             incoming = self._create_request_from_scope(send)
         except (ValueError, IndexError):
@@ -176,7 +176,7 @@ def error_answer(code: str, message: str, status: int) -> Response:
     return json_answer({"error": {"code": code, "message": message}}, status)
 
 
-def _answer_error(error: Exception) -> Response:
+def answer_error(error: Exception) -> Response:
     method, path = request_scope()["method"], request_scope()["path"]
     while isinstance(error, ExceptionGroup):
         error = error.exceptions[0]
@@ -232,7 +232,7 @@ class App(QuartTrio):
         try:
             return cast(Response, await self.dispatch_request(*context))
         except Exception as error:
-            return _answer_error(error)
+            return answer_error(error)
 
     async def do_teardown_request(self, *context: Any) -> None:
         pass

@@ -9,14 +9,15 @@ from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.hooks import Hooks
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.rows.endpoints import Rows
+from triggerd.ingress.rows.otlp_answers import otlp_refusal
 from triggerd.ingress.sending import preview_fire, send
 from triggerd.ingress.slack.endpoint import Slack
-from triggerd.model.errors import NotFound, WrongMethod
+from triggerd.model.errors import NotFound, TriggerdError, WrongMethod
 from triggerd.model.fire import Fire
 from triggerd.model.requests import Delivery, Deployed, Ingest
 from triggerd.model.text import quoted
 from triggerd.model.trigger import Trigger
-from triggerd.model.wire import RowsAnswer, SendAnswer
+from triggerd.model.wire import RefusalJson, RowsAnswer, SendAnswer
 
 
 class Ingress:
@@ -51,11 +52,23 @@ class Ingress:
         """What `send_test` would come to."""
         return preview_fire(trigger, delivery, self._engine.now())
 
+    def last_refusal(self, slug: str) -> RefusalJson | None:
+        """Since the daemon started."""
+        return self._door.last_refusals.get(slug)
+
     async def _healthz(self) -> Response:
         return json_answer({"status": "ok"})
 
     async def _connection_event(self, path: str) -> Response:
         name, _, rest = path.removesuffix("/").partition("/")
+        try:
+            return await self._receive(name, rest)
+        except TriggerdError as error:
+            if rest != "v1/logs":
+                raise
+            return otlp_refusal(request_headers(), error)
+
+    async def _receive(self, name: str, rest: str) -> Response:
         connection = self._engine.config.connections.get(name)
         with self._door.counting_refusals(connection=name if connection else None):
             if connection is None:

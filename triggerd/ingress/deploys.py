@@ -12,13 +12,14 @@ from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.headers import Headers, first_of
 from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.refusals import check_room
+from triggerd.ingress.resends import Resends
 from triggerd.model.connection import Connection
 from triggerd.model.errors import InvalidRequest
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.requests import Deployed
 from triggerd.model.schemes import scheme_of
 from triggerd.model.trigger import Trigger
-from triggerd.model.values import lookup, text_at
+from triggerd.model.values import lookup, parsed, text_at
 
 _EVENT_HEADERS = ("x-github-event", "x-gitlab-event", "x-gitea-event", "x-forgejo-event")
 _REQUIRED = ("repository", "environment", "sha")
@@ -57,7 +58,7 @@ def read_deploy(body: Any, headers: Headers) -> Deploy | None:
     elif first_of(headers, _EVENT_HEADERS) or text("object_kind"):
         return None
     elif text(*_REQUIRED, "raw"):
-        state, ref = text("status", "state") or "success", text("ref")
+        state, ref = _state(body), text("ref")
         fields = text("repository"), text("environment"), text("sha")
     else:
         return None
@@ -70,6 +71,13 @@ def read_deploy(body: Any, headers: Headers) -> Deploy | None:
     return Deploy(*fields, ref or None)
 
 
+def _state(body: Any) -> str:
+    """Only a deploy that says nothing of how it went is taken for a success."""
+    given = [body[key] for key in ("status", "state") if key in body] or ["success"]
+    said = parsed(next((value for value in given if value is not None), None))
+    return said.strip() if isinstance(said, str) else ""
+
+
 def _id_in_body(body: Any, deploy: Deploy) -> str | None:
     """For a sender with no id in its headers. The commit alone is none: a rollback deploys it again."""
     number = lookup(body, ["deployment_status", "id"]) or lookup(body, ["deployment_id"])
@@ -78,7 +86,7 @@ def _id_in_body(body: Any, deploy: Deploy) -> str | None:
 
 class Deploys:
     def __init__(self, engine: Engine, door: Door, listeners: Listeners) -> None:
-        self._engine = engine
+        self._resends = Resends(engine)
         self._door = door
         self._listeners = listeners
 
@@ -86,12 +94,13 @@ class Deploys:
         headers, scheme = request_headers(), scheme_of(connection)
         async with self._door.content(connection, headers) as data:
             body = await self._door.parse(connection, data, headers)
+        if scheme.challenge and (handshake := self._door.signed_handshake(connection, headers, body)):
+            return handshake
         if not (deploy := read_deploy(body, headers)):
             self._listeners.count("deploys", connection.name, 1, {})
             return json_answer({"status": "ignored", "matched": 0, "run_ids": []})
-        delivery_id = self._door.envelope(connection, headers).delivery_id(scheme, body) or _id_in_body(
-            body, deploy
-        )
+        given_id = self._door.envelope(connection, headers).delivery_id(scheme, body)
+        delivery_id = given_id or _id_in_body(body, deploy)
         receipts = await self._fire(deploy, connection.name, delivery_id)
         statuses = {receipt.status for receipt in receipts}
         status = next((s for s in ("fired", "queued", "duplicate", "skipped") if s in statuses), "ignored")
@@ -111,8 +120,11 @@ class Deploys:
             trigger for trigger in self._listeners.of("deploys", connection) if deploy.concerns(trigger)
         ]
         payload = Payload(input=structs.asdict(deploy), input_name="deploy")
-        fire = Fire(source="post_deploy", payload=payload, delivery_id=delivery_id)
-        receipts = await self._engine.fire_all([(trigger, fire) for trigger in triggers]) if triggers else []
-        self._listeners.count("deploys", connection, 1, {trigger.listens_to: 1 for trigger in triggers})
-        check_room(receipts)
+        async with self._resends.submission(
+            delivery_id, str(connection), repr(deploy).encode()
+        ) as submission:
+            fire = Fire(source="post_deploy", payload=payload, delivery_id=submission.id)
+            receipts = await submission.fire_all([(trigger, fire) for trigger in triggers])
+            self._listeners.count("deploys", connection, 1, {trigger.listens_to: 1 for trigger in triggers})
+            check_room(receipts)
         return receipts

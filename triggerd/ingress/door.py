@@ -11,7 +11,8 @@ from triggerd.engine.engine import Engine
 from triggerd.engine.keyring import Keys
 from triggerd.host.web import body_chunks, peek_body, request_scope, text_answer
 from triggerd.ingress.bodies import PATIENCE, Body, Intake, too_large
-from triggerd.ingress.handshakes import answer_meta, answer_signed, is_ssl_check
+from triggerd.ingress.diagnosis import MAX_EXAMINED, why_no_proof, why_wrong_signature
+from triggerd.ingress.handshakes import answer_meta, answer_notion, answer_signed, is_ssl_check
 from triggerd.ingress.headers import Headers, client_address, read_headers
 from triggerd.ingress.rates import RateLimits
 from triggerd.ingress.refusals import SwitchedOff, reason_for
@@ -28,8 +29,10 @@ from triggerd.model.errors import (
 )
 from triggerd.model.schemes import names_in, scheme_of
 from triggerd.model.text import quoted
+from triggerd.model.times import iso
 from triggerd.model.trigger import Trigger
 from triggerd.model.values import SMALL
+from triggerd.model.wire import RefusalJson
 
 Owner = Trigger | Connection
 
@@ -64,6 +67,7 @@ class Door:
         self._intake = Intake(engine.config.daemon.state_dir)
         self._rates = RateLimits()
         self._one_time_tokens: dict[str, str] = {}  # each with the slug that it opens
+        self.last_refusals: dict[str, RefusalJson] = {}  # by slug
 
     @contextmanager
     def counting_refusals(
@@ -76,11 +80,26 @@ class Door:
             yield
         except TriggerdError as error:
             self._engine.reject(reason_for(error), trigger=trigger, connection=connection)
+            cause = error.cause if isinstance(error, BadProof) else None
+            if trigger:
+                self._note_refusal(trigger, error, cause)
             if connection in self._engine.config.connections:
-                self._engine.connections[connection].failed(f"refused a request: {error.message}")
+                said = f"{error.message.partition(';')[0]}: {cause}" if cause else error.message
+                self._engine.connections[connection].failed(f"refused a request: {said}")
             if isinstance(error, TriggersDisabled):
                 raise SwitchedOff from None
             raise
+
+    def _note_refusal(self, slug: str, error: TriggerdError, cause: str | None) -> None:
+        self.last_refusals[slug] = {
+            "at": iso(self._engine.now()),
+            "reason": reason_for(error),
+            "http_status": error.status,
+            "message": error.message.partition(";")[0] if cause else error.message,
+            "cause": cause,
+            "client": self.client(request_headers()),
+            "accepted_since": False,
+        }
 
     @contextmanager
     def accepting(self, token: str, slug: str) -> Iterator[None]:
@@ -110,7 +129,7 @@ class Door:
         with Body(self._intake, limit, authenticated=claim is None) as body:
             await body.receive(body_chunks())
             if owner and claim:
-                await self._verify(claim, body)
+                await self._verify(owner, claim, body)
                 self._spend(owner)
             yield await body.load(gzipped=gzipped or (sniff and body.looks_gzipped()))
 
@@ -155,6 +174,9 @@ class Door:
             return answer_meta(query, [token] if token else [])
         if challenge == "graph" and "validationToken" in query:
             return text_answer(str(query["validationToken"]))
+        if challenge == "notion" and self._engine.keyring.problem(owner):
+            name = owner.slug if isinstance(owner, Trigger) else owner.name
+            return answer_notion(await _short_body(), self._engine.config.daemon.state_dir, name)
         if owner.scheme == "slack" and is_ssl_check(query, await _short_body()):
             return text_answer("")
         return None
@@ -181,17 +203,24 @@ class Door:
                 scheme, self.envelope(owner, headers), secrets, keys.hashes, self._engine.now()
             )
         except BadProof as error:
+            error.cause = error.cause or why_no_proof(
+                scheme, self.envelope(owner, headers), secrets, keys.hashes
+            )
             if scheme.http_auth:  # some clients send a password only when they are asked for it first
                 error.challenges = ("Basic", "Bearer")
             raise
 
-    async def _verify(self, signatures: Signatures, body: Body) -> None:
+    async def _verify(self, owner: Owner, signatures: Signatures, body: Body) -> None:
         if body.size <= SMALL:
             fit = signatures.fit(body.chunks)
         else:
             fit = await trio.to_thread.run_sync(signatures.fit, body.chunks, limiter=self._intake.verifiers)
         if not fit:
-            raise BadProof("the signature is wrong; check that both sides hold the same secret")
+            data = b"".join(body.chunks()) if body.size <= MAX_EXAMINED else None
+            raise BadProof(
+                "the signature is wrong; check that both sides hold the same secret",
+                why_wrong_signature(signatures, self._keys(owner).secrets, data),
+            )
 
     def _spend(self, owner: Owner) -> None:
         if owner.rate_limit:

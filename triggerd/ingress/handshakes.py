@@ -1,7 +1,11 @@
 """The requests by which a sender checks a URL. Each has its own answer, and none fires a run."""
 
 import hmac
+import logging
+import os
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from quart import Response
@@ -10,9 +14,12 @@ from triggerd.host.web import json_answer, text_answer
 from triggerd.ingress.headers import Headers
 from triggerd.ingress.signatures import BadProof, is_known
 from triggerd.model.bodies.forms import parse_fields
+from triggerd.model.errors import InvalidValue
 from triggerd.model.schemes import Scheme
 from triggerd.model.signing import plain_key
-from triggerd.model.values import lookup, text_at
+from triggerd.model.values import lookup, parse_json, text_at
+
+log = logging.getLogger(__name__)
 
 
 def is_ssl_check(query: dict[str, Any], body: bytes) -> bool:
@@ -27,6 +34,18 @@ def answer_meta(query: dict[str, Any], verify_tokens: Sequence[str]) -> Response
             "the verify token entered at Meta is not the secret that verify_token_env names",
         )
     return text_answer(str(query.get("hub.challenge", "")))
+
+
+def answer_notion(body: bytes, folder: str, name: str) -> Response | None:
+    """Notion's first request holds the secret to be. Anyone could send one, so it is only put aside."""
+    with suppress(InvalidValue):
+        if re.fullmatch(r"[\w-]+", token := text_at(parse_json(body), "verification_token") or "", re.ASCII):
+            path = os.path.join(folder, f"{name}.notion-token")
+            with open(path, "w", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+                file.write(token)
+            log.info("%s: a verification token for Notion has come, and is in %s", name, path)
+            return text_answer("")
+    return None
 
 
 def answer_signed(name: str, scheme: Scheme, headers: Headers, body: Any, secret: str) -> Response | None:

@@ -60,6 +60,8 @@ class Hooks:
                 return stored
             receipt, in_form = stored
             check_room([receipt])
+        if refusal := self._door.last_refusals.get(slug):
+            refusal["accepted_since"] = True
         return await answer_delivery(
             self._engine,
             trigger,

@@ -87,6 +87,7 @@ class Deployed(Strict, frozen=True, kw_only=True):
 class Ingest(Strict, frozen=True, kw_only=True):
     table: Name
     connection: Name | None = None
+    idempotency_key: Name | None = None
 
 
 class Export(Strict, frozen=True, kw_only=True):

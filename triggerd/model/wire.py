@@ -87,6 +87,18 @@ class RunsAnswer(TypedDict):
     next_page_token: str | None
 
 
+class RefusalJson(TypedDict):
+    """A request that a webhook turned away."""
+
+    at: str
+    reason: str
+    http_status: int
+    message: str
+    cause: str | None  # the likely one, where a signature or a token was at fault
+    client: str | None
+    accepted_since: bool
+
+
 class TriggerJson(TypedDict):
     """A trigger's state, beside whichever of its config keys apply."""
 
@@ -108,6 +120,7 @@ class TriggerJson(TypedDict):
     next_run_at: str | None
     last_run_at: str | None
     last_status: Status | None
+    last_refusal: RefusalJson | None
     recent: list[Status]  # how the last 20 runs ended, oldest first
     run_count: int
     queued: int

@@ -48,6 +48,14 @@ class Dedupe(Table):
             (now,),
         )
 
+    def forget(self, keys: list[tuple[str, bytes]]) -> None:
+        """Each is a trigger's slug and the digest of a delivery id."""
+        self.db.executemany(
+            """DELETE FROM dedupe
+               WHERE trigger_id IN (SELECT id FROM triggers WHERE slug = ?) AND key = ? AND kind = 'id'""",
+            keys,
+        )
+
     def expire(self, now: float, limit: int) -> int:
         return self.db.execute(
             """DELETE FROM dedupe WHERE (trigger_id, key, kind) IN

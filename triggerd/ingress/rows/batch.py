@@ -7,15 +7,14 @@ from fnmatch import fnmatchcase
 
 import trio
 
-from triggerd.engine.engine import Engine
-from triggerd.ingress.refusals import check_room
-from triggerd.ingress.rows.json_rows import Row
+from triggerd.ingress.refusals import QueueFull
+from triggerd.ingress.resends import Submission
+from triggerd.ingress.rows.json_rows import Item, Row, Unreadable
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.predicates import compile_predicate
 from triggerd.model.trigger import Trigger
 
-# Gives each row with its table, and None between them as it likes. Raises InvalidValue at a bad row.
-Reader = Callable[[], Iterator[tuple[str, Row] | None]]
+Reader = Callable[[], Iterator[Item]]  # raises InvalidValue if the batch cannot be taken
 
 FIRES_PER_COMMIT = 100
 _WORK, _REST = 0.010, 0.001
@@ -38,17 +37,18 @@ class Pace:
         self._until = time.monotonic() + _WORK
 
 
-class Batch:
-    def __init__(self, engine: Engine, triggers: list[Trigger], delivery_id: str | None) -> None:
+class RowBatch:
+    def __init__(self, submission: Submission, triggers: list[Trigger]) -> None:
         self.rows = 0
+        self.unreadable = 0
         self.matched = 0
         self.matched_by_connection: Counter[str | None] = Counter()
         self.run_ids: list[int] = []
-        self._engine = engine
+        self._submission = submission
         self._triggers = triggers
-        self._delivery_id = delivery_id
         self._pending: list[tuple[Trigger, Fire]] = []
         self._cooling: set[str] = set()  # triggers that would ignore any further row of this batch
+        self._full: set[str] = set()  # triggers that must be sent the rest again
 
     async def run(self, read: Reader) -> None:
         """Nothing fires until the whole batch is known to be readable."""
@@ -58,6 +58,9 @@ class Batch:
             if pace.is_due():
                 await pace.rest()
             if item is None:
+                continue
+            if isinstance(item, Unreadable):
+                self.unreadable += 1
                 continue
             table, row = item
             if table != current:
@@ -71,6 +74,8 @@ class Batch:
                         proofread = True
                     await self._fire_pending()
         await self._fire_pending()
+        if self._full:  # only now, so that one full queue keeps no row from the other triggers
+            raise QueueFull
 
     def _tests_for(self, table: str) -> list[tuple[Trigger, Callable[[Row], bool]]]:
         return [
@@ -84,24 +89,25 @@ class Batch:
         for connection in {trigger.listens_to for trigger in matching}:
             self.matched_by_connection[connection] += 1
         for trigger in matching:
-            if trigger.slug in self._cooling:
+            if trigger.slug in self._cooling or trigger.slug in self._full:
                 continue
             payload = Payload(input=row, input_name="row", context={"table": table})
-            delivery_id = f"{self._delivery_id}:{self.rows}" if self._delivery_id else None
+            delivery_id = f"{self._submission.id}:{self.rows}"
             self._pending.append((trigger, Fire(source="row", payload=payload, delivery_id=delivery_id)))
             if _cools_at_once(trigger) and not (trigger.filter or trigger.dedupe_key):
                 self._cooling.add(trigger.slug)
 
     async def _fire_pending(self) -> None:
         pairs, self._pending = self._pending, []
-        receipts = await self._engine.fire_all(pairs) if pairs else []
+        receipts = await self._submission.fire_all(pairs)
         for (trigger, _), receipt in zip(pairs, receipts, strict=True):
             admitted = receipt.status in ("fired", "queued")
             if admitted and receipt.run_id is not None:
                 self.run_ids.append(receipt.run_id)
             if _cools_at_once(trigger) and (admitted or receipt.reason == "cooldown"):
                 self._cooling.add(trigger.slug)
-        check_room(receipts)
+            if receipt.reason == "queue_full":
+                self._full.add(trigger.slug)
 
 
 def _cools_at_once(trigger: Trigger) -> bool:

@@ -10,6 +10,13 @@ from triggerd.model.values import MAX_NESTING, parse_json
 
 Row = dict[str, Any]
 
+
+class Unreadable:
+    """Stands for a record of which nothing could be read."""
+
+
+Item = tuple[str, Row] | Unreadable | None  # a row has its table; None is a stretch without a row
+
 _SPACE = re.compile(r"[ \t\r\n\ufeff]*")  # files that were joined with `cat` keep their byte-order marks
 _AFTER_ITEM = re.compile(r"[ \t\r\n]*([,\]])[ \t\r\n]*")
 _LONG_LINE = 2**14
@@ -52,7 +59,7 @@ def _read_line(text: str, start: int) -> tuple[Row, int] | None:
     if end < 0 or text[start] != "{" or text[end - 1] not in "}\r":
         return None
     try:
-        return parse_json(text[start:end]), end
+        return parse_json(text[start:end], exact=True), end
     except InvalidValue:
         return None
 
@@ -62,7 +69,7 @@ def _read_row(text: str, start: int) -> tuple[Row, int]:
         raise _fault(text, start, 'expected a row, which is a JSON object such as {"body": "text"}')
     try:
         end = _scanner.raw_decode(text, start)[1]
-        return parse_json(text[start:end]), end
+        return parse_json(text[start:end], exact=True), end
     except json.JSONDecodeError as error:
         # A line that was cut short is only noticed on the next, so name the line that its row starts on.
         detail = f"{error.msg.removesuffix(' at')} at line {error.lineno}, column {error.colno}"

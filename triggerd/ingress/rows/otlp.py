@@ -3,22 +3,23 @@
 Protobuf's own JSON parser is no use here: it would read the hex ids as base64.
 """
 
+import json
 import math
 import re
 from collections.abc import Iterator
-from functools import lru_cache
-from typing import Annotated, Any, TypeVar
+from contextlib import suppress
+from functools import cache, lru_cache
+from typing import Annotated, Any, TypeVar, cast
 
 import msgspec
 from msgspec import Meta, Raw, Struct
 
-from triggerd.ingress.rows.json_rows import Row
+from triggerd.ingress.rows.json_rows import Item, Row, Unreadable
 from triggerd.model.bodies.charsets import decode_text
 from triggerd.model.errors import InvalidValue
 from triggerd.model.times import iso
-from triggerd.model.values import MAX_NESTING
+from triggerd.model.values import MAX_NESTING, parse_json
 
-T = TypeVar("T")
 Nanoseconds = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 HexId = Annotated[str, Meta(pattern="^[0-9a-fA-F]*$")]
 
@@ -47,6 +48,8 @@ def log_row(
     resource: Row,
     trace: str,
     span: str,
+    event: str,
+    scope: Row,
 ) -> Row:
     return {
         "time": f"{_second(nanoseconds // 10**9)}.{nanoseconds // 10**6 % 1000:03}Z" if nanoseconds else None,
@@ -57,7 +60,13 @@ def log_row(
         "resource": resource,
         "trace_id": trace.lower() or None,
         "span_id": span.lower() or None,
+        "event_name": event or None,
+        "scope": scope,
     }
+
+
+def scope_of(name: str | None, version: str | None) -> Row:
+    return {"name": name or None, "version": version or None}
 
 
 @lru_cache(maxsize=64)
@@ -82,6 +91,12 @@ class _Value(_Message):
     bytes_value: str | None = None
     array_value: "_Array | None" = None
     kvlist_value: "_Pairs | None" = None
+
+
+class _Bare(_Value):
+    """A body that was sent without its type."""
+
+    value: Any = None
 
 
 class _Pair(_Message):
@@ -109,10 +124,17 @@ class _Record(_Resource):
     body: _Value | None = None
     trace_id: HexId | None = None
     span_id: HexId | None = None
+    event_name: str | None = None
+
+
+class _Scope(_Message):
+    name: str | None = None
+    version: str | None = None
 
 
 # The outline only finds each resource and record. They are parsed later, one at a time.
 class _ScopeLogs(_Message):
+    scope: Raw = Raw(b"{}")
     log_records: list[Raw] | None = None
 
 
@@ -125,29 +147,27 @@ class _Outline(_Message):
     resource_logs: list[_ResourceLogs] | None = None
 
 
-# Not strict, because integers come as strings.
-_RESOURCES = msgspec.json.Decoder[_Resource | None](_Resource | None, strict=False)
-_RECORDS = msgspec.json.Decoder[_Record | None](_Record | None, strict=False)
+M = TypeVar("M", bound=_Message)
 
 
-def read_otlp_json(data: bytes) -> Iterator[tuple[str, Row] | None]:
-    place = ""
+def read_otlp_json(data: bytes) -> Iterator[Item]:
     try:
-        for index, logs in enumerate(_outline(data).resource_logs or ()):
-            yield None
-            place = f"resourceLogs[{index}].resource"
-            resource = _attributes(_parse(logs.resource, _RESOURCES) or _Resource())
-            table = table_of(resource)
-            for scope_index, scope in enumerate(logs.scope_logs or ()):
-                yield None
-                records = f"resourceLogs[{index}].scopeLogs[{scope_index}].logRecords"
-                for record_index, raw in enumerate(scope.log_records or ()):
-                    place = f"{records}[{record_index}]"
-                    yield table, _row(_parse(raw, _RECORDS) or _Record(), resource)
+        outline = _outline(data)
     except RecursionError:
-        raise InvalidValue(f"{place or 'the request'}: nested more than {MAX_NESTING} levels deep") from None
+        raise InvalidValue(f"the request is nested more than {MAX_NESTING} levels deep") from None
     except msgspec.DecodeError as error:
-        raise InvalidValue(f"{place or 'not OTLP logs'}: {error}") from None
+        raise InvalidValue(f"not OTLP logs: {error}") from None
+    for logs in outline.resource_logs or ():
+        yield None
+        resource = _attributes(_parse(logs.resource, _Resource) or _Resource())
+        table = table_of(resource)
+        for scoped in logs.scope_logs or ():
+            yield None
+            named = _parse(scoped.scope, _Scope) or _Scope()
+            scope = scope_of(named.name, named.version)
+            for raw in scoped.log_records or ():
+                record = _parse(raw, _Record)
+                yield (table, _row(record, resource, scope)) if record else Unreadable()
 
 
 def _outline(data: bytes) -> _Outline:
@@ -161,28 +181,57 @@ def _outline(data: bytes) -> _Outline:
     try:
         return msgspec.json.decode(data, type=_Outline)
     except msgspec.DecodeError as error:
+        with suppress(ValueError):  # NaN, or a control character that was not escaped
+            loose = json.loads(data, strict=False, parse_constant=lambda _: None)
+            return msgspec.json.decode(msgspec.json.encode(loose), type=_Outline)
         at = re.search(r"\(byte ([0-9]+)\)", str(error))
         line = data.count(b"\n", 0, int(at[1]) if at else len(data)) + 1
         raise InvalidValue(f"line {line}: {error}") from None
 
 
-def _parse(raw: Raw, decoder: "msgspec.json.Decoder[T]") -> T:
+@cache
+def _decoder(kind: type[_Message]) -> "msgspec.json.Decoder[Any]":
+    return msgspec.json.Decoder(kind, strict=False)  # integers come as strings
+
+
+def _parse(raw: Raw, kind: type[M]) -> M | None:
+    """An exporter never sends a refused batch again, so what is odd in a record is mended or left out."""
+    with suppress(ValueError, RecursionError):
+        return cast(M, _decoder(kind).decode(raw))
     try:
-        return decoder.decode(raw)
-    except (msgspec.DecodeError, UnicodeDecodeError):  # perhaps only for bytes that are not UTF-8
-        return decoder.decode(bytes(raw).decode(errors="replace"))
+        members = msgspec.json.decode(bytes(raw).decode(errors="replace"), type=dict[str, Raw])
+    except (ValueError, RecursionError):
+        return None
+    with suppress(ValueError, RecursionError):
+        pairs = msgspec.json.decode(members.get("attributes", b"[]"), type=list[Raw])
+        members["attributes"] = Raw(b"[%b]" % b",".join(pair for pair in pairs if _fits(pair, _Pair)))
+    kept = {key: value for key, value in members.items() if _fits(msgspec.json.encode({key: value}), kind)}
+    message: M = _decoder(kind).decode(msgspec.json.encode(kept))
+    if isinstance(message, _Record) and "body" in members.keys() - kept:
+        with suppress(InvalidValue):
+            message.body = _Bare(value=parse_json(b"[%b]" % members["body"])[0])  # as deep as in its row
+    return message
 
 
-def _row(record: _Record, resource: Row) -> Row:
+def _fits(data: bytes | Raw, kind: type[_Message]) -> bool:
+    with suppress(ValueError, RecursionError):
+        _decoder(kind).decode(data)
+        return True
+    return False
+
+
+def _row(record: _Record, resource: Row, scope: Row) -> Row:
     return log_row(
         nanoseconds=record.time_unix_nano or record.observed_time_unix_nano or 0,
         number=_severity_number(record.severity_number or 0),
         text=record.severity_text or "",
-        body=_plain(record.body, 1),
+        body=_plain(record.body, 1) if not isinstance(record.body, _Bare) else record.body.value,
         attributes=_attributes(record),
         resource=resource,
         trace=record.trace_id or "",
         span=record.span_id or "",
+        event=record.event_name or "",
+        scope=scope,
     )
 
 
@@ -206,7 +255,7 @@ def _plain(value: _Value | None, depth: int) -> Any:
     if value.double_value is not None:
         return finite(value.double_value)
     if depth >= MAX_NESTING:
-        raise RecursionError
+        return None
     if value.array_value:
         return [_plain(item, depth + 1) for item in value.array_value.values or ()]
     if value.kvlist_value:

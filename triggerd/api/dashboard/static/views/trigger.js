@@ -37,6 +37,7 @@ export function trigger(page, slug) {
       head(slug, trigger, page.refresh),
       removed && notice("deleted", "This trigger is no longer defined", "Its history is kept."),
       trigger?.status_reason && notice("warning", prose(sentence(trigger.status_reason))),
+      trigger?.last_refusal && !trigger.last_refusal.accepted_since && refusal(trigger.last_refusal),
       trigger?.url && address(trigger),
       trigger && standing(trigger),
       plots(plotted),
@@ -62,6 +63,11 @@ function head(slug, trigger, refresh) {
     ),
     trigger && h("div", { class: "tools" }, triggerButtons(trigger, refresh, "primary")),
   );
+}
+
+function refusal({ at, http_status: status, message, cause, client }) {
+  const title = `Refused a request${client ? ` from ${client}` : ""} with ${status}, ${dayAndTime(at)}`;
+  return notice("warning", title, prose(sentence(cause ? `${message}. Likely cause: ${cause}` : message)));
 }
 
 function address({ url, methods }) {
