@@ -20,6 +20,7 @@ class FakeSlack(ThreadingHTTPServer):
         self.faults = {}  # by method, what its next calls get: an HTTP status, or one of Slack's errors
         self.broken_channels = set()
         self.retry_after = 1
+        self.org_wide = False
         self.answering = threading.Event()
         self.answering.set()
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
@@ -47,9 +48,18 @@ class FakeSlack(ThreadingHTTPServer):
             return 500
         if channel and channel not in self.channels:
             return "channel_not_found"
+        if (
+            self.org_wide
+            and method in ("usergroups.list", "conversations.list")
+            and "team_id" not in arguments
+        ):
+            return "missing_argument"
         match method:
             case "auth.test":
-                return {"user_id": "UAPP", "bot_id": "BAPP", "url": "https://team.example/"}
+                app = {"user_id": "UAPP", "bot_id": "BAPP", "url": "https://team.example/"}
+                return app | {"is_enterprise_install": self.org_wide}
+            case "auth.teams.list":
+                return {"teams": [{"id": "T1", "name": "Team"}]}
             case "usergroups.list":
                 return {"usergroups": [{"id": "S1", "handle": "oncall"}]}
             case "conversations.info":

@@ -176,7 +176,8 @@ def test_show_has_the_last_refusal_and_doctor_has_it_until_a_delivery_is_accepte
     def warned():
         return any(finding["subject"] == "hmac" for finding in served.get("/api/doctor")["findings"])
 
-    served.deliver("hmac", secret="other")
+    for _ in range(3):
+        served.deliver("hmac", secret="other")
     assert "Likely cause: the sender" in served.ctl("show", "hmac").stdout
     assert warned()
     served.deliver("hmac")

@@ -1,11 +1,11 @@
 import pytest
 
-from triggerd.ingress.slack.messages import Facts, concerned, read_message, slack_fire
+from triggerd.ingress.slack.messages import LookedUp, concerned, read_message, slack_fire
 from triggerd.ingress.slack.replies import MAX_TEXT, post_reply, reply_text
 from triggerd.ingress.slack.web_api import Unreachable
 from triggerd.model.trigger import Trigger
 
-FACTS = Facts(channel_name="ops", app_user_id="UAPP", handles={"S1": "oncall", "S2": "design"})
+FACTS = LookedUp(channel_name="ops", app_user_id="UAPP", handles={"S1": "oncall", "S2": "design"})
 POSTED, MENTIONED = "slack_message_posted", "slack_agent_mentioned"
 TRIGGERS = [
     Trigger(slug="all", type=POSTED, channels=("#Ops",)),
@@ -30,6 +30,7 @@ def message(**fields):
         ({"thread_ts": "0.5"}, "all"),
         ({"thread_ts": "0.5", "subtype": "thread_broadcast"}, "all"),
         ({"subtype": "file_share"}, "all top"),
+        ({"subtype": "me_message"}, "all top"),
         ({"text": "<@UAPP> hi"}, "all top app"),
         ({"text": "<@UAPP2> @oncall &lt;@UAPP&gt;"}, "all top"),
         ({"text": "<@UAPP> <!subteam^S1|@anything>"}, "all top oncall"),
@@ -47,14 +48,14 @@ def test_a_message_concerns_the_triggers_that_its_place_and_mentions_name(fields
 def test_nothing_fires_outside_the_allowed_channels_or_where_the_name_is_unknown():
     mention = message(type="app_mention")
     assert concerned(mention, FACTS, TRIGGERS, ("sales", "C2")) == []
-    assert concerned(mention, Facts(), TRIGGERS, ("ops",)) == []
+    assert concerned(mention, LookedUp(), TRIGGERS, ("ops",)) == []
     assert len(concerned(mention, FACTS, TRIGGERS, ("#ops",))) == 3
 
 
 def test_a_name_may_be_in_capitals_but_a_channel_named_like_an_id_gains_nothing():
     mention = message(type="app_mention", channel="C9")
-    assert concerned(mention, Facts(channel_name="general"), TRIGGERS, ("GENERAL",))
-    assert not concerned(mention, Facts(channel_name="c1"), TRIGGERS, ("C1",))
+    assert concerned(mention, LookedUp(channel_name="general"), TRIGGERS, ("GENERAL",))
+    assert not concerned(mention, LookedUp(channel_name="c1"), TRIGGERS, ("C1",))
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ from tests.fake_slack import TOKEN, FakeSlack
 from tests.runner.rig import until
 from triggerd.engine import outbox
 from triggerd.engine.outbox import MAX_WAIT, to_connection
-from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.slack import directory, replies, workspace
 from triggerd.ingress.slack.messages import read_message
 from triggerd.ingress.slack.workspace import STUBBORN_FOR, Workspace
+from triggerd.ingress.subscriptions import Subscriptions
 
 OUTAGE = [503] * 1000
 
@@ -33,11 +33,11 @@ async def connected(rig, slack, token=TOKEN, **keys):
     table += 'bot_token_env = "T"\n' if token else ""
     trigger = {"type": "slack_agent_mentioned", "prompt": "{{ slack.text }}", **keys}
     async with rig.up(trigger, extra=f'{table}api_url = "{slack.url}"') as engine:
-        team = Workspace(engine, Listeners(engine), engine.config.connections["team"], token)
+        team = Workspace(engine, Subscriptions(engine), engine.config.connections["team"], token)
 
-        async def say(ts, channel="C1"):
+        async def say(ts, channel="C1", **more):
             event = {"type": "app_mention", "channel": channel, "user": "U1", "text": "hello", "ts": ts}
-            assert await team.take(read_message({"type": "event_callback", "event": event}))
+            await team.take(read_message({"type": "event_callback", "team_id": "T1", "event": event | more}))
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(team.serve)
@@ -133,3 +133,43 @@ async def test_without_a_bot_token_a_reply_is_dropped_and_the_missing_key_is_nam
         await say("1.1")
         assert "set bot_token_env" in await until(lambda: rig.engine.connections["team"].last_error)
         await until_waiting(rig, "reply", 0)
+
+
+@pytest.mark.parametrize("error", ["team_added_to_org", "org_login_required", "service_unavailable"])
+async def test_what_slack_calls_temporary_loses_neither_a_mention_nor_its_reply(rig, slack, error):
+    slack.faults = {"conversations.list": ["missing_scope"] * 2, "conversations.info": [error] * 1000}
+    slack.faults["chat.postMessage"] = [error] * 5
+    async with connected(rig, slack, channels=["ops"], reply=True) as say:
+        await say("1.1", "C3")
+        await until_waiting(rig, "stubborn_event", 1)
+        await rig.advance(STUBBORN_FOR)
+        await until_tried_again(slack, "conversations.info")
+        del slack.faults["conversations.info"]
+        assert len(await until(lambda: slack.posted)) == 1
+
+
+async def test_an_organisations_token_lists_within_a_workspace(rig, slack):
+    slack.org_wide = True
+    async with connected(rig, slack, channels=["general"], slack_handle="oncall") as say:
+        await until(lambda: slack.times_of("usergroups.list"))
+        await say("1.1", text="<!subteam^S1> <!subteam^S2>")
+        await until_waiting(rig, "event", 0)
+        assert (len(await rig.runs()), rig.engine.connections["team"].last_error) == (1, None)
+
+
+async def test_slack_says_whether_a_word_in_capitals_is_an_id_or_a_name(rig, slack):
+    slack.channels |= {"CABCDEFGH": "real", "C7": "cabcdefgh", "C8": "deployments"}
+    async with connected(rig, slack, channels=["CABCDEFGH", "DEPLOYMENTS"]) as say:
+        for channel, runs in [("CABCDEFGH", 1), ("C7", 1), ("C8", 2)]:
+            await say("1.1", channel, text=channel)
+            await until_waiting(rig, "event", 0)
+            assert len(await rig.runs()) == runs
+        assert "cabcdefgh" not in (rig.engine.connections["team"].last_error or "")
+
+
+async def test_a_home_made_permalink_of_a_reply_names_its_thread(rig, slack):
+    slack.faults["chat.getPermalink"] = ["missing_scope"]
+    async with connected(rig, slack, filter="slack.permalink = ''") as say:
+        await say("2.5", thread_ts="1.5")
+        await until_waiting(rig, "event", 0)
+        assert "https://team.example/archives/C1/p25?thread_ts=1.5&cid=C1" in (await rig.runs())[0].summary

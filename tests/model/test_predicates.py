@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from triggerd.model.errors import InvalidValue
-from triggerd.model.predicates import compile_predicate, sieve
+from triggerd.model.predicates import bit_search, compile_predicate
 
 EVENT = {
     "severity": "ERROR",
@@ -136,9 +136,9 @@ def test_what_would_never_end_with_backtracking_ends_on_25_megabytes(text):
 
 
 @pytest.mark.parametrize("few", [0, 4])
-def test_the_sieve_finds_what_a_regular_expression_finds(monkeypatch, few):
-    monkeypatch.setattr(sieve, "WINDOW", 8)
-    monkeypatch.setattr(sieve, "_FEW", few)
+def test_the_bit_search_finds_what_a_regular_expression_finds(monkeypatch, few):
+    monkeypatch.setattr(bit_search, "WINDOW", 8)
+    monkeypatch.setattr(bit_search, "_FEW", few)
     dice, found = random.Random(few), 0
     for _ in range(300):
         piece = ["a", *dice.choices(["a", "я", ".", r"\?", "[a-c]", "[^a]"], k=dice.randrange(5))]
@@ -146,7 +146,7 @@ def test_the_sieve_finds_what_a_regular_expression_finds(monkeypatch, few):
         text = "".join(dice.choices("aaabя?\n\U0010ffff", k=40))
         place = text, dice.randrange(10), dice.randrange(41)
         expected = whole.search(*place)
-        assert repr(sieve.sift(piece, whole, *place)) == repr(expected)
+        assert repr(bit_search.search_by_bits(piece, whole, *place)) == repr(expected)
         found += bool(expected)
     assert 50 < found < 250
 

@@ -1,9 +1,16 @@
+import inspect
 import socket
+import ssl
+import subprocess
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+import trio
 from standardwebhooks import Webhook
+
+from triggerd.model.run import RetryAfter
+from triggerd.outbound import http
 
 SECRET = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw"
 
@@ -16,6 +23,7 @@ class Receiver(BaseHTTPRequestHandler):
         status, body, times = self.server.reply
         self.send_response(status)
         self.send_header("Location", "/elsewhere")
+        self.send_header("Retry-After", "120")
         self.end_headers()
         try:
             for _ in range(times):
@@ -119,3 +127,43 @@ async def test_a_proxy_that_cannot_be_used_is_named_and_not_needed_for_localhost
 async def test_a_post_needs_no_account_for_the_user_that_is_meant_for_gates(rig, server):
     server.reply = (204, b"", 1)
     assert (await rig.run(url=server.url, user="nobody-here")).status == "completed"
+
+
+async def test_a_failure_carries_the_pause_that_the_receiver_asked_for(rig, server):
+    server.reply = (429, b"", 1)
+    outcome = await rig.run(url=server.url)
+    assert (outcome.status, outcome.cause) == ("failed", RetryAfter(120))
+
+
+@pytest.mark.parametrize(
+    ("headers", "seconds"),
+    [
+        ({"retry-after": "9" * 400}, http.MAX_RETRY_AFTER),
+        ({"retry-after": "Thu, 01 Jan 1970 00:01:40 GMT"}, 90),
+        ({"retry-after": "Thu, 01 Jan 1970 00:01:40 GMT", "date": "Thu, 01 Jan 1970 00:01:00 GMT"}, 40),
+        ({"retry-after": "soon"}, None),
+        ({}, None),
+    ],
+)
+def test_retry_after_is_seconds_or_a_date(headers, seconds):
+    assert http.retry_after(headers, now=10) == seconds
+
+
+async def test_a_certificate_in_the_hosts_store_is_trusted(rig, tmp_path, monkeypatch):
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
+    names = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate]
+    await trio.run_process([*make.split(), *names], stderr=subprocess.DEVNULL)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(certificate, key)
+    monkeypatch.delenv("SSL_CERT_FILE", raising=False)
+    monkeypatch.delenv("SSL_CERT_DIR", raising=False)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Receiver) as server:
+        server.socket = tls.wrap_socket(server.socket, server_side=True)
+        server.requests, server.reply = [], (200, b"", 1)
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        for store, status in [((), "failed"), ((str(certificate),), "completed")]:
+            monkeypatch.setattr(http, "_BUNDLES", store)
+            monkeypatch.setattr(http, "_tls", inspect.unwrap(http._tls))
+            assert (await rig.run(url=f"https://127.0.0.1:{server.server_port}")).status == status
+        server.shutdown()

@@ -252,8 +252,8 @@ def _outbox(engine: Engine, tables: Tables) -> Findings:
 def _refusals(context: Context) -> Findings:
     for slug, trigger in context.engine.triggers.items():
         refusal = context.ingress.last_refusal(slug) if trigger.type == "webhook" else None
-        if refusal and refusal["cause"] and not refusal["accepted_since"]:
-            message = f"Its last request, at {refusal['at']}, was refused: {refusal['message']}."
+        if refusal and refusal["cause"] and refusal["in_a_row"] >= STREAK and not refusal["accepted_since"]:
+            message = f"Its last {refusal['in_a_row']:,} requests were refused: {refusal['message']}."
             yield _warning(slug, message, f"Likely cause: {refusal['cause']}.")
 
 

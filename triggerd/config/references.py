@@ -7,7 +7,7 @@ from triggerd.config.errors import BadKey
 from triggerd.model.config import Config
 from triggerd.model.connection import Connection
 from triggerd.model.errors import did_you_mean
-from triggerd.model.slack import is_channel_id
+from triggerd.model.slack import is_channel_id, may_be_an_id
 from triggerd.model.text import quoted
 from triggerd.model.trigger import CONNECTION_TYPES
 
@@ -63,6 +63,7 @@ def _check_slack(values: dict[str, Any], connection: Connection) -> None:
     for channel in values.get("channels", ()):
         # Only Slack can say whether a name and an id are one channel. The daemon asks at each event.
         comparable = allowed and all(is_channel_id(other) == is_channel_id(channel) for other in allowed)
+        comparable = comparable and not any(map(may_be_an_id, (channel, *allowed)))
         if comparable and _folded(channel) not in map(_folded, allowed):
             raise BadKey("channels", f"{quoted(channel)} is not in allowed_channels of {table}; add it there")
 

@@ -10,10 +10,10 @@ import trio
 from triggerd.config.loader import load_config
 from triggerd.config.secrets import Secrets
 from triggerd.engine.activity import Activity
-from triggerd.engine.fire_keys import digest_of
 from triggerd.engine.catalog import Catalog, InForce, live_slugs
 from triggerd.engine.connections import Connections
 from triggerd.engine.dispatch import Dispatcher
+from triggerd.engine.fire_keys import digest_of
 from triggerd.engine.intake import REMOVED, Intake
 from triggerd.engine.intake import Receipt as Receipt
 from triggerd.engine.keyring import Keyring

@@ -7,7 +7,16 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from triggerd.engine.admission import Enqueue, Skip, over_budget, over_cost_budget
-from triggerd.model.run import CapReached, NeverSent, NoResources, Outcome, ProviderLimit, PushFailed, Run
+from triggerd.model.run import (
+    CapReached,
+    NeverSent,
+    NoResources,
+    Outcome,
+    ProviderLimit,
+    PushFailed,
+    RetryAfter,
+    Run,
+)
 from triggerd.model.state import TriggerState
 from triggerd.model.times import iso_slot
 from triggerd.model.trigger import Trigger
@@ -140,7 +149,8 @@ def _after_failure(run: Run, outcome: Outcome, facts: Facts) -> WaitAgain | End:
     if trigger is None:  # its entry does not load, and only the mended one can say whether to retry
         return WaitAgain("retry", now, outcome)
     if _worth_retrying(trigger, run.attempt, outcome, isinstance(outcome.cause, PushFailed)):
-        return WaitAgain("retry", now + retry_delay(trigger, run.attempt), outcome)
+        asked = outcome.cause.seconds if isinstance(outcome.cause, RetryAfter) else 0
+        return WaitAgain("retry", now + max(retry_delay(trigger, run.attempt), asked), outcome)
     return End(outcome)
 
 

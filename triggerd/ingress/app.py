@@ -5,13 +5,13 @@ from quart import Response
 from triggerd.engine.engine import Engine, Receipt
 from triggerd.host.web import create_app, json_answer, request_scope, text_answer
 from triggerd.ingress.deploys import Deploys
-from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.hooks import Hooks
-from triggerd.ingress.listeners import Listeners
+from triggerd.ingress.receiver import Receiver, request_headers
 from triggerd.ingress.rows.endpoints import Rows
 from triggerd.ingress.rows.otlp_answers import otlp_refusal
 from triggerd.ingress.sending import preview_fire, send
 from triggerd.ingress.slack.endpoint import Slack
+from triggerd.ingress.subscriptions import Subscriptions
 from triggerd.model.errors import NotFound, TriggerdError, WrongMethod
 from triggerd.model.fire import Fire
 from triggerd.model.requests import Delivery, Deployed, Ingest
@@ -23,15 +23,15 @@ from triggerd.model.wire import RefusalJson, RowsAnswer, SendAnswer
 class Ingress:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._door = Door(engine)
-        listeners = Listeners(engine)
-        self._deploys = Deploys(engine, self._door, listeners)
-        self._rows = Rows(engine, self._door, listeners)
-        self._slack = Slack(engine, self._door, listeners)
+        self._receiver = Receiver(engine)
+        subscriptions = Subscriptions(engine)
+        self._deploys = Deploys(engine, self._receiver, subscriptions)
+        self._rows = Rows(engine, self._receiver, subscriptions)
+        self._slack = Slack(engine, self._receiver, subscriptions)
 
         self.app = create_app("ingress")
         self.app.get("/healthz")(self._healthz)
-        self.app.route_under("/hooks/", Hooks(engine, self._door).deliver)
+        self.app.route_under("/hooks/", Hooks(engine, self._receiver).deliver)
         self.app.route_under("/connections/", self._connection_event)
 
     async def serve(self) -> None:
@@ -46,7 +46,7 @@ class Ingress:
         return await self._rows.ingest(request)
 
     async def send_test(self, trigger: Trigger, delivery: Delivery, address: str) -> SendAnswer:
-        return await send(self._engine, self._door, trigger, delivery, address)
+        return await send(self._engine, self._receiver, trigger, delivery, address)
 
     def test_fire(self, trigger: Trigger, delivery: Delivery) -> Fire:
         """What `send_test` would come to."""
@@ -54,7 +54,7 @@ class Ingress:
 
     def last_refusal(self, slug: str) -> RefusalJson | None:
         """Since the daemon started."""
-        return self._door.last_refusals.get(slug)
+        return self._receiver.last_refusals.get(slug)
 
     async def _healthz(self) -> Response:
         return json_answer({"status": "ok"})
@@ -70,12 +70,12 @@ class Ingress:
 
     async def _receive(self, name: str, rest: str) -> Response:
         connection = self._engine.config.connections.get(name)
-        with self._door.counting_refusals(connection=name if connection else None):
+        with self._receiver.counting_refusals(connection=name if connection else None):
             if connection is None:
                 raise NotFound(f"there is no connection {quoted(name)}")
             if (method := request_scope()["method"]) == "HEAD":
                 return text_answer("")
-            if answer := await self._door.unsigned_handshake(connection, request_headers()):
+            if answer := await self._receiver.unsigned_handshake(connection, request_headers()):
                 return answer
             if method != "POST":
                 raise WrongMethod(method, ["POST"])

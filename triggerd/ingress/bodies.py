@@ -33,7 +33,7 @@ def too_large(limit: int, when: str = "") -> BodyTooLarge:
     )
 
 
-class Intake:
+class BodyBudget:
     """What all bodies in flight share."""
 
     def __init__(self, folder: str) -> None:
@@ -74,10 +74,10 @@ class Intake:
 class Body:
     """One request's body. Leaving its `with` block gives back all that it held."""
 
-    def __init__(self, intake: Intake, limit: int, *, authenticated: bool) -> None:
+    def __init__(self, budget: BodyBudget, limit: int, *, authenticated: bool) -> None:
         self.authenticated = authenticated
         self.size = 0
-        self._intake = intake
+        self._budget = budget
         self._limit = limit
         self._file: IO[bytes] = io.BytesIO()
         self._on_disk = False
@@ -90,10 +90,10 @@ class Body:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._intake.in_memory -= self._in_memory
-        self._intake.forget(self)
+        self._budget.in_memory -= self._in_memory
+        self._budget.forget(self)
         if self._has_turn:
-            self._intake.parsers.release_on_behalf_of(self)
+            self._budget.parsers.release_on_behalf_of(self)
         self._file.close()
 
     async def receive(self, chunks: AsyncIterator[bytes]) -> None:
@@ -120,26 +120,26 @@ class Body:
         return self._crowded_out
 
     def _keep_in_memory(self, chunk: bytes) -> bool:
-        if self._on_disk or self.size > SMALL or self._intake.in_memory + len(chunk) > MEMORY_BUDGET:
+        if self._on_disk or self.size > SMALL or self._budget.in_memory + len(chunk) > MEMORY_BUDGET:
             return False
         self._file.write(chunk)
         self._in_memory += len(chunk)
-        self._intake.in_memory += len(chunk)
+        self._budget.in_memory += len(chunk)
         return True
 
     async def _spool(self, chunk: bytes) -> None:
-        self._intake.make_room(self, self._limit)
+        self._budget.make_room(self, self._limit)
         try:
-            await trio.to_thread.run_sync(self._write, chunk, limiter=self._intake.writers)
+            await trio.to_thread.run_sync(self._write, chunk, limiter=self._budget.writers)
         except OSError as error:
             raise Unavailable(f"the body could not be kept: {error.strerror}; send it again later") from None
-        self._intake.in_memory -= self._in_memory
+        self._budget.in_memory -= self._in_memory
         self._in_memory = 0
 
     def _write(self, chunk: bytes) -> None:
         if not self._on_disk:
             chunk = self._read() + chunk
-            self._file = self._intake.new_file()
+            self._file = self._budget.new_file()
             self._on_disk = True
         while chunk:
             chunk = chunk[self._file.write(chunk) :]
@@ -156,7 +156,7 @@ class Body:
             data = self._inflate(min(SMALL, self._limit)) if gzipped else self._read()
             if data is not None:
                 return data
-        await self._intake.parsers.acquire_on_behalf_of(self)
+        await self._budget.parsers.acquire_on_behalf_of(self)
         self._has_turn = True
         data = await trio.to_thread.run_sync(lambda: self._inflate(self._limit) if gzipped else self._read())
         if data is None:

@@ -8,11 +8,11 @@ from quart import Response
 
 from triggerd.engine.engine import Engine, Receipt
 from triggerd.host.web import json_answer
-from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.headers import Headers, first_of
-from triggerd.ingress.listeners import Listeners
+from triggerd.ingress.receiver import Receiver, request_headers
 from triggerd.ingress.refusals import check_room
 from triggerd.ingress.resends import Resends
+from triggerd.ingress.subscriptions import Subscriptions
 from triggerd.model.connection import Connection
 from triggerd.model.errors import InvalidRequest
 from triggerd.model.fire import Fire, Payload
@@ -85,21 +85,21 @@ def _id_in_body(body: Any, deploy: Deploy) -> str | None:
 
 
 class Deploys:
-    def __init__(self, engine: Engine, door: Door, listeners: Listeners) -> None:
+    def __init__(self, engine: Engine, receiver: Receiver, subscriptions: Subscriptions) -> None:
         self._resends = Resends(engine)
-        self._door = door
-        self._listeners = listeners
+        self._receiver = receiver
+        self._subscriptions = subscriptions
 
     async def receive(self, connection: Connection) -> Response:
         headers, scheme = request_headers(), scheme_of(connection)
-        async with self._door.content(connection, headers) as data:
-            body = await self._door.parse(connection, data, headers)
-        if scheme.challenge and (handshake := self._door.signed_handshake(connection, headers, body)):
+        async with self._receiver.content(connection, headers) as data:
+            body = await self._receiver.parse(connection, data, headers)
+        if scheme.challenge and (handshake := self._receiver.signed_handshake(connection, headers, body)):
             return handshake
         if not (deploy := read_deploy(body, headers)):
-            self._listeners.count("deploys", connection.name, 1, {})
+            self._subscriptions.count("deploys", connection.name, 1, {})
             return json_answer({"status": "ignored", "matched": 0, "run_ids": []})
-        given_id = self._door.envelope(connection, headers).delivery_id(scheme, body)
+        given_id = self._receiver.envelope(connection, headers).delivery_id(scheme, body)
         delivery_id = given_id or _id_in_body(body, deploy)
         receipts = await self._fire(deploy, connection.name, delivery_id)
         statuses = {receipt.status for receipt in receipts}
@@ -109,7 +109,7 @@ class Deploys:
         return json_answer(answer, scheme.stored_status if status in ("fired", "queued") else 200)
 
     async def announce(self, request: Deployed) -> list[Receipt]:
-        self._listeners.check_reachable("deploys", request.connection)
+        self._subscriptions.check_reachable("deploys", request.connection)
         deploy = read_deploy(structs.asdict(request), {})
         if deploy is None:
             raise InvalidRequest("repository, environment and sha cannot be blank")
@@ -117,7 +117,7 @@ class Deploys:
 
     async def _fire(self, deploy: Deploy, connection: str | None, delivery_id: str | None) -> list[Receipt]:
         triggers = [
-            trigger for trigger in self._listeners.of("deploys", connection) if deploy.concerns(trigger)
+            trigger for trigger in self._subscriptions.of("deploys", connection) if deploy.concerns(trigger)
         ]
         payload = Payload(input=structs.asdict(deploy), input_name="deploy")
         async with self._resends.submission(
@@ -125,6 +125,8 @@ class Deploys:
         ) as submission:
             fire = Fire(source="post_deploy", payload=payload, delivery_id=submission.id)
             receipts = await submission.fire_all([(trigger, fire) for trigger in triggers])
-            self._listeners.count("deploys", connection, 1, {trigger.listens_to: 1 for trigger in triggers})
+            self._subscriptions.count(
+                "deploys", connection, 1, {trigger.listens_to: 1 for trigger in triggers}
+            )
             check_room(receipts)
         return receipts

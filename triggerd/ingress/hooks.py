@@ -8,8 +8,8 @@ from quart import Response
 from triggerd.engine.engine import Engine, Receipt
 from triggerd.host.web import request_scope, text_answer
 from triggerd.ingress.answers import answer_delivery, longest_wait
-from triggerd.ingress.door import Door, request_headers
 from triggerd.ingress.headers import Headers, visible_headers
+from triggerd.ingress.receiver import Receiver, request_headers
 from triggerd.ingress.refusals import check_room
 from triggerd.ingress.signatures import Envelope
 from triggerd.model.bodies.raw import RawBody
@@ -40,18 +40,18 @@ def webhook_fire(
 
 
 class Hooks:
-    def __init__(self, engine: Engine, door: Door) -> None:
+    def __init__(self, engine: Engine, receiver: Receiver) -> None:
         self._engine = engine
-        self._door = door
+        self._receiver = receiver
 
     async def deliver(self, slug: str) -> Response:
         slug, method, headers = slug.removesuffix("/"), request_scope()["method"], request_headers()
         arrived = trio.current_time()
-        with self._door.counting_refusals(trigger=slug if slug in self._engine.triggers else None):
+        with self._receiver.counting_refusals(trigger=slug if slug in self._engine.triggers else None):
             trigger = self._find(slug)
             if method == "HEAD":
                 return text_answer("")
-            if answer := await self._door.unsigned_handshake(trigger, headers):
+            if answer := await self._receiver.unsigned_handshake(trigger, headers):
                 return answer
             if method not in trigger.methods:
                 raise WrongMethod(method, trigger.methods)
@@ -60,7 +60,7 @@ class Hooks:
                 return stored
             receipt, in_form = stored
             check_room([receipt])
-        if refusal := self._door.last_refusals.get(slug):
+        if refusal := self._receiver.last_refusals.get(slug):
             refusal["accepted_since"] = True
         return await answer_delivery(
             self._engine,
@@ -83,11 +83,11 @@ class Hooks:
         self, trigger: Trigger, method: str, headers: Headers
     ) -> tuple[Receipt, bool] | Response:
         """Fire, and say if the body was a form; or answer a handshake. The body is let go on return."""
-        envelope = self._door.envelope(trigger, headers)
-        async with self._door.content(trigger, headers) as data:
-            body = await self._door.read(trigger, data, headers)
-            if answer := self._door.signed_handshake(trigger, headers, body.value):
+        envelope = self._receiver.envelope(trigger, headers)
+        async with self._receiver.content(trigger, headers) as data:
+            body = await self._receiver.read(trigger, data, headers)
+            if answer := self._receiver.signed_handshake(trigger, headers, body.value):
                 return answer
-            fire = webhook_fire(trigger, method, envelope, body, self._door.client(headers))
+            fire = webhook_fire(trigger, method, envelope, body, self._receiver.client(headers))
             # A reload may have changed or removed it while the body arrived.
             return await self._engine.fire(self._find(trigger.slug), fire), bool(body.form)

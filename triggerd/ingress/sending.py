@@ -11,9 +11,9 @@ from urllib.parse import urlencode
 
 from triggerd.engine.engine import Engine
 from triggerd.ingress.answers import RECEIPT_HEADERS, RESULT_WAIT
-from triggerd.ingress.door import Door, read_body
 from triggerd.ingress.headers import media_type
 from triggerd.ingress.hooks import webhook_fire
+from triggerd.ingress.receiver import Receiver, read_body
 from triggerd.ingress.signatures import Envelope, placed, sign
 from triggerd.model.bodies.forms import FORM
 from triggerd.model.errors import InvalidRequest, InvalidValue, Unavailable
@@ -36,7 +36,9 @@ def preview_fire(trigger: Trigger, delivery: Delivery, now: float) -> Fire:
     return webhook_fire(trigger, _method(trigger, delivery), envelope, body, "127.0.0.1")
 
 
-async def send(engine: Engine, door: Door, trigger: Trigger, delivery: Delivery, address: str) -> SendAnswer:
+async def send(
+    engine: Engine, receiver: Receiver, trigger: Trigger, delivery: Delivery, address: str
+) -> SendAnswer:
     envelope, data = _compose(trigger, delivery, engine.now())
     scheme, keys, path = scheme_of(trigger), engine.keyring.of(trigger), f"/hooks/{trigger.slug}"
     if "{form}" in scheme.signed and data and media_type(envelope.headers) != FORM:
@@ -46,7 +48,7 @@ async def send(engine: Engine, door: Door, trigger: Trigger, delivery: Delivery,
     # A token is sent as it is, so a one-time token also keeps the real one off the wire.
     secret = token if scheme.token_places or not keys.secrets else keys.secrets[0]
     envelope = sign(scheme, secret, data, envelope, engine.now())
-    with door.accepting(token, trigger.slug):
+    with receiver.accepting(token, trigger.slug):
         return await _request(_method(trigger, delivery), address, path, envelope, data)
 
 

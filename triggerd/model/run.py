@@ -38,7 +38,13 @@ class NeverSent(Struct, frozen=True, tag=True):
     """Its start was committed, but the daemon or the runner went before the order had passed between them."""
 
 
-Cause = ProviderLimit | CapReached | PushFailed | NoResources | NeverSent
+class RetryAfter(Struct, frozen=True, tag=True):
+    """A failure like any other, but the receiver asked not to be called again for this long."""
+
+    seconds: float
+
+
+Cause = RetryAfter | ProviderLimit | CapReached | PushFailed | NoResources | NeverSent
 
 
 class Outcome(Struct, frozen=True, kw_only=True):

@@ -96,6 +96,7 @@ class RefusalJson(TypedDict):
     message: str
     cause: str | None  # the likely one, where a signature or a token was at fault
     client: str | None
+    in_a_row: int
     accepted_since: bool
 
 

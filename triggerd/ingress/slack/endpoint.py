@@ -8,10 +8,10 @@ from quart import Response
 from triggerd.engine.engine import Engine
 from triggerd.engine.outbox import MAX_PAUSE
 from triggerd.host.web import json_answer
-from triggerd.ingress.door import Door, request_headers
-from triggerd.ingress.listeners import Listeners
+from triggerd.ingress.receiver import Receiver, request_headers
 from triggerd.ingress.slack.messages import read_message
 from triggerd.ingress.slack.workspace import Workspace
+from triggerd.ingress.subscriptions import Subscriptions
 from triggerd.model.connection import Connection
 from triggerd.model.values import text_at
 
@@ -19,22 +19,22 @@ log = logging.getLogger(__name__)
 
 
 class Slack:
-    def __init__(self, engine: Engine, door: Door, listeners: Listeners) -> None:
+    def __init__(self, engine: Engine, receiver: Receiver, subscriptions: Subscriptions) -> None:
         self._engine = engine
-        self._door = door
-        self._listeners = listeners
+        self._receiver = receiver
+        self._subscriptions = subscriptions
         self._workspaces: dict[str, Workspace] = {}
 
     async def receive(self, connection: Connection) -> Response:
         headers = request_headers()
-        async with self._door.content(connection, headers) as data:
-            body = await self._door.parse(connection, data, headers)
-        if answer := self._door.signed_handshake(connection, headers, body):
+        async with self._receiver.content(connection, headers) as data:
+            body = await self._receiver.parse(connection, data, headers)
+        if answer := self._receiver.signed_handshake(connection, headers, body):
             return answer
         stored = False
         # A reload may have come while the body arrived.
         if current := self._connections().get(connection.name):
-            self._listeners.count("slack", current.name, 1, {})
+            self._subscriptions.count("slack", current.name, 1, {})
             if message := read_message(body):
                 stored = await self._workspace(current).take(message)
             elif text_at(body, "type") == "app_rate_limited":
@@ -64,7 +64,7 @@ class Slack:
         known = self._workspaces.get(connection.name)
         if known and (known.connection, known.token) == (connection, token):
             return known
-        return Workspace(self._engine, self._listeners, connection, token)
+        return Workspace(self._engine, self._subscriptions, connection, token)
 
 
 async def _keep_serving(workspace: Workspace, scope: trio.CancelScope) -> None:

@@ -12,11 +12,11 @@ from triggerd.model.slack import is_channel_id, is_group_id
 from triggerd.model.trigger import Trigger
 from triggerd.model.values import lookup, text_at
 
-_NEW_MESSAGE_SUBTYPES = (None, "thread_broadcast", "file_share")
+_NEW_MESSAGE_SUBTYPES = (None, "thread_broadcast", "file_share", "me_message")
 _MENTION = re.compile(r"<(?:@|!subteam\^)(\w+)(?:\|[^<>]*)?>[ \t]?")
 
 
-class Message(Struct, frozen=True, kw_only=True):
+class SlackMessage(Struct, frozen=True, kw_only=True):
     team_id: str | None
     enterprise_id: str | None
     channel_id: str
@@ -36,15 +36,16 @@ class Message(Struct, frozen=True, kw_only=True):
         return {mentioned for mentioned in self.mentioned_ids if mentioned.startswith("S")}
 
 
-class Facts(Struct, frozen=True, kw_only=True):
+class LookedUp(Struct, frozen=True, kw_only=True):
     """What the daemon's own look-ups add to a message."""
 
     channel_name: str | None = None
     app_user_id: str | None = None
     handles: Mapping[str, str | None] = {}  # of user groups, by id
+    channel_ids: frozenset[str] = frozenset()  # configured channels that could have been names
 
 
-def read_message(body: Any) -> Message | None:
+def read_message(body: Any) -> SlackMessage | None:
     """A person's new message. None for every other event."""
     text = partial(text_at, body)
     kind, channel, ts = text("event.type"), text("event.channel"), text("event.ts")
@@ -54,7 +55,7 @@ def read_message(body: Any) -> Message | None:
     if event.get("subtype") not in _NEW_MESSAGE_SUBTYPES or event.get("bot_id") or event.get("edited"):
         return None
     installed_by_user = lookup(body, ["authorizations", "0", "is_bot"]) is False
-    return Message(
+    return SlackMessage(
         team_id=text("team_id", "event.team"),
         enterprise_id=text("enterprise_id", "authorizations.0.enterprise_id"),
         channel_id=channel,
@@ -78,10 +79,11 @@ def handle_names(triggers: Iterable[Trigger]) -> set[str]:
 
 
 def concerned(
-    message: Message, facts: Facts, triggers: list[Trigger], allowed: Collection[str]
+    message: SlackMessage, facts: LookedUp, triggers: list[Trigger], allowed: Collection[str]
 ) -> list[Trigger]:
     def covers(channels: Collection[str]) -> bool:
-        return not channels or message.channel_id in channels or facts.channel_name in channel_names(channels)
+        names = channel_names(channel for channel in channels if channel not in facts.channel_ids)
+        return not channels or message.channel_id in channels or facts.channel_name in names
 
     app = facts.app_user_id or message.app_user_id
     if not covers(allowed) or (app and message.user_id == app):
@@ -100,7 +102,7 @@ def concerned(
     return posted
 
 
-def slack_fire(message: Message, facts: Facts, permalink: str | None) -> Fire:
+def slack_fire(message: SlackMessage, facts: LookedUp, permalink: str | None) -> Fire:
     app = facts.app_user_id or message.app_user_id
     text = _MENTION.sub(lambda found: "" if found[1] == app or found[0][1] == "!" else found[0], message.text)
     slack = {

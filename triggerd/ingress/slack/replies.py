@@ -5,7 +5,7 @@ from typing import Any
 
 import trio
 
-from triggerd.ingress.slack.web_api import Refused, SlackError, Unreachable, WebApi
+from triggerd.ingress.slack.web_api import Postponed, Refused, SlackError, Unreachable, WebApi
 from triggerd.model.wire import RunJson
 
 MAX_TEXT = 40_000
@@ -37,6 +37,8 @@ async def post_reply(api: WebApi, run: RunJson, slack: dict[str, Any]) -> SlackE
                 unfurl_media=False,
             )
         except (Refused, Unreachable) as error:
+            if pause is None and isinstance(error, Postponed):
+                raise
             if pause is None or isinstance(error, Refused):
                 return error
             await trio.sleep(pause)

@@ -1,5 +1,6 @@
 """A small client for Slack's Web API. Slack's own needs asyncio or threads."""
 
+import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +9,12 @@ import trio
 from triggerd.model.errors import CannotRun, InvalidValue, SendLater
 from triggerd.model.text import printable, shorten
 from triggerd.model.values import parse_json, text_at
-from triggerd.outbound.http import client_for
+from triggerd.outbound.http import client_for, retry_after
 
 if TYPE_CHECKING:
     from httpx import Response
 
 TIMEOUT = 20.0
-MAX_RETRY_AFTER = 900
 RATE_LIMITED_TRIES = 5
 MAX_PAGES = 500
 
@@ -22,7 +22,13 @@ _BAD_TOKEN = {
     "invalid_auth", "not_authed", "account_inactive", "token_revoked", "token_expired",
     "not_allowed_token_type",
 }  # fmt: skip
-_PASSING = {"ratelimited", "internal_error", "fatal_error", "service_unavailable", "request_timeout"}
+# These pass with time, whatever the call was.
+_TEMPORARY = {
+    "ratelimited", "rate_limited", "message_limit_exceeded", "service_unavailable", "team_added_to_org",
+    "org_login_required", "migration_in_progress", "channel_conversion_in_progress",
+}  # fmt: skip
+# These mostly pass too, but may be the fault of one call.
+_FAULTS = {"internal_error", "fatal_error", "request_timeout", "unknown_error"}
 
 
 class SlackError(SendLater):
@@ -39,6 +45,10 @@ class BadToken(SlackError):
 
 class Unreachable(SlackError):
     """It may work later."""
+
+
+class Postponed(Unreachable):
+    """Slack says that it will work later, so no call is given up for this."""
 
 
 class WebApi:
@@ -77,11 +87,11 @@ class WebApi:
         for _ in range(RATE_LIMITED_TRIES):
             await trio.sleep_until(self._quiet_until.get(method, 0))
             response = await self._send(verb, method, content)
-            if response.status_code != 429:
+            limited, pause = response.status_code == 429, retry_after(response.headers, time.time())
+            if limited or pause:
+                self._quiet_until[method] = trio.current_time() + (1 if pause is None else pause)
+            if not limited:
                 break
-            asked = response.headers.get("retry-after", "")
-            pause = min(int(asked[:9]), MAX_RETRY_AFTER) if asked.isdecimal() else 1
-            self._quiet_until[method] = trio.current_time() + pause
         answer = _read(method, response)
         self._on_success()
         return answer
@@ -113,7 +123,9 @@ def _read(method: str, response: "Response") -> dict[str, Any]:
     if error in _BAD_TOKEN:
         raise BadToken(f"Slack refuses the bot token ({error}); mend it and reload")
     said = printable(shorten(error, 100)) if error else f"HTTP {response.status_code}"
-    if response.status_code != 200 or not error or error in _PASSING:
+    if response.status_code == 429 or error in _TEMPORARY:
+        raise Postponed(f"Slack put off {method} ({said})")
+    if response.status_code != 200 or not error or error in _FAULTS:
         raise Unreachable(f"Slack failed to answer {method} ({said})")
     if needed := text_at(answer, "needed"):
         said += f"; give the app the scope {printable(shorten(needed, 100))}"

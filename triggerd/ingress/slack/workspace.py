@@ -8,14 +8,22 @@ import trio
 
 from triggerd.engine.engine import Engine
 from triggerd.engine.outbox import FIRST_PAUSE, MAX_PAUSE, Owed, Send, to_connection
-from triggerd.ingress.listeners import Listeners
 from triggerd.ingress.refusals import check_room
 from triggerd.ingress.slack.directory import Directory
-from triggerd.ingress.slack.messages import Facts, Message, channel_names, concerned, handle_names, slack_fire
+from triggerd.ingress.slack.messages import (
+    LookedUp,
+    SlackMessage,
+    channel_names,
+    concerned,
+    handle_names,
+    slack_fire,
+)
 from triggerd.ingress.slack.replies import post_reply
-from triggerd.ingress.slack.web_api import BadToken, Refused, SlackError, Unreachable, WebApi
+from triggerd.ingress.slack.web_api import BadToken, Postponed, Refused, SlackError, Unreachable, WebApi
+from triggerd.ingress.subscriptions import Subscriptions
 from triggerd.model.connection import Connection
 from triggerd.model.errors import TriggerdError
+from triggerd.model.slack import may_be_an_id
 from triggerd.model.trigger import Trigger
 
 LOOK_UP_PAUSES = (0.5, 1)  # between tries, before an event steps aside for the others
@@ -26,22 +34,22 @@ class Workspace:
     """Replaced as a whole when the connection or its token changes. What is left to do is in the store."""
 
     def __init__(
-        self, engine: Engine, listeners: Listeners, connection: Connection, token: str | None
+        self, engine: Engine, subscriptions: Subscriptions, connection: Connection, token: str | None
     ) -> None:
         self.connection = connection
         self.token = token
         self._engine = engine
-        self._listeners = listeners
+        self._subscriptions = subscriptions
         self._name = connection.name
         self._health = engine.connections[connection.name]
         self._directory = Directory(
-            WebApi(connection.api_url, token, self._health.recovered), self._health.failed
+            WebApi(connection.api_url, token, self._health.recovered), self._health.failed, self._channels
         )
 
-    async def take(self, message: Message) -> bool:
+    async def take(self, message: SlackMessage) -> bool:
         """Whether the event was stored. Never calls Slack, which allows three seconds for the answer."""
         if not self.connection.bot_token_env:
-            return await self._admit(message, Facts(), None, None)
+            return await self._admit(message, LookedUp(), None, None)
         facts = self._directory.cached(message, with_handles=self._uses_handles())
         if not self._triggers() or (facts and not self._concerned(message, facts)):
             return False
@@ -87,22 +95,24 @@ class Workspace:
             await self._directory.identify()  # an outage must not use it up
         try:
             await self._look_up_and_admit(owed)
-        except Unreachable:
-            if not last_try:
+        except Unreachable as error:
+            if not last_try or isinstance(error, Postponed):
                 raise
-            message = msgspec.convert(owed.data, Message)
+            message = msgspec.convert(owed.data, SlackMessage)
             if not await self._admit(message, self._directory.known(message), None, owed):
                 self._engine.reject("expired", connection=self._name)
 
     async def _look_up_and_admit(self, owed: Owed) -> None:
-        message = msgspec.convert(owed.data, Message)
-        facts, permalink = Facts(), None
+        message = msgspec.convert(owed.data, SlackMessage)
+        facts, permalink = LookedUp(), None
         if self.connection.bot_token_env:  # it may have been taken out since the event was stored
             facts = await self._directory.look_up(message, with_handles=self._uses_handles())
             permalink = await self._directory.permalink(message) if self._concerned(message, facts) else None
         await self._admit(message, facts, permalink, owed)
 
-    async def _admit(self, message: Message, facts: Facts, permalink: str | None, owed: Owed | None) -> bool:
+    async def _admit(
+        self, message: SlackMessage, facts: LookedUp, permalink: str | None, owed: Owed | None
+    ) -> bool:
         fire = slack_fire(message, facts, permalink)
         pairs = [(trigger, fire) for trigger in self._concerned(message, facts)]
         receipts = await self._engine.fire_all(pairs, settles=owed) if pairs or owed else []
@@ -125,9 +135,7 @@ class Workspace:
         pause, checked = FIRST_PAUSE, None
         while True:
             changed = self._engine.changed
-            channels = channel_names(self.connection.allowed_channels)
-            channels |= channel_names(name for trigger in self._triggers() for name in trigger.channels)
-            wanted = channels, handle_names(self._triggers())
+            wanted = self._channels(), [trigger for trigger in self._triggers() if trigger.slack_handle]
             try:
                 if wanted != checked:
                     await self._check(*wanted)
@@ -139,14 +147,17 @@ class Workspace:
                     await changed.wait()
                 pause = min(2 * pause, MAX_PAUSE)
 
-    async def _check(self, channels: set[str], handles: set[str]) -> None:
+    async def _check(self, configured: set[str], by_handle: list[Trigger]) -> None:
         if not self.connection.bot_token_env:
-            if channels or handles:
+            surely_names = channel_names(channel for channel in configured if not may_be_an_id(channel))
+            if surely_names or handle_names(t for t in by_handle if not may_be_an_id(t.slack_handle or "")):
                 self._health.failed("names cannot be looked up: set bot_token_env, or use ids", degraded=True)
             else:
                 self._health.recovered()
             return
         await self._directory.identify()
+        await self._directory.tell_ids_from_names()
+        channels, handles = channel_names(configured - self._directory.channel_ids), handle_names(by_handle)
         try:
             unknown = [f"#{name}" for name in channels and channels - await self._directory.list_channels()]
             unknown += [f"@{name}" for name in handles and handles - await self._directory.list_handles()]
@@ -162,10 +173,15 @@ class Workspace:
         self._health.failed(str(error), degraded=isinstance(error, BadToken))
 
     def _triggers(self) -> list[Trigger]:
-        return self._listeners.of("slack", self._name)
+        return self._subscriptions.of("slack", self._name)
+
+    def _channels(self) -> set[str]:
+        return set(self.connection.allowed_channels).union(
+            *(trigger.channels for trigger in self._triggers())
+        )
 
     def _uses_handles(self) -> bool:
         return bool(handle_names(self._triggers()))
 
-    def _concerned(self, message: Message, facts: Facts) -> list[Trigger]:
+    def _concerned(self, message: SlackMessage, facts: LookedUp) -> list[Trigger]:
         return concerned(message, facts, self._triggers(), self.connection.allowed_channels)

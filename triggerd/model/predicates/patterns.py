@@ -10,7 +10,7 @@ from collections.abc import Callable
 from itertools import groupby
 
 from triggerd.model.errors import InvalidValue
-from triggerd.model.predicates.sieve import WINDOW, sift
+from triggerd.model.predicates.bit_search import WINDOW, search_by_bits
 
 MAX_PATTERN = 256
 
@@ -89,7 +89,9 @@ def _searcher(piece: Piece) -> Callable[[str, int, int], re.Match[str] | None]:
     if rereads <= 8 or not (classes or "." in piece):  # plain text is found in one pass
         return whole.search
     return lambda text, start, end: (
-        sift(piece, whole, text, start, end) if end - start > WINDOW else whole.search(text, start, end)
+        search_by_bits(piece, whole, text, start, end)
+        if end - start > WINDOW
+        else whole.search(text, start, end)
     )
 
 

@@ -27,7 +27,7 @@ class InvokeError(Exception):
         self.run = run
 
 
-class Context:
+class HandlerContext:
     InvokeError = InvokeError
 
     def __init__(self, call: dict[str, Any]) -> None:
@@ -58,7 +58,7 @@ class Context:
         return answer
 
 
-def find(handler: str, folder: str) -> Callable[[Any, Context], Any]:
+def find(handler: str, folder: str) -> Callable[[Any, HandlerContext], Any]:
     source, _, name = handler.rpartition(":")
     if source.endswith(".py"):
         found = import_file(os.path.join(folder, source))
@@ -112,7 +112,7 @@ def main() -> int:
     call = read(os.path.join(os.path.dirname(input_path), "call.json"))
     sys.path += [path for path in call["packages"] if path not in sys.path]
     try:
-        returned = find(call["handler"], call["folder"])(read(input_path), Context(call))
+        returned = find(call["handler"], call["folder"])(read(input_path), HandlerContext(call))
         if hasattr(returned, "cr_frame"):
             returned = finish(returned)
         if returned is None:

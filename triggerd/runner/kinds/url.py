@@ -10,11 +10,11 @@ import msgspec
 
 from triggerd import __version__
 from triggerd.model.errors import CannotRun, InvalidValue
-from triggerd.model.run import MAX_OUTPUT, Outcome
+from triggerd.model.run import MAX_OUTPUT, Outcome, RetryAfter
 from triggerd.model.signing import standard_key
 from triggerd.model.units import format_duration, format_size
 from triggerd.model.values import lookup, parse_json
-from triggerd.outbound.http import client_for
+from triggerd.outbound.http import client_for, retry_after
 from triggerd.runner.attempt import Turn
 from triggerd.runner.endings import reason_to_stop
 from triggerd.runner.processes.environment import required_secret
@@ -59,7 +59,10 @@ async def _post(turn: Turn) -> Outcome:
         )
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         raise CannotRun(f"the POST to {host} failed: {_cause(error)}") from None
-    return _outcome(response.status_code, f"{host} answered {response.status_code}", reply)
+    outcome = _outcome(response.status_code, f"{host} answered {response.status_code}", reply)
+    if outcome.status == "failed" and (pause := retry_after(response.headers, time.time())):
+        return msgspec.structs.replace(outcome, cause=RetryAfter(pause))
+    return outcome
 
 
 def _headers(turn: Turn, body: bytes) -> dict[str, str]:

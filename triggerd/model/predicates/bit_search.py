@@ -13,7 +13,9 @@ WINDOW = 2**16  # places tried at once
 _FEW = WINDOW // 32  # so few are quicker to try one by one
 
 
-def sift(piece: list[str], whole: re.Pattern[str], text: str, start: int, end: int) -> re.Match[str] | None:
+def search_by_bits(
+    piece: list[str], whole: re.Pattern[str], text: str, start: int, end: int
+) -> re.Match[str] | None:
     """As `whole.search`. `piece` holds its expression for each character."""
     offsets = defaultdict(list)
     for offset, part in enumerate(piece):

@@ -9,7 +9,7 @@ from triggerd.model.text import quoted
 from triggerd.model.trigger import CONNECTION_TYPES, Trigger
 
 
-class Listeners:
+class Subscriptions:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._indexed: Mapping[str, Trigger] | None = None

@@ -10,7 +10,7 @@ from quart import Response
 from triggerd.engine.engine import Engine
 from triggerd.engine.keyring import Keys
 from triggerd.host.web import body_chunks, peek_body, request_scope, text_answer
-from triggerd.ingress.bodies import PATIENCE, Body, Intake, too_large
+from triggerd.ingress.bodies import PATIENCE, Body, BodyBudget, too_large
 from triggerd.ingress.diagnosis import MAX_EXAMINED, why_no_proof, why_wrong_signature
 from triggerd.ingress.handshakes import answer_meta, answer_notion, answer_signed, is_ssl_check
 from triggerd.ingress.headers import Headers, client_address, read_headers
@@ -61,10 +61,10 @@ async def _short_body() -> bytes:
     raise BodyTooSlow("the body arrived too slowly; send it again")
 
 
-class Door:
+class Receiver:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._intake = Intake(engine.config.daemon.state_dir)
+        self._budget = BodyBudget(engine.config.daemon.state_dir)
         self._rates = RateLimits()
         self._one_time_tokens: dict[str, str] = {}  # each with the slug that it opens
         self.last_refusals: dict[str, RefusalJson] = {}  # by slug
@@ -91,6 +91,7 @@ class Door:
             raise
 
     def _note_refusal(self, slug: str, error: TriggerdError, cause: str | None) -> None:
+        last = self.last_refusals.get(slug)
         self.last_refusals[slug] = {
             "at": iso(self._engine.now()),
             "reason": reason_for(error),
@@ -98,6 +99,7 @@ class Door:
             "message": error.message.partition(";")[0] if cause else error.message,
             "cause": cause,
             "client": self.client(request_headers()),
+            "in_a_row": last["in_a_row"] + 1 if last and not last["accepted_since"] else 1,
             "accepted_since": False,
         }
 
@@ -122,14 +124,14 @@ class Door:
         declared = headers.get("content-length", "")
         if declared.isdecimal() and (len(declared) > 20 or int(declared) > limit):
             raise too_large(limit)
-        claim = self._check_headers(owner, headers) if owner else None
+        signatures = self._check_headers(owner, headers) if owner else None
         gzipped = _is_gzipped(headers)
-        if owner and not claim:
+        if owner and not signatures:
             self._spend(owner)
-        with Body(self._intake, limit, authenticated=claim is None) as body:
+        with Body(self._budget, limit, authenticated=signatures is None) as body:
             await body.receive(body_chunks())
-            if owner and claim:
-                await self._verify(owner, claim, body)
+            if owner and signatures:
+                await self._verify(owner, signatures, body)
                 self._spend(owner)
             yield await body.load(gzipped=gzipped or (sniff and body.looks_gzipped()))
 
@@ -214,7 +216,7 @@ class Door:
         if body.size <= SMALL:
             fit = signatures.fit(body.chunks)
         else:
-            fit = await trio.to_thread.run_sync(signatures.fit, body.chunks, limiter=self._intake.verifiers)
+            fit = await trio.to_thread.run_sync(signatures.fit, body.chunks, limiter=self._budget.verifiers)
         if not fit:
             data = b"".join(body.chunks()) if body.size <= MAX_EXAMINED else None
             raise BadProof(
