@@ -21,6 +21,7 @@ NAMES = (
     "large_body",
     "presets",
     "sandbox",
+    "ending",
 )
 
 

@@ -5,6 +5,7 @@ import shutil
 import stat
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Literal
 
 import trio
@@ -27,11 +28,12 @@ from triggerd.model.keys import Authenticated
 from triggerd.model.state import status_of
 from triggerd.model.text import plural
 from triggerd.model.times import iso
-from triggerd.model.trigger import API
+from triggerd.model.trigger import API, Trigger
 from triggerd.model.units import format_size
 from triggerd.model.wire import DoctorAnswer, FindingJson
 from triggerd.runner.checks import missing_programs
 from triggerd.runner.presets.probe import start_fault
+from triggerd.runner.processes.cgroups import controllers_for
 from triggerd.store.tables import Tables
 
 routes = Routes()
@@ -115,9 +117,29 @@ def _programs(engine: Engine, tables: Tables) -> Findings:
                 if trigger.agent_name is None or problem not in of_agents:
                     subjects.setdefault(problem, []).append(slug)
     for problem, names in subjects.items():
-        subject = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
         remedy = "Install or create it, write its full path, or set PATH in the service's unit."
-        yield _error(subject, f"{problem[0].upper()}{problem[1:]}.", remedy)
+        yield _error(_some(names), f"{problem[0].upper()}{problem[1:]}.", remedy)
+
+
+def _limits(engine: Engine, tables: Tables) -> Findings:
+    controllers = controllers_for(Path(engine.config.daemon.state_dir))
+    owners: list[tuple[str, Agent | Trigger]] = [*engine.config.agents.items(), *engine.triggers.items()]
+    watched = "is only checked from time to time, and a job can overshoot it"
+    for key, controller, effect in [
+        ("max_cpu", "cpu", "is not enforced"),
+        ("max_memory", "memory", watched),
+        ("max_processes", "pids", watched),
+    ]:
+        if controller not in controllers and (names := [name for name, it in owners if getattr(it, key)]):
+            yield _warning(
+                _some(names),
+                f"{key} {effect}: jobs have no cgroup with the {controller} controller.",
+                "Run the jobs in a systemd unit with Delegate=yes, such as the shipped triggerd-runner.service.",
+            )
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 async def _clis(engine: Engine) -> list[FindingJson]:
@@ -262,6 +284,7 @@ CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "secrets": _secrets,
     "programs": _programs,
     "sandbox": check_sandboxes,
+    "limits": _limits,
     "file modes": _modes,
     "disk": _disk,
     "units": _units,

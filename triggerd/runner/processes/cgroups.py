@@ -132,6 +132,12 @@ def controllers_in(folder: str | None) -> frozenset[str]:
     return frozenset(read(f"{folder}/cgroup.subtree_control").decode().split() if folder else ())
 
 
+def controllers_for(state_dir: Path) -> frozenset[str]:
+    """Those that jobs get. A record outlives its runner, but the cgroup that it names goes with the unit."""
+    homes = (state_dir, *state_dir.glob("runners/*"))
+    return frozenset().union(*(controllers_in(recorded_in(home)) for home in homes))
+
+
 def find_cgroup(folder: str | None, mark: str) -> Cgroup | None:
     return Cgroup(path) if folder and os.path.isdir(path := f"{folder}/{mark}") else None
 

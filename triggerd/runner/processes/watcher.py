@@ -2,6 +2,7 @@
 
 import logging
 import resource
+import time
 from dataclasses import dataclass, field
 
 import trio
@@ -51,13 +52,15 @@ class Watcher:
         self._census, self._host = census, host
         self._watches: set[Watch] = set()
         self._running = False
-        self._oom_score = min(max(int(read("/proc/self/oom_score_adj") or 0), 0) + _OOM_HANDICAP, 1000)
+        own_score = int(read("/proc/self/oom_score_adj") or 0)
+        self._protected = own_score < 0
+        self._oom_score = min(max(own_score, 0) + _OOM_HANDICAP, 1000)
         self._own_peak = 0
 
     def add(self, family: Family, quota: Quota) -> Watch:
         now = trio.current_time()
         self._watches.add(watch := Watch(family, quota, now, now + _TICK / 2))
-        if family.leader:
+        if self._protected and family.leader:  # which a job must not inherit even until the first look
             write(f"/proc/{family.leader.pid}/oom_score_adj", self._oom_score)
         if not self._running:
             self._running = True
@@ -112,8 +115,9 @@ class Watcher:
                 if surge or routine:
                     await self._census.refresh()
                     seen, last_look = _vitals(), trio.current_time()
+                    began = time.thread_time()
                     self._look(last_look, seen.exhausted)
-                    cost = self._census.cost
+                    cost = self._census.cost + time.thread_time() - began
         except Exception:  # which would otherwise take the whole runner down
             log.exception("jobs are not watched until the next one starts, through a fault in triggerd")
         finally:
