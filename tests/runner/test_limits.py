@@ -86,7 +86,7 @@ async def test_a_host_out_of_memory_loses_its_largest_job_and_no_other(folder, m
         modest, greedy = (int(file.read_text()) for file in files)
         await until(lambda: score(greedy) >= min(score(modest) + 300, 1000))
         assert score(modest) >= min(score(os.getpid()) + 200, 1000)
-        monkeypatch.setattr(watcher, "_vitals", lambda: watcher._Vitals(0, True, 0))
+        monkeypatch.setattr(watcher, "_vitals", lambda: watcher._Vitals(0, MIB, 0))
         await until(lambda: "greedy" in outcomes)
         (folder / "go").touch()
     assert "as the largest job" in outcomes["greedy"].summary

@@ -33,7 +33,9 @@ def hardening_hint(printed: bytes, cwd: str) -> str | None:
         )
     if read_only and any(map(_is_read_only, _PROTECTED)):
         named = _PATH.findall(read_only[-1].decode(errors="replace"))
-        for folder in map(_nearest_folder, [*reversed(named), cwd]):
+        targets = [path for path in named if not (os.path.isfile(path) and os.access(path, os.X_OK))]
+        # A complaint often begins with the program's own path, so the working folder goes before that.
+        for folder in map(_nearest_folder, [*reversed(targets), cwd, *named]):
             if _is_read_only(folder) and not _is_read_only_device(folder):
                 return (
                     f"The unit {unit} makes {folder} read-only for jobs. Write elsewhere (see `cwd`), or "

@@ -65,15 +65,16 @@ class Tree:
 
     def strike(self) -> None:
         """SIGKILL for those of the last scan. Whole groups go first, since no fork can outrun that."""
-        members, family = self._last_seen(), self._family
-        if family.cgroup and self._group is None:
-            family.cgroup.kill()
-        sessions = {member.identity.pid for member in members} | {family.leader and family.leader.pid}
-        groups = {member.group for member in members if member.session in sessions}
-        for group in groups - self._census.spared_groups:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(group, signal.SIGKILL)
-        self._signal(members, signal.SIGKILL)
+        if self._family.cgroup and self._group is None:
+            self._family.cgroup.kill()
+        signal_groups(self.groups(), signal.SIGKILL)
+        self._signal(self._last_seen(), signal.SIGKILL)
+
+    def groups(self) -> set[int]:
+        """Those in the job's own sessions at the last scan, which can hold nobody else's process."""
+        members, leader = self._last_seen(), self._family.leader
+        sessions = {member.identity.pid for member in members} | {leader and leader.pid}
+        return {member.group for member in members if member.session in sessions} - self._census.spared_groups
 
     def _last_seen(self) -> list[Stat]:
         return [member for member in self._family.members if self._includes(member)]
@@ -98,3 +99,9 @@ class Tree:
             while (now := living(member.identity)) and self._includes(now):
                 await trio.sleep(delay)
                 delay = min(delay * 2, 0.1)
+
+
+def signal_groups(groups: set[int], number: int) -> None:
+    for group in groups:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(group, number)

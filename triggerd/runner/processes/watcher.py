@@ -2,8 +2,12 @@
 
 import logging
 import resource
+import signal
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import trio
 
@@ -14,12 +18,13 @@ from triggerd.runner.processes.procfs import (
     PAGE,
     TICKS_PER_SECOND,
     Identity,
+    living,
     number_after,
     proportional_memory,
     read,
     write,
 )
-from triggerd.runner.processes.tree import Tree
+from triggerd.runner.processes.tree import Tree, signal_groups
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +46,9 @@ class Watch:
     breach: str | None = None  # the summary, once it has been killed
     memory: int = 0
     peak_memory: int = 0
-    resident: int = 0  # the plain sum when `memory` was last worked out
+    resident: int = 0  # the plain sum over its processes
+    resident_when_exact: int = 0
+    steady_looks: int = 0  # since it last grew
     oom_scores: dict[Identity, int] = field(default_factory=dict)
 
 
@@ -101,34 +108,55 @@ class Watcher:
 
     async def _watch_all(self) -> None:
         try:
-            seen, last_look, cost = _vitals(), 0.0, 0.0
+            seen, rested, surge = _vitals(), 0.0, False
             while self._watches:
-                await trio.sleep(_TICK)
+                await trio.sleep(_TICK / 5 if surge else _TICK)
                 vitals, now = _vitals(), trio.current_time()
-                surge = (
-                    seen.available - vitals.available > self._host.memory // 32
-                    or vitals.tasks - seen.tasks > self._host.tasks // 32
-                    or vitals.exhausted
+                eaten, forked = seen.available - vitals.available, vitals.tasks - seen.tasks
+                surge = eaten > self._host.memory // 32 or forked > self._host.tasks // 32
+                routine = now > rested and any(now >= watch.due for watch in self._watches)
+                if not (surge or routine or (vitals.available < vitals.reserve and now > rested)):
+                    continue
+                # Whether a few more such steps would use up the memory, or a job's share of the processes.
+                most = max((watch.family.tasks for watch in self._watches), default=0)
+                urgent = surge and (
+                    vitals.available - 3 * eaten < vitals.reserve or most + 3 * forked > self._host.tasks // 2
                 )
-                # However many processes there are, routine looks take a twentieth of the time at most.
-                routine = now > last_look + 20 * cost and any(now >= watch.due for watch in self._watches)
-                if surge or routine:
+                with self._holding_suspects() if urgent else nullcontext():
                     await self._census.refresh()
-                    seen, last_look = _vitals(), trio.current_time()
-                    began = time.thread_time()
-                    self._look(last_look, seen.exhausted)
-                    cost = self._census.cost + time.thread_time() - began
+                    seen, began = _vitals() if urgent else vitals, time.thread_time()
+                    exhausted = seen.available < seen.reserve
+                    self._look(exact=exhausted or not surge, exhausted=exhausted)
+                # However many processes there are, routine looks take a twentieth of the time at most.
+                rested = trio.current_time() + 20 * (self._census.cost + time.thread_time() - began)
         except Exception:  # which would otherwise take the whole runner down
             log.exception("jobs are not watched until the next one starts, through a fault in triggerd")
         finally:
             self._running = False
 
-    def _look(self, now: float, exhausted: bool) -> None:
+    @contextmanager
+    def _holding_suspects(self) -> Iterator[None]:
+        """Sixty busy processes leave the runner a sixtieth of a core, and would win any race with a scan.
+
+        A cgroup shares the cores out by job, so it needs none of this.
+        """
+        families = [
+            watch.family for watch in self._watches if watch.steady_looks < 3 and not watch.family.cgroup
+        ]
+        groups = {family.leader.pid for family in families if family.leader and living(family.leader)}
+        groups = groups.union(*(Tree(self._census, family).groups() for family in families))
+        signal_groups(groups, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            signal_groups(groups, signal.SIGCONT)
+
+    def _look(self, *, exact: bool, exhausted: bool) -> None:
+        now = trio.current_time()
         for watch in self._watches:
             limited = watch.quota.memory or watch.quota.processes
             watch.due = now if limited else now + min((now - watch.since) / 4, _SLOWEST)
-            _measure(watch)
-            self._rank(watch)
+            _measure(watch, exact)
             if summary := self.breach(watch):
                 self._kill(watch, summary)
         if exhausted and self._watches:
@@ -140,6 +168,9 @@ class Watcher:
                     f"killed at {format_size(largest.memory)}, as the largest job on a host that was running "
                     "out of memory; give it less to do, or set `max_memory`",
                 )
+        for watch in self._watches:
+            if not watch.breach:
+                self._rank(watch)
 
     def _kill(self, watch: Watch, summary: str) -> None:
         """With no grace, in which it would only take more."""
@@ -157,22 +188,27 @@ class Watcher:
         watch.oom_scores = scores
 
 
-def _measure(watch: Watch) -> None:
+def _measure(watch: Watch, exact: bool) -> None:
     """The plain sum counts a shared page many times. The exact one is slow, so it waits for a reason."""
     members = watch.family.members
     resident = sum(member.resident for member in members)
-    suspect = watch.quota.memory and resident > watch.quota.memory
+    watch.steady_looks = 0 if resident > watch.resident else watch.steady_looks + 1
+    watch.resident = resident
+    changed = abs(resident - watch.resident_when_exact) > watch.resident_when_exact // 16
     if len(members) < 2:
-        watch.memory = watch.resident = resident
-    elif suspect or abs(resident - watch.resident) > watch.resident // 16:
-        watch.memory, watch.resident = sum(map(proportional_memory, members)), resident
+        watch.memory = resident
+    elif (exact and changed) or resident > (watch.quota.memory or resident):
+        watch.memory = sum(map(proportional_memory, members))
+    elif changed:
+        watch.memory, watch.resident_when_exact = resident, 0  # will do for ranking, but is no peak
+        return
+    watch.resident_when_exact = resident if changed else watch.resident_when_exact
     watch.peak_memory = max(watch.peak_memory, watch.memory)
 
 
-@dataclass(frozen=True, slots=True)
-class _Vitals:
+class _Vitals(NamedTuple):
     available: int  # bytes, with swap
-    exhausted: bool
+    reserve: int  # below which the host counts as out of memory
     tasks: int
 
 
@@ -181,4 +217,4 @@ def _vitals() -> _Vitals:
     available = (number_after(b"MemAvailable:", memory) + number_after(b"SwapFree:", memory)) * 1024
     reserve = min(number_after(b"MemTotal:", memory) * 1024 // 16, _LAST_RESERVE)
     tasks = read("/proc/loadavg").partition(b"/")[2].partition(b" ")[0]
-    return _Vitals(available, available < reserve, int(tasks or 0))
+    return _Vitals(available, reserve, int(tasks or 0))
