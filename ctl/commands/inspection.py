@@ -17,6 +17,7 @@ from ctl.display.words import as_json, cost, gist, one_line, outcome
 from ctl.session import Session, command
 from triggerd.client import ApiError, Client
 from triggerd.model.text import plural, shorten
+from triggerd.model.units import format_duration, format_size
 
 if TYPE_CHECKING:
     from triggerd.model.wire import AttemptJson, RunDetailJson, RunJson, StepJson
@@ -70,6 +71,8 @@ def _fields(run: RunDetailJson) -> list[tuple[str, Text | None]]:
         ("Started", run["started_at"] and full_time(run["started_at"])),
         ("Finished", run["finished_at"] and full_time(run["finished_at"])),
         ("Took", duration(run)),
+        ("Peak memory", format_size(peak) if (peak := run.get("peak_memory")) else None),
+        ("CPU time", None if (cpu := run.get("cpu_seconds")) is None else format_duration(cpu)),
         ("Cost", cost(run["cost_usd"])),
         ("Tokens", f"{run['tokens']:,}" if run["tokens"] else None),
         ("Branch", run["branch"]),

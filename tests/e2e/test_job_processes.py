@@ -1,6 +1,7 @@
 """Process trees and workspaces against a real daemon, crashes included."""
 
 import os
+import re
 import signal
 import sys
 from contextlib import suppress
@@ -136,3 +137,31 @@ def test_a_handler_records_steps_and_invokes_a_child_on_a_single_worker(daemon):
     run = daemon.ended(daemon.start("".join(triggers), workers=1).fire("parent", input=20)["id"])
     assert run["output"] == 41
     assert [(step["name"], step["data"]) for step in run["steps"]] == [("asking", {"n": 20})]
+
+
+def test_usage_and_a_passed_limit_reach_the_api_inspect_and_doctor(daemon):
+    burn = (
+        "import time; held = b'x' * (40 << 20); any(time.process_time() > 0.2 for _ in iter(int, 1)); 1 / 0"
+    )
+    daemon.start(f"""
+        [[triggers]]
+        slug = "burn"
+        command = ["{sys.executable}", "-Sc", "{burn}"]
+        retries = 1
+        retry_delay = "1ms"
+        max_cpu = 0.5
+
+        [[triggers]]
+        slug = "crowd"
+        command = "sleep 999 & sleep 999 & wait"
+        max_processes = 2
+    """)
+    run = daemon.fire("burn", wait=True)
+    assert 30 * 2**20 < run["peak_memory"] < 70 * 2**20
+    assert (run["attempt"], run["cpu_seconds"] >= 0.4) == (2, True)
+    assert re.search(
+        r"Peak memory +[\d.]+MiB\n *CPU time +\d+ms", daemon.ctl("inspect", str(run["id"])).stdout
+    )
+    assert "max_processes (2," in daemon.fire("crowd", wait=True)["summary"]
+    findings = {each["subject"]: each["message"] for each in daemon.get("/api/doctor")["findings"]}
+    assert findings["burn"].startswith("max_cpu is not enforced")

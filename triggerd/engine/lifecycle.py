@@ -79,6 +79,12 @@ class Lifecycle:
             tx.may_start_runs = True
             tx.runs.stop_lending(run.id)
             run = self._book(tx, run, Spent(outcome.cost_usd, outcome.tokens))
+            if outcome.cpu_seconds is not None:
+                run = tx.runs.amend(
+                    run,
+                    peak_memory=max(run.peak_memory or 0, outcome.peak_memory or 0),
+                    cpu_seconds=round((run.cpu_seconds or 0) + outcome.cpu_seconds, 3),
+                )
             if isinstance(outcome.cause, ProviderLimit):
                 run = tx.runs.amend(run, limited_agent=outcome.cause.agent or run.agent)
             self.apply(tx, run, AttemptEnded(outcome, at))

@@ -82,6 +82,8 @@ class Run(Struct, frozen=True):
     tokens: int | None = None
     start_cost: float | None = None  # the latest start's share of those
     start_tokens: int | None = None
+    peak_memory: int | None = None  # bytes, the highest of any attempt
+    cpu_seconds: float | None = None  # over all attempts
     parent_id: int | None = None
     actor: str | None = None
     branch: str | None = None
@@ -127,6 +129,8 @@ class Run(Struct, frozen=True):
             "output": self.output,
             "cost_usd": self.cost_usd,
             "tokens": self.tokens,
+            "peak_memory": self.peak_memory,
+            "cpu_seconds": self.cpu_seconds,
             "parent_id": self.parent_id,
             "actor": self.actor,
             "branch": self.branch,

@@ -41,6 +41,8 @@ class RunJson(TypedDict):
     output: Any
     cost_usd: float | None
     tokens: int | None
+    peak_memory: int | None  # bytes; null, as is the next, until a process of its own has ended
+    cpu_seconds: float | None
     parent_id: int | None
     actor: str | None
     branch: str | None

@@ -100,6 +100,8 @@ ALTER TABLE runs ADD COLUMN limited_since REAL;                    -- when a pro
 ALTER TABLE runs ADD COLUMN limited_agent TEXT;
 ALTER TABLE runs ADD COLUMN start_cost REAL;                       -- what this start has added to cost_usd
 ALTER TABLE runs ADD COLUMN start_tokens INTEGER;
+ALTER TABLE runs ADD COLUMN peak_memory INTEGER;                   -- bytes
+ALTER TABLE runs ADD COLUMN cpu_seconds REAL;
 ALTER TABLE runs ADD COLUMN session_id TEXT;
 ALTER TABLE runs ADD COLUMN warnings BLOB;                         -- JSON
 

@@ -82,3 +82,8 @@ export function elapsed({ status, started_at, finished_at }) {
 }
 
 export const took = (run) => (elapsed(run) === null ? null : duration(elapsed(run)));
+
+export function bytes(size) {
+  const power = Math.min(Math.floor(Math.log2(Math.max(size, 1)) / 10), 4);
+  return `${Number((size / 1024 ** power).toFixed(1))} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}

@@ -1,6 +1,6 @@
 import { get } from "../core/api.js";
 import { h, memo } from "../core/dom.js";
-import { count, countdown, dollars, duration, exactTime, sentence, shorten, took } from "../core/format.js";
+import { bytes, count, countdown, dollars, duration, exactTime, sentence, shorten, took } from "../core/format.js";
 import { href, runHref, triggerHref } from "../core/route.js";
 import { hasEnded, SKIP_REASONS, SOURCES } from "../core/words.js";
 import { cancel, replay } from "../parts/actions.js";
@@ -104,6 +104,8 @@ function details(run) {
     ["Started", at(run.started_at)],
     ["Ended", run.started_at && at(run.finished_at)],
     ["Took", took(run)],
+    ["Peak memory", run.peak_memory != null && bytes(run.peak_memory)],
+    ["CPU time", run.cpu_seconds != null && duration(run.cpu_seconds)],
     ["Exit code", run.exit_code],
     ["Cost", run.cost_usd != null && dollars(run.cost_usd)],
     ["Tokens", run.tokens != null && count(run.tokens)],
