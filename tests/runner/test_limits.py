@@ -171,6 +171,7 @@ async def test_jobs_that_end_together_share_their_scans_and_all_get_sigterm(rig,
 def test_a_cgroup_that_is_only_writable_or_is_shared_is_left_alone(folder, monkeypatch, marked):
     (unit := folder / "cron.service").mkdir()
     (unit / "cgroup.controllers").write_text("cpu memory pids")
+    monkeypatch.delenv("INVOCATION_ID", raising=False)
     monkeypatch.setattr(cgroups, "CGROUP_ROOT", str(folder))
     monkeypatch.setattr(cgroups, "own_cgroups", lambda: {"": "/cron.service"})
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as other:

@@ -78,6 +78,7 @@ async def run_program(
             kill_grace=agent.kill_grace,
             leftovers=agent.leftovers or ("kill" if agent.preset else None),
             quota=Quota(agent.max_memory, agent.max_processes, agent.max_cpu),
+            sandboxed=bool(agent.sandbox),
             waits_for_resources=not attempt.can_start_over,
             usage=attempt.usage,
             warn=attempt.warn,

@@ -7,6 +7,7 @@ UNIT/jobs/MARK   one job
 import errno
 import logging
 import os
+import subprocess
 from contextlib import suppress
 from pathlib import Path
 
@@ -149,10 +150,10 @@ def claim_cgroups(host: HostLimits) -> Cgroups | None:
         path = os.path.dirname(path)
     unit = CGROUP_ROOT + path
     offered = read(f"{unit}/cgroup.controllers").decode().split()
-    if path == "/" or not offered or not _is_delegated(unit):
+    if path == "/" or not offered:
         return None
     occupants = Cgroup(unit).pids()
-    if not all(map(_runs_our_program, occupants)):
+    if not all(map(_runs_our_program, occupants)) or not _is_delegated(unit):
         return None
     try:
         for name in (_LEAF, "jobs"):
@@ -175,8 +176,16 @@ def _is_delegated(folder: str) -> bool:
     for attribute in ("user.delegate", "trusted.delegate"):
         with suppress(OSError):
             return os.getxattr(folder, attribute) == b"1"
-    # Before version 251, systemd shows it to a service only by making its user the owner.
-    return 0 != os.geteuid() == os.stat(folder).st_uid != os.stat(os.path.dirname(folder)).st_uid
+    # An older systemd leaves no such mark, and neither does a user's own.
+    name = os.path.basename(folder)
+    if not (name.endswith(".service") and "INVOCATION_ID" in os.environ and os.access(folder, os.W_OK)):
+        return False
+    manager = "--user" if "/user@" in folder else "--system"
+    with suppress(OSError, subprocess.SubprocessError):
+        asked = ["systemctl", manager, "show", "--property=Delegate,ControlGroup", "--", name]
+        shown = os.fsdecode(subprocess.run(asked, capture_output=True, timeout=20).stdout).splitlines()
+        return {"Delegate=yes", f"ControlGroup={folder.removeprefix(CGROUP_ROOT)}"} <= set(shown)
+    return False
 
 
 def _runs_our_program(pid: int) -> bool:

@@ -111,7 +111,8 @@ class Processes:
         program.usage.add(*self._watcher.used(watch, child.rusage))
         if isinstance(ending, Exited):
             await child.release_output()
-            if ending.returncode and (hint := hardening_hint(child.last_output, program.cwd)):
+            suspect = ending.returncode and not program.sandboxed
+            if suspect and (hint := hardening_hint(child.last_output, program.cwd)):
                 program.warn(hint)
         return ending
 
