@@ -118,7 +118,8 @@ def _copy_run(db, model, copies, changes):
         (model, copies),
     )
     db.execute(
-        "INSERT INTO payloads SELECT id, payload FROM runs, payloads WHERE id > ?1 AND run_id = ?1", (model,)
+        "INSERT INTO payloads SELECT id, payload, NULL FROM runs, payloads WHERE id > ?1 AND run_id = ?1",
+        (model,),
     )
     db.execute(
         """INSERT INTO dedupe SELECT trigger_id, randomblob(16), 'id', 1, id, created_at, created_at + 30 * 86400, NULL

@@ -1,7 +1,10 @@
+from contextlib import closing
+
 import pytest
 import trio
 
 from tests.engine.rig import NOON, hook
+from tests.fake_slack import FakeSlack
 from triggerd.engine.transitions import retry_delay
 from triggerd.model.trigger import Trigger
 
@@ -21,6 +24,15 @@ async def test_a_retry_is_the_same_run_with_a_doubling_delay_that_survives_a_res
         await rig.advance(20)
         assert await rig.settled() == ["failed", "completed"]
         assert (await rig.state()).run_count == 1
+
+
+async def test_a_retry_waits_for_as_long_as_the_receiver_asked(rig):
+    with closing(FakeSlack()) as receiver:
+        receiver.answer, receiver.retry_after = lambda *_: 429, 120
+        async with rig.up(hook(agent="far", retries=1), extra=f'[agents.far]\nurl = "{receiver.url}"'):
+            await rig.event()
+            await rig.settled()
+            assert [(run.attempt, run.not_before) for run in await rig.runs()] == [(2, NOON + 120)]
 
 
 def test_the_retry_delay_stops_growing_at_an_hour():

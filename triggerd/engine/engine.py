@@ -20,6 +20,7 @@ from triggerd.engine.keyring import Keyring
 from triggerd.engine.lending import Lending
 from triggerd.engine.management import Management
 from triggerd.engine.outbox import Outbox, Owed
+from triggerd.engine.payloads import encoded_payloads
 from triggerd.engine.registry import Registry
 from triggerd.engine.retention import Retention
 from triggerd.engine.runners import Runners
@@ -72,6 +73,7 @@ class Engine:
         await self.registry.install(self.catalog)
         await self.scheduler.follow_correction()
         await self.db.write(lambda tx: tx.runs.restart_waits_from(tx.now))
+        await self.db.write(lambda tx: tx.uploads.discard_unowned())
         async with trio.open_nursery() as nursery:
             await nursery.start(self.supervisor.serve)
             self.db.before_commit = self._dispatcher.start_due_runs
@@ -144,7 +146,6 @@ class Engine:
     ) -> list[Receipt]:
         """`settles` is the outbox's row that these fires come of, which goes in the same commit."""
         self.check_enabled()
-        payloads = [msgspec.json.encode(fire.payload) for _, fire in pairs]
 
         def submit(tx: Transaction) -> list[Receipt]:
             if settles:
@@ -153,7 +154,8 @@ class Engine:
                 self._intake.submit(tx, *pair, payload) for pair, payload in zip(pairs, payloads, strict=True)
             ]
 
-        receipts = [self._as_it_stands(receipt) for receipt in await self.db.write(submit)]
+        async with encoded_payloads(self.db, (fire for _, fire in pairs)) as payloads:
+            receipts = [self._as_it_stands(receipt) for receipt in await self.db.write(submit)]
         if any(receipt.status == "fired" for receipt in receipts):
             await trio.lowlevel.cancel_shielded_checkpoint()  # the job goes first, and then the answer
         return receipts
@@ -185,7 +187,7 @@ class Engine:
         `request` is the number under which the parent's runner may ask for the same child again.
         """
         self.check_enabled()
-        trigger, payload = self.catalog.live(slug), msgspec.json.encode(fire.payload)
+        trigger = self.catalog.live(slug)
 
         def submit(tx: Transaction) -> Receipt:
             if fire.parent_id is None:
@@ -201,7 +203,8 @@ class Engine:
                 self._lending.lend_to_earlier(tx, receipt.run_id, parent)
             return receipt
 
-        receipt = await self.db.write(submit)
+        async with encoded_payloads(self.db, [fire]) as [payload]:
+            receipt = await self.db.write(submit)
         if receipt is REMOVED:
             raise self.catalog.not_found(slug)
         if receipt.run_id is None:

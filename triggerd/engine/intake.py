@@ -19,6 +19,7 @@ from triggerd.model.trigger import Trigger
 from triggerd.model.vocabulary import AUTOMATIC
 from triggerd.store.runs import Debounce
 from triggerd.store.tables import Transaction
+from triggerd.store.uploads import EncodedPayload
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ class Intake:
         self._activity = activity
         self.lifecycle = Lifecycle(in_force, activity, outbox, self.submit)  # an ending can fire a chain
 
-    def submit(self, tx: Transaction, trigger: Trigger, fire: Fire, payload: bytes) -> Receipt:
+    def submit(self, tx: Transaction, trigger: Trigger, fire: Fire, payload: EncodedPayload) -> Receipt:
         """`payload` is the fire's, encoded beforehand because it may be large."""
         state = tx.triggers.get(trigger.slug)
         if state is None or not state.present or state.origin != origin_of(trigger):
@@ -104,7 +105,13 @@ class Intake:
         return receipt
 
     def record_skip(
-        self, tx: Transaction, state: TriggerState, trigger: Trigger, fire: Fire, payload: bytes, how: Outcome
+        self,
+        tx: Transaction,
+        state: TriggerState,
+        trigger: Trigger,
+        fire: Fire,
+        payload: EncodedPayload,
+        how: Outcome,
     ) -> Run:
         run = tx.runs.add(state, trigger.agent_name, fire, payload, tx.now, skipped=how)
         tx.after_commit(self._activity.ended, run)

@@ -1,5 +1,6 @@
 """The writes behind a run's transitions. Each is guarded, and returns the run as it now stands."""
 
+import io
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -9,6 +10,7 @@ from triggerd.model.run import Outcome, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.vocabulary import WaitingFor
 from triggerd.store.table import Table, decode, encode
+from triggerd.store.uploads import EncodedPayload, Upload
 
 SELECT_RUN = f"SELECT {', '.join(Run.__struct_fields__)} FROM runs"
 _IN_LINE = "FROM runs INDEXED BY runs_in_line WHERE trigger_id = :trigger_id AND place IS NOT NULL"
@@ -34,8 +36,13 @@ class Runs(Table):
         return to_run(row) if row else None
 
     def payload(self, run_id: int) -> bytes:
-        row = self.db.execute("SELECT payload FROM payloads WHERE run_id = ?", (run_id,)).fetchone()
-        return bytes(row[0]) if row else b"{}"
+        row = self.db.execute("SELECT payload, upload FROM payloads WHERE run_id = ?", (run_id,)).fetchone()
+        if row is None or row[1] is None:
+            return bytes(row[0]) if row else b"{}"
+        whole = io.BytesIO()
+        for [part] in self.db.execute("SELECT data FROM payload_parts WHERE upload = ? ORDER BY id", row[1:]):
+            whole.write(part)
+        return whole.getvalue()
 
     def has_slot(self, slug: str, slot: float) -> bool:
         query = "SELECT 1 FROM runs WHERE trigger = ? AND scheduled_at = ?"
@@ -46,7 +53,7 @@ class Runs(Table):
         state: TriggerState,
         agent: str | None,
         fire: Fire,
-        payload: bytes,
+        payload: EncodedPayload,
         now: float,
         *,
         skipped: Outcome | None = None,
@@ -90,7 +97,8 @@ class Runs(Table):
             "debounce_since": debounce and debounce.since,
         }
         run_id = self.db.execute(_INSERT, values | unseen).lastrowid or 0
-        self.db.execute("INSERT INTO payloads VALUES (?, ?)", (run_id, payload))
+        stored = (b"", payload.id) if isinstance(payload, Upload) else (payload, None)
+        self.db.execute("INSERT INTO payloads VALUES (?, ?, ?)", (run_id, *stored))
         return Run(id=run_id, output=output, **values)
 
     def join_line(self, run: Run, now: float, *, first: bool, counted: bool, replaces: bool) -> Run:

@@ -15,6 +15,7 @@ from triggerd.store.queue import Queue
 from triggerd.store.runs import Runs
 from triggerd.store.secrets import MintedSecrets
 from triggerd.store.triggers import Triggers
+from triggerd.store.uploads import Uploads
 
 P = ParamSpec("P")
 
@@ -29,6 +30,7 @@ class Tables:
         self.queue = Queue(db)
         self.history = History(db)
         self.notes = Notes(db)
+        self.uploads = Uploads(db)
         self.dedupe = Dedupe(db)
         self.outbox = OutboxRows(db)
 

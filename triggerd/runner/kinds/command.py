@@ -3,15 +3,16 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import msgspec
+import trio
 
 from triggerd.logs.logs import LogWriter
 from triggerd.logs.masking import DISTINCTIVE, Masker
 from triggerd.model.errors import InvalidValue
 from triggerd.model.run import Outcome
 from triggerd.model.templates import as_text
+from triggerd.model.values import SMALL
 from triggerd.runner.attempt import Turn
 from triggerd.runner.endings import Ending
 from triggerd.runner.invocation import checked, command_line
@@ -50,16 +51,13 @@ async def run_program(
     env = attempt.host.environments.of(attempt.order, agent, turn.variables, turn.account)
     if agent.sandbox:
         env = reduced_environment(turn, env)
-    given: Any = turn.variables.get("input")
-    as_json = msgspec.json.encode(given)
-    stdin = b"" if given is None else as_json
-    files = {INPUT: as_json, **(files or {})}
-    if "raw_body" in turn.variables:
-        body = attempt.order.body
-        files[BODY] = bytes(body) if body else as_text(turn.variables["raw_body"]).encode()
-    exchange = attempt.host.exchanges.create(files, turn.account)
+    if attempt.order.body and attempt.order.body.size > SMALL:
+        exchange, stdin = await trio.to_thread.run_sync(_hand_over, turn, files or {})
+    else:
+        exchange, stdin = _hand_over(turn, files or {})
     try:
-        env[b"TRIGGERD_BODY"] = os.fsencode(f"{exchange.path}/{BODY}" if BODY in files else "")
+        if "raw_body" in turn.variables:
+            env[b"TRIGGERD_BODY"] = os.fsencode(f"{exchange.path}/{BODY}")
         env[b"TRIGGERD_INPUT"] = os.fsencode(f"{exchange.path}/{INPUT}")
         env[b"TRIGGERD_RESULT"] = os.fsencode(f"{exchange.path}/{RESULT}")
         env[b"PWD"] = os.fsencode(turn.cwd)
@@ -71,7 +69,7 @@ async def run_program(
             account=turn.account,
             output=output,
             errors=errors,
-            stdin=stdin if turn.prompt is None else turn.prompt.encode(errors="replace"),
+            stdin=stdin,
             pass_fds=pass_fds,
             limit=turn.limit,
             idle_timeout=agent.idle_timeout,
@@ -117,6 +115,18 @@ def _masking(program: Program, secrets: list[str]) -> Iterator[None]:
     finally:
         for stream in streams:
             stream.flush()
+
+
+def _hand_over(turn: Turn, files: dict[str, bytes]) -> tuple[Exchange, bytes]:
+    """The job's files, and its standard input."""
+    given, body = turn.variables.get("input"), turn.attempt.order.body
+    files = {INPUT: msgspec.json.encode(given), **files}
+    if "raw_body" in turn.variables:
+        files[BODY] = bytes(body) if body else as_text(turn.variables["raw_body"]).encode()
+    stdin = b"" if given is None else files[INPUT]
+    if turn.prompt is not None:
+        stdin = turn.prompt.encode(errors="replace")
+    return turn.attempt.host.exchanges.create(files, turn.account), stdin
 
 
 def _result(exchange: Exchange, log: LogWriter) -> Result:

@@ -258,3 +258,18 @@ CREATE TABLE assignments (
     request INTEGER,                      -- its latest request for a child, and that child
     child_id INTEGER
 );
+
+-- A large payload is empty in its row, and is the parts of its upload in the order of their ids.
+ALTER TABLE payloads ADD COLUMN upload INTEGER;
+CREATE INDEX payloads_by_upload ON payloads (upload) WHERE upload IS NOT NULL;
+
+CREATE TABLE payload_parts (
+    id     INTEGER PRIMARY KEY,
+    upload INTEGER NOT NULL,
+    data   BLOB NOT NULL
+);
+CREATE INDEX parts_of_upload ON payload_parts (upload);
+
+CREATE TRIGGER payload_pruned AFTER DELETE ON payloads WHEN OLD.upload IS NOT NULL BEGIN
+    DELETE FROM payload_parts WHERE upload = OLD.upload;
+END;
