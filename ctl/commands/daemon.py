@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import click
+
 from ctl.display.clock import full_time, instant, relative, roughly
 from ctl.display.screen import Screen
 from ctl.display.spans import BOLD, DIM, GREEN, RED, YELLOW, Span, Text
@@ -15,6 +17,11 @@ from triggerd.model.text import plural
 if TYPE_CHECKING:
     from triggerd.model.wire import ConnectionJson, StatusAnswer
 
+_POWERS = {
+    "read": "can read every trigger, run and log",
+    "operate": "can read everything, and fire, cancel, approve and pause",
+    "admin": "controls the daemon",
+}
 _CONNECTION_COLUMNS = [
     Column("CONNECTION", "whole"),
     Column("TYPE"),
@@ -144,10 +151,11 @@ def doctor(session: Session) -> int:
 
 
 @command()
-def dashboard(session: Session) -> None:
+@click.option("--role", type=click.Choice(list(_POWERS)), help="What its holder may do. Default: admin.")
+def dashboard(session: Session, role: str | None) -> None:
     """Print a link that signs a browser in to the dashboard."""
-    answer = session.client.dashboard()
+    answer = session.client.dashboard(role)
     if not session.as_json(answer):
         session.out.line(answer["url"])
         until = full_time(answer["expires_at"])
-        session.err.say(Span(f"Whoever has it controls the daemon, until {until}.", DIM))
+        session.err.say(Span(f"Whoever has it {_POWERS[role or 'admin']}, until {until}.", DIM))

@@ -64,6 +64,8 @@ def _fields(run: RunDetailJson) -> list[tuple[str, Text | None]]:
         ("Summary", run["summary"]),
         ("Exit code", None if run["exit_code"] is None else str(run["exit_code"])),
         ("Source", run["source"] + origin),
+        ("Caller", run.get("caller")),
+        ("Cancelled by", run.get("cancelled_by")),
         ("Agent", run["agent"]),
         ("Slot", run["scheduled_at"] and full_time(run["scheduled_at"])),
         ("Created", dated(run["created_at"])),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -12,9 +13,10 @@ from ctl.arguments import Slug
 from ctl.display.output import show_output
 from ctl.display.runs import show_runs
 from ctl.display.spans import BOLD, Span
-from ctl.display.triggers import announce, show_trigger
+from ctl.display.triggers import announce, show_changes, show_trigger
 from ctl.session import Session, command
 from ctl.several import for_each
+from triggerd.client import ApiError
 
 if TYPE_CHECKING:
     from triggerd.model.wire import TriggerAnswer, TriggerJson
@@ -31,6 +33,8 @@ def show(session: Session, slug: str) -> None:
     if session.as_json({"trigger": trigger}):
         return
     show_trigger(session.out, trigger)
+    with suppress(ApiError):  # an older daemon keeps none
+        show_changes(session.out, session.client.changes(slug)[:_LATEST_RUNS])
     if latest := list(islice(session.client.list_runs(slug, page_size=_LATEST_RUNS), _LATEST_RUNS)):
         session.out.line()
         show_runs(session.out, latest, with_trigger=False)

@@ -12,7 +12,7 @@ from ctl.display.table import show_fields
 from ctl.display.words import as_json, mark, outcome, state, total_cost
 
 if TYPE_CHECKING:
-    from triggerd.model.wire import TriggerJson
+    from triggerd.model.wire import ChangeJson, TriggerJson
 
 _IN_THE_HEADING = ("slug", "name", "description")
 
@@ -60,6 +60,15 @@ def show_trigger(screen: Screen, trigger: TriggerJson) -> None:
     screen.line()
     screen.line(Span("Keys", BOLD))
     show_fields(screen, [(key, _value(key, value)) for key, value in _keys(trigger).items()])
+
+
+def show_changes(screen: Screen, changes: list[ChangeJson]) -> None:
+    if changes:
+        screen.line()
+        screen.line(Span("Changes", BOLD))
+        show_fields(
+            screen, [(each["change"], f"by {each['caller']}, {full_time(each['at'])}") for each in changes]
+        )
 
 
 def _state(trigger: TriggerJson) -> Text:

@@ -52,7 +52,7 @@ def test_the_examples_in_the_starter_load_once_uncommented(load):
 
 
 def test_the_reference_and_the_manual_name_every_key():
-    assert KEYS - set(re.findall(r"(?m)^(?:# )?(\w+) = ", REFERENCE.read_text())) == set()
+    assert KEYS - set(re.findall(r"(?m)^(?:# |\[api\.)?(\w+)(?: = |\.)", REFERENCE.read_text())) == set()
     manual = set(re.findall(r"`(\w+)`", (ROOT / "docs/configuration.md").read_text()))
     assert (KEYS | set(spellings.TRIGGER_KEYS)) - manual == set()
 

@@ -85,6 +85,7 @@ def test_it_calls_every_route_that_the_api_describes(shared, monkeypatch):
     assert client.timeline(["hook"])["lanes"][0]["marks"]
     assert (client.pause("hook")["status"], client.resume("hook")["status"]) == ("paused", "active")
     assert client.next_slots("yearly", after="2030-06-01T00:00:00Z", count=1) == ["2031-01-01T00:00:00Z"]
+    assert client.changes("hook")[0]["change"] == "resumed"
     client.delete_trigger("hook")
     assert client.get_trigger("hook")["status"] == "deleted"
     assert "hook" not in [trigger["slug"] for trigger in client.list_triggers()]

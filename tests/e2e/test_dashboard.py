@@ -125,6 +125,18 @@ def test_a_refused_link_says_how_to_get_another_and_a_pasted_one_keeps_the_view(
     expect(row(page, "nightly")).to_be_visible()
 
 
+def test_a_link_that_may_only_read_shows_nothing_to_press(daemon, visitor):
+    run_id, page = daemon.fire("echo", wait=True)["id"], visitor.page
+    page.goto(daemon.ctl("dashboard", "--role", "read").stdout.strip())
+    for view, shown in [("/", "hourly"), ("/triggers/nightly", "Definition"), (f"/runs/{run_id}", "Caller")]:
+        page.goto(f"{daemon.api_url}/#{view}")
+        expect(page.get_by_text("Role: read")).to_be_visible()
+        expect(page.get_by_text(shown, exact=True).first).to_be_visible()
+        expect(
+            page.get_by_role("button", name=re.compile(r"^(Run now|Pause|Replay|Cancel)\b"))
+        ).to_have_count(0)
+
+
 def test_a_run_is_fired_watched_cancelled_and_replayed(daemon, visitor):
     page = visitor.sign_in(daemon)
     button(page, "Run now: talker").click()

@@ -7,17 +7,18 @@ from quart import Response, request
 from quart_trio import QuartTrio
 
 from triggerd.api import doctor, fires, runs, status, timeline, triggers
+from triggerd.api.access.callers import socket_peer
 from triggerd.api.context import Context
 from triggerd.api.routing import Route, Routes
 from triggerd.api.tokens import Tokens
-from triggerd.host.web import create_app
+from triggerd.host.web import create_app, request_scope
 
 ROUTES = Routes(
     route for module in (status, triggers, fires, runs, timeline, doctor) for route in module.routes
 )
 
 
-@ROUTES.add("GET", "/api/openapi.json", when_disabled=True)
+@ROUTES.add("GET", "/api/openapi.json", role="read", when_disabled=True)
 async def openapi(context: Context) -> dict[str, Any]:
     """This description."""
     from triggerd.api.openapi import describe_api
@@ -25,7 +26,7 @@ async def openapi(context: Context) -> dict[str, Any]:
     return describe_api(ROUTES)
 
 
-@ROUTES.add("GET", "/api/schema.json", when_disabled=True)
+@ROUTES.add("GET", "/api/schema.json", role="read", when_disabled=True)
 async def schema(context: Context) -> dict[str, Any]:
     """The config file's JSON Schema."""
     from triggerd.config.schema import config_schema
@@ -35,8 +36,10 @@ async def schema(context: Context) -> dict[str, Any]:
 
 async def _answer(route: Route, context: Context, tokens: Tokens | None, **path_values: Any) -> Response:
     if tokens:
-        tokens.check(request.headers.get("Authorization", ""), main_only=route.path == "/api/dashboard")
-    response = await route.answer(context, path_values)
+        identify = partial(tokens.identify, request.headers.get("Authorization", ""))
+    else:
+        identify = partial(socket_peer, request_scope()["state"]["socket"])
+    response = await route.answer(context, identify, path_values)
     response.headers["Cache-Control"] = "no-store"
     response.headers["X-Content-Type-Options"] = "nosniff"  # a log must never be taken for a page
     return response

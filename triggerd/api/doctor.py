@@ -99,6 +99,7 @@ def _secrets(engine: Engine, tables: Tables) -> Findings:
     wanted += [(name, (*agent.secrets, agent.secret_env or "")) for name, agent in config.agents.items()]
     wanted += [(slug, (trigger.verify_token_env or "",)) for slug, trigger in engine.triggers.items()]
     wanted += [(name, (connection.bot_token_env or "",)) for name, connection in config.connections.items()]
+    wanted += [(f"api.tokens.{name}", (token.secret_env,)) for name, token in config.api.tokens.items()]
     for subject, names in wanted:
         for name in filter(None, names):
             if not engine.secrets.get(name):
@@ -279,6 +280,16 @@ def _refusals(context: Context) -> Findings:
             yield _warning(slug, message, f"Likely cause: {refusal['cause']}.")
 
 
+def _shared_tokens(context: Context) -> Findings:
+    first: dict[str, str] = {}
+    for holder, secret in context.tokens.holders() if context.tokens else ():
+        if (other := first.setdefault(secret, holder.name)) != holder.name:
+            message = f"It has the same secret as {other}, so both have the lesser role."
+            yield _error(
+                holder.name, message, "Give each token a secret of its own, then run `triggerctl reload`."
+            )
+
+
 CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "config": _config,
     "secrets": _secrets,
@@ -296,7 +307,7 @@ CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
 }
 
 
-@routes.add("GET", "/api/doctor", when_disabled=True)
+@routes.add("GET", "/api/doctor", role="read", when_disabled=True)
 async def doctor(context: Context) -> DoctorAnswer:
     """What is wrong or risky, each with its remedy."""
     engine = context.engine
@@ -305,6 +316,7 @@ async def doctor(context: Context) -> DoctorAnswer:
     )
     findings += await _clis(engine)
     findings += _refusals(context)
+    findings += _shared_tokens(context)
     return {
         "checked": [*CHECKS, "refusals"],
         "findings": sorted(findings, key=lambda finding: finding["level"]),

@@ -1,18 +1,20 @@
 """Routes that make something happen: manual fires, test deliveries, deploys and rows."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 
 from quart import request
 
 from triggerd.api.context import Context
-from triggerd.api.routing import JSON, Routes, actor
+from triggerd.api.routing import JSON, Routes, actor, caller
 from triggerd.api.views import run_detail, show_run, show_trigger
 from triggerd.engine.fire_keys import keys_of
 from triggerd.engine.waits import Waits
 from triggerd.host.sockets import reachable
 from triggerd.host.web import until_disconnect
 from triggerd.model import requests, wire
-from triggerd.model.errors import InvalidRequest, NotFound
+from triggerd.model.errors import InvalidRequest, NotFound, Unavailable
 from triggerd.model.fire import Fire, Payload, variables
 from triggerd.model.predicates import compile_predicate
 from triggerd.model.run import pruned_run
@@ -23,7 +25,7 @@ from triggerd.store.tables import Tables
 routes = Routes()
 
 
-@routes.add("POST", "/api/triggers/<slug>/execute")
+@routes.add("POST", "/api/triggers/<slug>/execute", role="operate")
 async def execute(context: Context, slug: str, body: requests.Execute) -> wire.ExecuteAnswer:
     """Fire a trigger by hand, or, with `parent_id`, from inside a run."""
     engine, who = context.engine, actor()
@@ -34,6 +36,7 @@ async def execute(context: Context, slug: str, body: requests.Execute) -> wire.E
         payload=Payload(input=body.input, input_name="body", context=names),
         delivery_id=body.idempotency_key,
         actor=who,
+        caller=caller().name,
         parent_id=body.parent_id,
         awaited=body.parent_id is not None and (body.wait or body.awaited),
     )
@@ -74,13 +77,24 @@ def _webhook(context: Context, slug: str) -> Trigger:
     return trigger
 
 
-@routes.add("POST", "/api/triggers/<slug>/send")
+@routes.add("POST", "/api/triggers/<slug>/send", role="operate")
 async def send(context: Context, slug: str, body: requests.Delivery) -> wire.SendAnswer:
     """Sign a test delivery and post it through the public listener."""
-    return await context.ingress.send_test(_webhook(context, slug), body, reachable(context.listen))
+    began = context.engine.now()
+    answer = await context.ingress.send_test(_webhook(context, slug), body, reachable(context.listen))
+    await _record_caller(context, [answer.get("run_id")], began)
+    return answer
 
 
-@routes.add("POST", "/api/triggers/<slug>/preview")
+async def _record_caller(context: Context, run_ids: Iterable[int | None], began: float) -> None:
+    """On the runs of an event that the caller made, which went in by the way that a sender's does."""
+    name = caller().name
+    if made := list(filter(None, run_ids)):
+        with suppress(Unavailable):  # the fires are stored, so the answer must say so
+            await context.engine.db.write(lambda tx: tx.runs.set_caller(made, name, began))
+
+
+@routes.add("POST", "/api/triggers/<slug>/preview", role="operate")
 async def preview_delivery(context: Context, slug: str, body: requests.Delivery) -> wire.PreviewAnswer:
     """What a delivery would do. Nothing is stored or run."""
     engine, trigger = context.engine, _webhook(context, slug)
@@ -99,10 +113,12 @@ async def preview_delivery(context: Context, slug: str, body: requests.Delivery)
     }
 
 
-@routes.add("POST", "/api/deploys")
+@routes.add("POST", "/api/deploys", role="operate")
 async def deployed(context: Context, body: requests.Deployed) -> wire.DeployAnswer:
     """Announce a successful deploy."""
+    began = context.engine.now()
     receipts = await context.ingress.deployed(body)
+    await _record_caller(context, (each.run_id for each in receipts), began)
 
     def shown(tables: Tables) -> list[wire.RunJson]:
         waits, runs = (
@@ -117,13 +133,16 @@ async def deployed(context: Context, body: requests.Deployed) -> wire.DeployAnsw
 _ROWS = {"application/x-ndjson": {"type": "string"}, JSON: {"type": "array", "items": {"type": "object"}}}
 
 
-@routes.add("POST", "/api/rows", takes=_ROWS)
+@routes.add("POST", "/api/rows", role="operate", takes=_ROWS)
 async def ingest(context: Context, query: requests.Ingest) -> wire.RowsAnswer:
     """Offer rows, as JSON lines or an array, to the row triggers."""
-    return await context.ingress.ingest(query)
+    began = context.engine.now()
+    answer = await context.ingress.ingest(query)
+    await _record_caller(context, answer["run_ids"], began)
+    return answer
 
 
 @routes.add("POST", "/api/connections/<name>/secret")
 async def mint_connection_secret(context: Context, name: str) -> wire.SecretAnswer:
     """Mint the secret of a connection that has `pending = true`."""
-    return {"secret": await context.engine.manage.mint_connection_secret(name)}
+    return {"secret": await context.engine.manage.mint_connection_secret(name, caller().name)}

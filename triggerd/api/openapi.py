@@ -53,6 +53,7 @@ def _operation(route: Route, schemas: dict[Any, Schema]) -> Schema:
     operation: Schema = {
         "operationId": route.handler.__name__ + ("_put" if route.method == "PUT" else ""),
         "summary": route.handler.__doc__,
+        "x-role": route.role,
         "parameters": _parameters(route),
         "responses": {
             str(route.status): {

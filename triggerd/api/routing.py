@@ -4,7 +4,8 @@ They are used both to check a request and to describe the API, so the two cannot
 """
 
 import re
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from contextlib import aclosing
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,15 +13,27 @@ import msgspec
 import trio
 from quart import Response, request
 
+from triggerd.api.access.callers import Caller, current_caller
+from triggerd.api.access.callers import actor as actor
+from triggerd.api.access.callers import caller as caller
 from triggerd.api.context import Context
 from triggerd.config.coercion import FLAGS
 from triggerd.config.spellings import snake_case
 from triggerd.host.web import body_chunks, json_answer
-from triggerd.model.errors import BodyTooLarge, BodyTooSlow, InvalidRequest, InvalidValue, did_you_mean
+from triggerd.model.errors import (
+    BodyTooLarge,
+    BodyTooSlow,
+    InvalidRequest,
+    InvalidValue,
+    PermissionDenied,
+    Unauthorized,
+    did_you_mean,
+)
 from triggerd.model.requests import Execute, Strict
 from triggerd.model.text import printable, quoted, shorten
 from triggerd.model.units import format_size
 from triggerd.model.values import parse_json
+from triggerd.model.vocabulary import Role
 
 BODY_SECONDS = 30
 JSON = "application/json"
@@ -38,12 +51,17 @@ class Route:
     status: int
     media_type: str  # of the answer
     takes: dict[str, Any] | None  # schemas by media type, of a body that the handler reads itself
+    role: Role  # the least that may call it
     when_disabled: bool  # it still answers while [daemon] enabled is false
 
     def annotation(self, name: str) -> Any:
         return self.handler.__annotations__.get(name)
 
-    async def answer(self, context: Context, path_values: dict[str, Any]) -> Response:
+    async def answer(
+        self, context: Context, identify: Callable[[], Caller], path_values: dict[str, Any]
+    ) -> Response:
+        current_caller.set(identify())
+        caller().require(self.role)
         if not self.when_disabled:
             context.engine.check_enabled()
         if "run_id" in path_values:
@@ -60,6 +78,10 @@ class Route:
             response = json_answer(result, self.status)
         elif isinstance(result, Response):
             response = result
+        elif isinstance(result, AsyncGenerator):
+            response = Response(
+                self._while_allowed(result, identify), self.status, content_type=self.media_type
+            )
         else:
             response = Response(result, self.status, content_type=self.media_type)
         if isinstance(result, AsyncIterator | Response):
@@ -68,6 +90,18 @@ class Route:
             response.headers["X-Triggerd-Runner"] = "separate"
         return response
 
+    async def _while_allowed(
+        self, chunks: AsyncGenerator[bytes, None], identify: Callable[[], Caller]
+    ) -> AsyncIterator[bytes]:
+        """A stream can last for days, and must not outlast the token that opened it."""
+        async with aclosing(chunks):
+            async for chunk in chunks:
+                try:
+                    identify().require(self.role)
+                except (Unauthorized, PermissionDenied):
+                    return
+                yield chunk
+
 
 class Routes(list[Route]):
     def add(
@@ -75,21 +109,17 @@ class Routes(list[Route]):
         method: str,
         path: str,
         *,
+        role: Role = "admin",  # so a new route is closed to the others until it is opened
         status: int = 200,
         media_type: str = JSON,
         takes: dict[str, Any] | None = None,
         when_disabled: bool = False,
     ) -> Callable[[Handler], Handler]:
         def register(handler: Handler) -> Handler:
-            self.append(Route(method, path, handler, status, media_type, takes, when_disabled))
+            self.append(Route(method, path, handler, status, media_type, takes, role, when_disabled))
             return handler
 
         return register
-
-
-def actor() -> str:
-    """Whom the caller says it is. Whoever can call the API controls the daemon, so this is no proof."""
-    return printable(shorten(request.headers.get("X-Triggerd-Actor", "").strip(), 128)) or "api"
 
 
 def _run_id(text: str) -> int:

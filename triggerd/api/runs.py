@@ -13,7 +13,7 @@ from quart import Response, request
 from triggerd.api.context import Context
 from triggerd.api.log_reading import log_chunks
 from triggerd.api.paging import MAX_PAGE_SIZE, make_token, read_token
-from triggerd.api.routing import Routes, actor
+from triggerd.api.routing import Routes, actor, caller
 from triggerd.api.views import show_run
 from triggerd.engine.engine import find_run
 from triggerd.engine.waits import Waits
@@ -34,13 +34,13 @@ CANCEL_PATIENCE = 10  # seconds that a cancel waits, so that its answer can show
 T = TypeVar("T", bound=str)
 
 
-@routes.add("GET", "/api/runs", when_disabled=True)
+@routes.add("GET", "/api/runs", role="read", when_disabled=True)
 async def list_runs(context: Context, query: requests.ListRuns) -> wire.RunsAnswer:
     """List runs, newest first."""
     return await context.engine.db.read(partial(_page, context, query, None))
 
 
-@routes.add("GET", "/api/triggers/<slug>/runs", when_disabled=True)
+@routes.add("GET", "/api/triggers/<slug>/runs", role="read", when_disabled=True)
 async def list_trigger_runs(context: Context, slug: str, query: requests.ListRuns) -> wire.RunsAnswer:
     """List one trigger's runs, newest first. They outlast the trigger until it is purged."""
     return await context.engine.db.read(partial(_page, context, query, slug))
@@ -87,7 +87,7 @@ def _since(text: str, now: float) -> float:
     )
 
 
-@routes.add("GET", "/api/runs/<run_id>", when_disabled=True)
+@routes.add("GET", "/api/runs/<run_id>", role="read", when_disabled=True)
 async def get_run(context: Context, run_id: int, query: requests.GetRun) -> wire.RunAnswer:
     """Show a run with its prompt, input, steps, attempts and children."""
     if query.wait:
@@ -96,16 +96,16 @@ async def get_run(context: Context, run_id: int, query: requests.GetRun) -> wire
     return {"run": await show_run(context, run_id)}
 
 
-@routes.add("POST", "/api/runs/<run_id>/cancel", when_disabled=True)
+@routes.add("POST", "/api/runs/<run_id>/cancel", role="operate", when_disabled=True)
 async def cancel_run(context: Context, run_id: int) -> wire.RunAnswer:
     """Cancel a run that waits, or kill one that is running."""
-    await context.engine.cancel(run_id, f"cancelled by {actor()}")
+    await context.engine.cancel(run_id, f"cancelled by {actor()}", caller().name)
     with trio.move_on_after(CANCEL_PATIENCE), suppress(Unavailable):
         await context.engine.ended(run_id)
     return {"run": await show_run(context, run_id)}
 
 
-@routes.add("POST", "/api/runs/<run_id>/replay")
+@routes.add("POST", "/api/runs/<run_id>/replay", role="operate")
 async def replay_run(context: Context, run_id: int) -> wire.RunAnswer:
     """Make a new run from a stored fire, with today's definition."""
 
@@ -119,12 +119,14 @@ async def replay_run(context: Context, run_id: int) -> wire.RunAnswer:
     if payload.body and (trigger := context.engine.triggers.get(slug)):
         payload = replace(payload, body=replace(payload.body, format=trigger.body_format))
     receipt = await context.engine.fire_by_request(
-        slug, Fire(source="replay", payload=payload, actor=actor())
+        slug, Fire(source="replay", payload=payload, actor=actor(), caller=caller().name)
     )
     return {"run": await show_run(context, receipt.run_id or 0)}
 
 
-@routes.add("GET", "/api/runs/<run_id>/log", media_type="application/octet-stream", when_disabled=True)
+@routes.add(
+    "GET", "/api/runs/<run_id>/log", role="read", media_type="application/octet-stream", when_disabled=True
+)
 async def read_log(context: Context, run_id: int, query: requests.ReadLog) -> AsyncIterator[bytes] | Response:
     """A run's standard output and error, as bytes or as a transcript. With `follow`, until the run ends."""
     engine = context.engine

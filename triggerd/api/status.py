@@ -1,5 +1,6 @@
 """Routes about the daemon as a whole."""
 
+import logging
 import os
 from collections import Counter
 from collections.abc import AsyncIterator
@@ -9,15 +10,16 @@ from pathlib import Path
 import trio
 
 from triggerd import __version__
+from triggerd.api.access.callers import Caller
 from triggerd.api.context import Context
-from triggerd.api.routing import Routes
+from triggerd.api.routing import Routes, caller
 from triggerd.api.views import cost_today, maybe_iso
 from triggerd.engine.backups import back_up
 from triggerd.engine.outbox import is_stuck
 from triggerd.engine.registry import problems_json
 from triggerd.engine.waits import Waits
 from triggerd.host import systemd
-from triggerd.model import wire
+from triggerd.model import requests, wire
 from triggerd.model.connection import Connection
 from triggerd.model.errors import Conflict
 from triggerd.model.state import TriggerState, status_of
@@ -26,12 +28,13 @@ from triggerd.model.vocabulary import FAILURES
 from triggerd.store.outbox import Backlog
 from triggerd.store.tables import Tables
 
+log = logging.getLogger(__name__)
 routes = Routes()
 
 HEARTBEAT_SECONDS = 15
 
 
-@routes.add("GET", "/api/triggers/health", when_disabled=True)
+@routes.add("GET", "/api/triggers/health", role="read", when_disabled=True)
 async def health(context: Context) -> wire.HealthAnswer:
     """Counts of triggers and runs, and the entries that did not load."""
     return await context.engine.db.read(lambda tables: _health(context, tables, tables.triggers.all()))
@@ -58,19 +61,21 @@ def _health(context: Context, tables: Tables, states: list[TriggerState]) -> wir
     }
 
 
-@routes.add("GET", "/api/status", when_disabled=True)
+@routes.add("GET", "/api/status", role="read", when_disabled=True)
 async def status(context: Context) -> wire.StatusAnswer:
     """Health, and also the daemon's addresses, its costs and its connections."""
-    return await context.engine.db.read(partial(_status, context))
+    return await context.engine.db.read(partial(_status, context, caller()))
 
 
-def _status(context: Context, tables: Tables) -> wire.StatusAnswer:
+def _status(context: Context, asker: Caller, tables: Tables) -> wire.StatusAnswer:
     engine, states = context.engine, tables.triggers.all()
     config, known, now = engine.config, engine.catalog.known, engine.now()
     today = sum(cost_today(state, now) for state in states if state.slug in known)
     return {
         **_health(context, tables, states),
         "version": __version__,
+        "caller": asker.name,
+        "role": asker.role,
         "pid": os.getpid(),
         "started_at": iso(engine.started_at),
         "now": iso(now),
@@ -127,10 +132,10 @@ def _connection(context: Context, connection: Connection) -> wire.ConnectionJson
 async def reload(context: Context) -> wire.ReloadAnswer:
     """Read the config again. If it cannot be read, nothing changes."""
     with systemd.reloading():
-        return await context.engine.registry.reload()
+        return await context.engine.registry.reload(caller().name)
 
 
-@routes.add("GET", "/api/events", media_type="text/event-stream", when_disabled=True)
+@routes.add("GET", "/api/events", role="read", media_type="text/event-stream", when_disabled=True)
 async def events(context: Context) -> AsyncIterator[bytes]:
     """Server-sent events from now on. Each one's data is an EventJson."""
     hub = context.engine.activity.events
@@ -148,7 +153,13 @@ async def events(context: Context) -> AsyncIterator[bytes]:
     return frames()
 
 
-@routes.add("GET", "/metrics", media_type="text/plain; version=0.0.4; charset=utf-8", when_disabled=True)
+@routes.add(
+    "GET",
+    "/metrics",
+    role="metrics",
+    media_type="text/plain; version=0.0.4; charset=utf-8",
+    when_disabled=True,
+)
 async def metrics(context: Context) -> bytes:
     """Metrics, in Prometheus's text format."""
     from triggerd.engine.metrics import render_metrics  # most daemons are never scraped
@@ -162,16 +173,18 @@ async def backup(context: Context) -> wire.BackupAnswer:
     path = await back_up(
         context.engine.db, Path(context.engine.config.daemon.state_dir), context.engine.now()
     )
+    log.info("backed up to %s by %s", path.name, caller().name)
     return {"path": str(path), "bytes": path.stat().st_size}
 
 
 @routes.add("GET", "/api/dashboard", when_disabled=True)
-async def dashboard_link(context: Context) -> wire.LinkAnswer:
+async def dashboard_link(context: Context, query: requests.Link) -> wire.LinkAnswer:
     """A link that signs a browser in to the dashboard."""
     if context.tokens is None:
         raise Conflict(
             f'The dashboard is off. Add [api] with listen = "127.0.0.1:8421" to {context.engine.config.path}, '
             "and restart the daemon."
         )
-    token, expires = context.tokens.session()
-    return {"url": f"{context.api_url}/#token={token}", "expires_at": iso(expires)}
+    token, expires = context.tokens.session(caller(), query.role)
+    log.info("a dashboard link with the role %s was made by %s", query.role, caller().name)
+    return {"url": f"{context.api_url}/#token={token}", "expires_at": iso(expires), "role": query.role}

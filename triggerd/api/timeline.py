@@ -17,7 +17,7 @@ routes = Routes()
 MAX_LANES = 100
 
 
-@routes.add("GET", "/api/timeline")
+@routes.add("GET", "/api/timeline", role="read")
 async def timeline(context: Context, query: requests.Timeline) -> wire.TimelineAnswer:
     """Past runs and coming slots, a lane for each trigger."""
     slugs = list(dict.fromkeys(filter(None, map(str.strip, query.triggers.split(",")))))

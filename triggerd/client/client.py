@@ -117,6 +117,10 @@ class Client:
     def next_slots(self, slug: str, *, after: str = "", count: int = 5) -> list[str]:
         return list(self._call("GET", f"{trigger_path(slug)}/next", after=after, count=count)["next"])
 
+    def changes(self, slug: str) -> list[wire.ChangeJson]:
+        """Who changed, paused or resumed a trigger, newest first."""
+        return list(self._call("GET", f"{trigger_path(slug)}/changes")["changes"])
+
     def execute(
         self,
         slug: str,
@@ -307,9 +311,9 @@ class Client:
         """Have the daemon write a consistent copy of its database under `state_dir`."""
         return cast("wire.BackupAnswer", self._call("POST", "/api/backup", patience=None))
 
-    def dashboard(self) -> wire.LinkAnswer:
-        """A link that signs a browser in."""
-        return cast("wire.LinkAnswer", self._call("GET", "/api/dashboard"))
+    def dashboard(self, role: str | None = None) -> wire.LinkAnswer:
+        """A link that signs a browser in, with the role "read", "operate" or else "admin"."""
+        return cast("wire.LinkAnswer", self._call("GET", "/api/dashboard", role=role))
 
     def metrics(self) -> str:
         return self._transport.open("GET", "/metrics").read().decode()

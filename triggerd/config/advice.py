@@ -97,6 +97,8 @@ def secret_warnings(owner: Authenticated) -> Iterator[BadKey]:
 def api_warnings(api: ApiSettings) -> Iterator[BadKey]:
     if api.token_env and not api.listen:
         yield needs("token_env", "listen")
+    if api.tokens and not api.listen:
+        yield needs("tokens", "listen")
 
 
 def agent_warnings(agent: Agent) -> Iterator[BadKey]:

@@ -12,7 +12,7 @@ from triggerd.config.writing import written
 from triggerd.model.agent import AgentKeys
 from triggerd.model.connection import ConnectionKeys
 from triggerd.model.schemes import SCHEMES, SchemeKeys
-from triggerd.model.settings import ApiSettings, Settings
+from triggerd.model.settings import ApiSettings, ApiToken, Settings
 from triggerd.model.trigger import SLUG_PATTERN, TriggerKeys
 
 Schema = dict[str, Any]
@@ -28,11 +28,6 @@ _PATTERNS = {
 
 def config_schema() -> Schema:
     """The file in its canonical spelling, which is what an editor should suggest."""
-
-    def named(table: type[Struct]) -> Schema:
-        names = {"pattern": f"^{NAME_PATTERN}$"}
-        return {"type": "object", "propertyNames": names, "additionalProperties": _table(table)}
-
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "triggerd config",
@@ -44,9 +39,9 @@ def config_schema() -> Schema:
             },
             "daemon": _table(Settings),
             "api": _table(ApiSettings),
-            "agents": named(AgentKeys),
-            "schemes": named(SchemeKeys),
-            "connections": named(ConnectionKeys),
+            "agents": _named(AgentKeys),
+            "schemes": _named(SchemeKeys),
+            "connections": _named(ConnectionKeys),
             "triggers": {"type": "array", "items": _table(TriggerKeys)},
         },
     }
@@ -62,6 +57,11 @@ def trigger_schema() -> Schema:
             "anyOf": [_value(field), {"type": "null"}],
         }
     return schema
+
+
+def _named(table: type[Struct]) -> Schema:
+    names = {"pattern": f"^{NAME_PATTERN}$"}
+    return {"type": "object", "propertyNames": names, "additionalProperties": _table(table)}
 
 
 def _table(table: type[Struct]) -> Schema:
@@ -129,7 +129,7 @@ def _value(field: Field) -> Schema:
             "additionalProperties": False,
         },
     }
-    return shapes[field.shape]
+    return _named(ApiToken) if field.shape == "tokens" else shapes[field.shape]
 
 
 def _list(item: Schema) -> Schema:

@@ -52,6 +52,7 @@ class Secrets:
     def hidden(self, triggers: Iterable[Trigger]) -> frozenset[str]:
         """The names to keep out of the environment of a job that does not list them."""
         names: set[str | None] = {*self._from_file, *self._config.stray_secrets, self._config.api.token_env}
+        names.update(token.secret_env for token in self._config.api.tokens.values())
         for trigger in triggers:
             names.update(trigger.secret_env, trigger.secrets, [trigger.verify_token_env])
         for connection in self._config.connections.values():

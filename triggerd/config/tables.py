@@ -28,7 +28,7 @@ from triggerd.model.config import Config
 from triggerd.model.connection import Connection, ConnectionKeys
 from triggerd.model.errors import InvalidValue
 from triggerd.model.repositories import is_url
-from triggerd.model.settings import ApiSettings, Settings
+from triggerd.model.settings import ApiSettings, ApiToken, Settings
 from triggerd.model.text import quoted
 from triggerd.schedule.zones import find_zone
 
@@ -130,11 +130,40 @@ def parse_settings(raw: dict[str, Any], folder: str) -> Settings:
 
 
 def parse_api(raw: dict[str, Any], folder: str) -> ApiSettings:
-    values = read_keys(snake_case_keys(raw), fields_of(ApiSettings), folder)
+    keys = dict(snake_case_keys(raw))
+    tables = keys.pop("tokens", {})
+    values = read_keys(keys, fields_of(ApiSettings), folder)
     check_secret_names(values, "token_env")
     if "listen" in values:
         values["listen"] = _address(values["listen"], folder)
-    return ApiSettings(**values)
+    return ApiSettings(**values, tokens=_tokens(tables, values.get("token_env"), folder))
+
+
+def _tokens(tables: Any, main_secret: str | None, folder: str) -> dict[str, ApiToken]:
+    if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
+        raise BadKey("tokens", "write each as a table with a name: [api.tokens.NAME]")
+    tokens, owners = {}, {main_secret: "token_env"}
+    for name, raw in tables.items():
+        try:
+            _check_name(name)
+            tokens[name] = token = _token(raw, folder)
+            if token.secret_env in owners:
+                raise BadKey("secret_env", f"{owners[token.secret_env]} has that secret; give each its own")
+        except InvalidValue as error:
+            raise BadKey("tokens", f"{quoted(name)}: {error}") from None
+        owners[token.secret_env] = f"the token '{name}'"
+    return tokens
+
+
+def _token(raw: dict[str, Any], folder: str) -> ApiToken:
+    fields = fields_of(ApiToken)
+    values = read_keys(snake_case_keys(raw), fields, folder)
+    if "secret_env" not in values:
+        raise BadKey("secret_env", "every token needs one: the name of the variable that holds it")
+    if "role" not in values:
+        raise BadKey("role", f"every token needs one: {', '.join(fields['role'].choices)}")
+    check_secret_names(values, "secret_env")
+    return ApiToken(**values)
 
 
 def _address(text: str, folder: str) -> str:

@@ -112,9 +112,9 @@ class Activity:
         self.events.publish("run.finished", **_about(run), **_result(run))
         _log(logging.WARNING if run.status in FAILURES else logging.INFO, run, what)
 
-    def trigger_changed(self, slug: str, change: str) -> None:
-        self.events.publish("trigger.changed", trigger=slug, change=change)
-        log.info("%s: %s", slug, change, extra={"trigger": slug})
+    def trigger_changed(self, slug: str, change: str, by: str | None = None) -> None:
+        self.events.publish("trigger.changed", trigger=slug, change=change, **({"caller": by} if by else {}))
+        log.info("%s: %s", slug, f"{change} by {by}" if by else change, extra={"trigger": slug})
 
     def rejected(self, reason: str, trigger: str | None, connection: str | None) -> None:
         self.counters.rejections[trigger or "", connection or "", reason] += 1

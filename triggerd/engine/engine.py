@@ -218,7 +218,9 @@ class Engine:
         ):
             return (await self.ended(child_id)).as_json()
         payload = Payload(input=input, input_name="body")
-        fire = Fire(source="invoke", payload=payload, parent_id=parent.id, awaited=True)
+        fire = Fire(
+            source="invoke", payload=payload, caller=f"run:{parent.id}", parent_id=parent.id, awaited=True
+        )
         return (await self.ended((await self.fire_by_request(slug, fire, request)).run_id or 0)).as_json()
 
     async def ended(self, run_id: int) -> Run:
@@ -232,11 +234,13 @@ class Engine:
             raise Unavailable(f"The daemon is stopping. Run {run_id} is stored, and goes on after a restart.")
         return watch.run
 
-    async def cancel(self, run_id: int, why: str) -> None:
+    async def cancel(self, run_id: int, why: str, by: str | None = None) -> None:
         def cancel(tx: Transaction) -> None:
             run = find_run(tx, run_id)
             if run.ended and run.status != "cancelled":
                 raise RunEnded(f"Run {run_id} has already ended: it is {run.status}.")
+            if not run.ended and not run.cancelling:
+                run = tx.runs.amend(run, cancelled_by=by)
             self._lifecycle.apply(tx, run, Cancelled(why))
 
         await self.db.write(cancel)

@@ -1,5 +1,6 @@
 """Making and changing triggers at run time."""
 
+import logging
 import secrets
 from collections.abc import Collection
 from typing import Any
@@ -31,6 +32,8 @@ from triggerd.store.database import Database
 from triggerd.store.definitions import Definition
 from triggerd.store.tables import Transaction
 
+log = logging.getLogger(__name__)
+
 
 class Management:
     def __init__(
@@ -53,7 +56,7 @@ class Management:
         self._keyring = keyring
         self._clock = clock
 
-    async def create(self, body: dict[str, Any]) -> tuple[str, str | None]:
+    async def create(self, body: dict[str, Any], *, by: str | None = None) -> tuple[str, str | None]:
         """The slug, and the secret if one was minted."""
         keys = written_keys(body)
         unnamed = keys.get("slug") in (None, "")
@@ -68,10 +71,12 @@ class Management:
                 await self._check_unique(trigger)
             await self._check_limit(trigger)
             secret = new_secret() if trigger.pending else None
-            await self._put(trigger, "created", secret)
+            await self._put(trigger, "created", by, secret)
         return slug, secret
 
-    async def update(self, slug: str, body: dict[str, Any], mask: Collection[str]) -> None:
+    async def update(
+        self, slug: str, body: dict[str, Any], mask: Collection[str], *, by: str | None = None
+    ) -> None:
         async with self._registry.lock:
             old = self._own(slug)
             if self._in_force.catalog.deleted_at(slug):
@@ -80,18 +85,18 @@ class Management:
             revived = ("created_by", "enabled", "at", "type", "max_runs", "sha")
             if any(getattr(old, key) != getattr(trigger, key) for key in revived):
                 await self._check_limit(trigger)
-            await self._put(trigger, "updated")
+            await self._put(trigger, "updated", by)
 
-    async def delete(self, slug: str) -> None:
+    async def delete(self, slug: str, *, by: str | None = None) -> None:
         async with self._registry.lock:
             catalog = self._in_force.catalog
             if slug not in catalog.faults:  # one that a file's trigger hides can still be deleted
                 self._own(slug)
             if not catalog.deleted_at(slug):
                 definition = catalog.definitions[slug]._replace(deleted_at=self._clock())
-                await self._registry.change(catalog.having(slug, definition, None), slug, "deleted")
+                await self._registry.change(catalog.having(slug, definition, None), slug, "deleted", by)
 
-    async def purge(self, slug: str) -> None:
+    async def purge(self, slug: str, *, by: str | None = None) -> None:
         """Also erases what is left of a trigger that a file once had."""
 
         def erase(tx: Transaction) -> None:
@@ -109,59 +114,63 @@ class Management:
                 all(each.purging for each in named) or catalog.is_in_file(slug)
             ):
                 self._own(slug)  # which says why not
-            await self._registry.change(catalog.having(slug, None, None), slug, "purged", erase)
+            await self._registry.change(catalog.having(slug, None, None), slug, "purged", by, erase)
             await self._retention.prune([each.id for each in doomed])
 
-    async def restore(self, slug: str) -> None:
+    async def restore(self, slug: str, *, by: str | None = None) -> None:
         async with self._registry.lock:
             old = self._own(slug)
             if self._in_force.catalog.deleted_at(slug):
                 trigger = self._parse(trigger_keys(old), old)
                 await self._check_limit(trigger)
-                await self._put(trigger, "restored")
+                await self._put(trigger, "restored", by)
 
-    async def pause(self, slug: str) -> None:
+    async def pause(self, slug: str, *, by: str | None = None) -> None:
         self._in_force.catalog.live(slug)
 
         def pause(tx: Transaction) -> None:
             if tx.triggers.pause(slug, "paused"):
-                tx.after_commit(self._activity.trigger_changed, slug, "paused")
+                self._registry.record(tx, slug, "paused", by)
 
         await self._db.write(pause)
 
-    async def resume(self, slug: str) -> None:
+    async def resume(self, slug: str, *, by: str | None = None) -> None:
         self._in_force.catalog.live(slug)
 
         def resume(tx: Transaction) -> None:
             self._scheduler.fire_due(tx, slug)  # slots that passed during the pause are not caught up
             if tx.triggers.resume(slug):
                 tx.may_start_runs = True
-                tx.after_commit(self._activity.trigger_changed, slug, "resumed")
+                self._registry.record(tx, slug, "resumed", by)
 
         await self._db.write(resume)
 
-    async def mint_secret(self, slug: str) -> str:
+    async def mint_secret(self, slug: str, *, by: str | None = None) -> str:
+        def keep(tx: Transaction) -> None:
+            self._keyring.keep(tx, trigger, secret)
+            self._registry.record(tx, slug, "secret minted", by)
+
         async with self._registry.lock:
             trigger, secret = self._in_force.catalog.live(slug), new_secret()
             if trigger.type != "webhook":
                 raise InvalidRequest(f"'{slug}' is of type {trigger.type}, and only a webhook has a secret.")
             if trigger.defined_in == API:
                 keys = merged_keys(trigger, {"pending": True}, ())
-                await self._put(self._parse(keys, trigger), "secret minted", secret)
+                await self._put(self._parse(keys, trigger), "secret minted", by, secret)
             elif trigger.pending:
-                await self._db.write(lambda tx: self._keyring.keep(tx, trigger, secret))
-                self._activity.trigger_changed(slug, "secret minted")
+                await self._db.write(keep)
             else:
                 raise _has_its_own_secret(slug, trigger.defined_in)
         return secret
 
-    async def mint_connection_secret(self, name: str) -> str:
+    async def mint_connection_secret(self, name: str, by: str) -> str:
         config, secret = self._in_force.catalog.config, new_secret()
         if (connection := config.connections.get(name)) is None:
             raise NotFound(f"There is no connection {quoted(name)}.{did_you_mean(name, config.connections)}")
         if not connection.pending:
             raise _has_its_own_secret(name, config.path)
         await self._db.write(lambda tx: self._keyring.keep(tx, connection, secret))
+        log.info("connection %s: secret minted by %s", name, by)
         return secret
 
     def _own(self, slug: str) -> Trigger:
@@ -187,13 +196,13 @@ class Management:
             raise InvalidRequest(f"at: {iso_slot(at)} has already passed; give a time in the future.")
         return trigger
 
-    async def _put(self, trigger: Trigger, change: str, secret: str | None = None) -> None:
+    async def _put(self, trigger: Trigger, change: str, by: str | None, secret: str | None = None) -> None:
         def also(tx: Transaction) -> None:
             if secret:
                 self._keyring.keep(tx, trigger, secret)
 
         catalog = self._in_force.catalog.having(trigger.slug, Definition(trigger_keys(trigger)), trigger)
-        await self._registry.change(catalog, trigger.slug, change, also)
+        await self._registry.change(catalog, trigger.slug, change, by, also)
 
     def _siblings(self, trigger: Trigger) -> list[Trigger]:
         return [

@@ -24,6 +24,7 @@ from triggerd.model.state import TriggerState, one_shot_time, origin_of
 from triggerd.model.trigger import API, Trigger
 from triggerd.model.wire import ProblemJson, ReloadAnswer
 from triggerd.schedule.slots import Missed
+from triggerd.store.changes import Change
 from triggerd.store.database import Database
 from triggerd.store.tables import Transaction
 
@@ -88,7 +89,12 @@ class Registry:
             log.warning("%s", problem)
 
     async def change(
-        self, catalog: Catalog, slug: str, change: str, also: Callable[[Transaction], None] = lambda tx: None
+        self,
+        catalog: Catalog,
+        slug: str,
+        change: str,
+        by: str | None,
+        also: Callable[[Transaction], None] = lambda tx: None,
     ) -> None:
         """One definition that was made through the API."""
 
@@ -103,12 +109,17 @@ class Registry:
             elif not catalog.is_in_file(slug) or ((state := tx.triggers.get(slug)) and state.origin == "api"):
                 self._retire(tx, slug)
             self._put_in_force(tx, catalog)
-            tx.after_commit(self._activity.trigger_changed, slug, change)
+            self.record(tx, slug, change, by)
             return [state for state in tx.triggers.named(slug) if state.waiting and not state.present]
 
         await self._cancel_waiting(await self._db.write(write))
 
-    async def reload(self) -> ReloadAnswer:
+    def record(self, tx: Transaction, slug: str, change: str, by: str | None) -> None:
+        if by and (state := tx.triggers.get(slug)):
+            tx.changes.add(state.id, Change(tx.now, change, by))
+        tx.after_commit(self._activity.trigger_changed, slug, change, by)
+
+    async def reload(self, by: str | None = None) -> ReloadAnswer:
         async with self.lock:
             old = self._in_force.catalog
             try:
@@ -127,8 +138,9 @@ class Registry:
             ),
             "removed": sorted(old.triggers.keys() - new.triggers.keys()),
         }
-        self._activity.events.publish("config.reloaded", **changes)
-        log.info("reloaded: %s", ", ".join(f"{len(slugs)} {how}" for how, slugs in changes.items()))
+        self._activity.events.publish("config.reloaded", **changes, **({"caller": by} if by else {}))
+        counts = ", ".join(f"{len(slugs)} {how}" for how, slugs in changes.items())
+        log.info("reloaded: %s%s", counts, f" (by {by})" if by else "")
         if needs_restart:
             log.warning("a restart is needed for %s", ", ".join(needs_restart))
         return {

@@ -58,7 +58,7 @@ class _Connection:
         self.lifetime = trio.CancelScope()
 
     async def serve(self) -> None:
-        server, state = self._server, ConnectionState({"hang_up": self.lifetime.cancel})
+        server, state = self._server, ConnectionState({"hang_up": self.lifetime.cancel, "socket": self._sock})
         with self.lifetime:
             async with trio.open_nursery() as nursery:
                 tasks = cast(Any, Handlers(nursery))

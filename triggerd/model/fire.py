@@ -42,6 +42,7 @@ class Fire(Struct, frozen=True, kw_only=True):
     scheduled_at: float | None = None
     catch_up: bool = False  # a slot that was missed, so it waits its turn whatever `overlap` says
     actor: str | None = None
+    caller: str | None = None  # as proved
     parent_id: int | None = None
     awaited: bool = False  # the parent is blocked on it, and lends it its slots
     depth: int = 0

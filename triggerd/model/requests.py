@@ -90,6 +90,10 @@ class Ingest(Strict, frozen=True, kw_only=True):
     idempotency_key: Name | None = None
 
 
+class Link(Strict, frozen=True, kw_only=True):
+    role: Literal["read", "operate", "admin"] = "admin"
+
+
 class Export(Strict, frozen=True, kw_only=True):
     filter: str = ""
     triggers_only: Annotated[bool, Meta(description="Leave out the agents and connections they use")] = False

@@ -86,6 +86,8 @@ class Run(Struct, frozen=True):
     cpu_seconds: float | None = None  # over all attempts
     parent_id: int | None = None
     actor: str | None = None
+    caller: str | None = None
+    cancelled_by: str | None = None
     branch: str | None = None
     session_id: str | None = None
     scheduled_at: float | None = None
@@ -133,6 +135,8 @@ class Run(Struct, frozen=True):
             "cpu_seconds": self.cpu_seconds,
             "parent_id": self.parent_id,
             "actor": self.actor,
+            "caller": self.caller,
+            "cancelled_by": self.cancelled_by,
             "branch": self.branch,
             "scheduled_at": None if self.scheduled_at is None else iso_slot(self.scheduled_at),
             "created_at": iso(self.created_at),

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Struct
 
 from triggerd.model.keys import Duration, FilePath, Key, Size
+from triggerd.model.vocabulary import Role
 
 
 class Settings(Struct, frozen=True, kw_only=True):
@@ -40,8 +41,16 @@ class Settings(Struct, frozen=True, kw_only=True):
     log_format: Annotated[Literal["text", "json"], Key("How the daemon's own log is written.")] = "text"
 
 
+class ApiToken(Struct, frozen=True, kw_only=True):
+    """An `[api.tokens.NAME]` table."""
+
+    secret_env: Annotated[str, Key("Name of the secret with the token.")]
+    role: Annotated[Role, Key("What its holder may do.")]
+
+
 class ApiSettings(Struct, frozen=True, kw_only=True):
     """The `[api]` table."""
 
     listen: Annotated[str | None, Key("Where to serve the control API and the dashboard.")] = None
     token_env: Annotated[str | None, Key("Name of the secret with the bearer token.")] = None
+    tokens: Annotated[dict[str, ApiToken], "tokens", Key("Further tokens, each with a role.")] = {}

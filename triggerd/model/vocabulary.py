@@ -15,7 +15,9 @@ Source = Literal[
     "post_deploy", "row", "invoke", "chain", "replay",
 ]  # fmt: skip
 TriggerStatus = Literal["active", "paused", "disabled", "finished", "deleted"]
+Role = Literal["metrics", "read", "operate", "admin"]
 
+ROLES: tuple[Role, ...] = get_args(Role)  # each may do all that those before it may
 UNFINISHED: frozenset[Status] = frozenset({"queued", "running"})
 FAILURES: frozenset[Status] = frozenset({"failed", "timed_out", "interrupted"})
 BY_HAND: frozenset[Source] = frozenset({"manual", "replay"})

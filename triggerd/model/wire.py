@@ -5,7 +5,7 @@ Times are ISO 8601 in UTC, and durations are strings such as "1h30m".
 
 from typing import Any, Literal, NotRequired, TypedDict
 
-from triggerd.model.vocabulary import SkipReason, Source, Status, TriggerStatus, WaitingFor
+from triggerd.model.vocabulary import Role, SkipReason, Source, Status, TriggerStatus, WaitingFor
 
 
 class ErrorJson(TypedDict):
@@ -44,7 +44,9 @@ class RunJson(TypedDict):
     peak_memory: int | None  # bytes; null, as is the next, until a process of its own has ended
     cpu_seconds: float | None
     parent_id: int | None
-    actor: str | None
+    actor: str | None  # a label
+    caller: str | None  # who fired it, as proved; null for a schedule or an event
+    cancelled_by: str | None
     branch: str | None
     scheduled_at: str | None
     created_at: str
@@ -231,6 +233,16 @@ class SecretAnswer(TypedDict):
     secret: str
 
 
+class ChangeJson(TypedDict):
+    at: str
+    change: str  # created, updated, paused, resumed, deleted, ...
+    caller: str
+
+
+class ChangesAnswer(TypedDict):
+    changes: list[ChangeJson]  # the last 100, newest first
+
+
 class NextAnswer(TypedDict):
     next: list[str]
 
@@ -295,6 +307,8 @@ class BacklogJson(TypedDict):
 
 class StatusAnswer(HealthAnswer):
     version: str
+    caller: str  # of this request
+    role: Role
     pid: int
     started_at: str
     now: str
@@ -398,6 +412,7 @@ class BackupAnswer(TypedDict):
 class LinkAnswer(TypedDict):
     url: str
     expires_at: str
+    role: Role
 
 
 class MarkJson(TypedDict):
@@ -439,6 +454,7 @@ class EventJson(TypedDict):
     summary: NotRequired[str | None]
     attempt: NotRequired[int]
     change: NotRequired[str]  # trigger.changed: created, updated, paused, resumed, deleted, ...
+    caller: NotRequired[str]  # trigger.changed and config.reloaded, where someone asked for it
     added: NotRequired[list[str]]  # config.reloaded
     changed: NotRequired[list[str]]
     removed: NotRequired[list[str]]

@@ -75,6 +75,7 @@ class Runs(Table):
             "summary": skipped and skipped.summary,
             "parent_id": fire.parent_id,
             "actor": fire.actor,
+            "caller": fire.caller,
             "scheduled_at": fire.scheduled_at,
             "created_at": now,
             "finished_at": now if skipped else None,
@@ -172,6 +173,11 @@ class Runs(Table):
         self.db.execute(statement, columns | {"id": run.id})
         return replace(run, **changes)
 
+    def set_caller(self, run_ids: list[int], caller: str, since: float) -> None:
+        """A repeat is answered with an earlier run, which stays whose it was."""
+        query = "UPDATE runs SET caller = ? WHERE id = ? AND caller IS NULL AND created_at >= ?"
+        self.db.executemany(query, [(caller, run_id, since) for run_id in run_ids])
+
     def stop_lending(self, lender_id: int) -> None:
         self.db.execute("UPDATE runs SET awaited_by = NULL WHERE awaited_by = ?", (lender_id,))
 
@@ -214,7 +220,7 @@ def _assignments(changes: dict[str, Any]) -> str:
 _COLUMNS = (
     "trigger", "trigger_id", "agent", "source", "status", "reason", "summary", "parent_id", "actor", "scheduled_at",
     "created_at", "finished_at", "not_before", "waiting_for", "due_at", "depth", "awaited_by", "tied", "output",
-    "counted", "replaces", "catch_up", "size", "debounce_key", "debounce_since", "waiting_since",
+    "counted", "replaces", "catch_up", "size", "debounce_key", "debounce_since", "waiting_since", "caller",
 )  # fmt: skip
 _INSERT = f"""INSERT INTO runs ({", ".join(_COLUMNS)}, place, ending)
               VALUES (:{", :".join(_COLUMNS)}, iif(:due_at IS NULL, NULL, {_LAST_PLACE}),

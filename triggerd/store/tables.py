@@ -6,6 +6,7 @@ from functools import partial
 from typing import ParamSpec
 
 from triggerd.store.assignments import Assignments
+from triggerd.store.changes import Changes
 from triggerd.store.dedupe import Dedupe
 from triggerd.store.definitions import Definitions
 from triggerd.store.history import History
@@ -24,6 +25,7 @@ class Tables:
     def __init__(self, db: sqlite3.Connection) -> None:
         self.triggers = Triggers(db)
         self.definitions = Definitions(db)
+        self.changes = Changes(db)
         self.secrets = MintedSecrets(db)
         self.runs = Runs(db)
         self.assignments = Assignments(db)

@@ -89,6 +89,8 @@ UPDATE secrets SET owner = coalesce((SELECT origin || ':' || slug FROM triggers 
 
 ALTER TABLE runs ADD COLUMN trigger_id INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE runs ADD COLUMN waiting_for TEXT;                      -- while it has a not_before
+ALTER TABLE runs ADD COLUMN caller TEXT;                           -- who fired it, as proved
+ALTER TABLE runs ADD COLUMN cancelled_by TEXT;
 ALTER TABLE runs ADD COLUMN starts INTEGER NOT NULL DEFAULT 0;     -- more than attempts: some use up no retry
 ALTER TABLE runs ADD COLUMN ending INTEGER;                        -- orders a trigger's endings, whatever the clock did
 ALTER TABLE runs ADD COLUMN exempt INTEGER NOT NULL DEFAULT 0;     -- from max_runs: it is for an earlier sha
@@ -162,6 +164,16 @@ ALTER TABLE outbox RENAME COLUMN connection TO destination;  -- 'connection:NAME
 ALTER TABLE outbox ADD COLUMN error TEXT;                    -- why the last try failed
 UPDATE outbox SET destination = 'connection:' || destination;
 CREATE INDEX outbox_in_order ON outbox (destination, kind);
+
+CREATE TABLE changes (
+    id         INTEGER PRIMARY KEY,
+    trigger_id INTEGER NOT NULL,
+    at         REAL NOT NULL,
+    change     TEXT NOT NULL,
+    caller     TEXT NOT NULL
+);
+
+CREATE INDEX changes_of_trigger ON changes (trigger_id);
 
 -- These two outlive pruned history.
 ALTER TABLE totals RENAME TO old_totals;

@@ -16,6 +16,7 @@ import { h, render } from "./core/dom.js";
 import { followEvents } from "./core/events.js";
 import { now, sentence, setClock } from "./core/format.js";
 import { every, Resource } from "./core/pacing.js";
+import { setRole } from "./core/role.js";
 import { currentRoute, href, visitId } from "./core/route.js";
 import { empty, link, prose } from "./parts/layout.js";
 import { closeDialogs } from "./parts/overlays.js";
@@ -68,6 +69,7 @@ export class App {
 
   constructor(root, signal) {
     Object.assign(this, { root, signal });
+    setRole(null);
     this.#status = new Resource(loadStatus, this.#draw, signal);
     this.#status.now();
     this.#navigate();
@@ -170,5 +172,6 @@ export class App {
 async function loadStatus(signal) {
   const status = await get("status", {}, signal);
   setClock(status.now);
+  setRole(status.role);
   return status;
 }

@@ -2,6 +2,7 @@
 
 import { post, triggerPath } from "../core/api.js";
 import { h } from "../core/dom.js";
+import { may } from "../core/role.js";
 import { runHref } from "../core/route.js";
 import { button } from "./layout.js";
 import { ask, toast } from "./overlays.js";
@@ -49,7 +50,7 @@ async function change(trigger, verb, refresh) {
 }
 
 export function triggerButtons(trigger, refresh, kind) {
-  if (trigger.status === "deleted") return null;
+  if (trigger.status === "deleted" || !may("operate")) return null;
   const [label, iconName] = trigger.status === "paused" ? ["Resume", "active"] : ["Pause", "paused"];
   return [
     button(label, iconName, () => change(trigger, label.toLowerCase(), refresh), {

@@ -59,6 +59,7 @@ function foot(status) {
     "footer",
     { class: "foot" },
     status && [h("span", null, `triggerd ${status.version}`), h("span", null, status.config)],
+    status && h("span", null, `Role: ${status.role}`),
     h("span", null, `Times are in ${zone}`),
     h("span", { class: "shortcuts" }, keys),
   );

@@ -3,6 +3,7 @@ import { h, memo } from "../core/dom.js";
 import { bytes, count, countdown, dollars, duration, exactTime, sentence, shorten, took } from "../core/format.js";
 import { href, runHref, triggerHref } from "../core/route.js";
 import { hasEnded, SKIP_REASONS, SOURCES } from "../core/words.js";
+import { may } from "../core/role.js";
 import { cancel, replay } from "../parts/actions.js";
 import { button, code, crumbs, facts, heading, link, notice, panel, prose, time } from "../parts/layout.js";
 import { Log } from "../parts/log.js";
@@ -54,13 +55,14 @@ function head(run, refresh) {
         h("span", { role: "status" }, badge(run.status)),
       ),
     ),
-    h(
-      "div",
-      { class: "tools" },
-      hasEnded(run)
-        ? button("Replay", "replay", () => replay(run))
-        : button("Cancel", "cancelled", () => cancel(run, refresh)),
-    ),
+    may("operate") &&
+      h(
+        "div",
+        { class: "tools" },
+        hasEnded(run)
+          ? button("Replay", "replay", () => replay(run))
+          : button("Cancel", "cancelled", () => cancel(run, refresh)),
+      ),
   );
 }
 
@@ -96,6 +98,8 @@ function details(run) {
     ["Trigger", link(triggerHref(run.trigger), run.trigger)],
     ["Source", SOURCES[run.source]],
     ["Fired by", run.actor],
+    ["Caller", run.caller],
+    ["Cancelled by", run.cancelled_by],
     ["Parent", run.parent_id && link(runHref(run.parent_id), `#${run.parent_id}`)],
     ["Agent", run.agent],
     ["Reason", run.reason && code(run.reason)],
