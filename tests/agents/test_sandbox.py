@@ -1,6 +1,8 @@
 """Each real CLI in the sandbox, logged in through a file in the user's home."""
 
 import json
+import os
+import subprocess
 
 import pytest
 
@@ -44,8 +46,7 @@ def test_it_edits_a_file_and_reaches_only_the_model(agent_daemon, box, preset):
         run = agent_daemon.fire("job", message=script(*calls, say="Edited."), wait=True)
     assert (run["status"], run["summary"]) == ("completed", "Edited."), agent_daemon.output(run["id"])
     assert files_on(folder, run["branch"]) == ["README", "after", "out.txt"]
-    assert any(other.url.removeprefix("http://") in warning for warning in run["warnings"])
-    print(run["warnings"], run["tokens"])
+    assert [other.url.removeprefix("http://") in warning for warning in run["warnings"]] == [True]
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -69,3 +70,18 @@ def test_a_stopped_run_keeps_its_cost(agent_daemon, box):
     agent_daemon.post(f"/api/runs/{run['id']}/cancel")
     assert agent_daemon.ended(run["id"])["cost_usd"] > 0
     assert '"type":"result"' in agent_daemon.output(run["id"])
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_it_works_as_another_user(agent_daemon, box, preset):
+    keys = logged_in(box, preset) | {"user": "nobody", "workspace": "temp"}
+    keys["env"]["HOME"] = str(box.home)
+    for command in (
+        ["chown", "-R", "nobody", box.home],
+        ["runuser", "-u", "nobody", "--", "ls", os.environ["AGENT_CLIS"]],
+    ):
+        if subprocess.run(command, capture_output=True).returncode:
+            pytest.skip("needs root, and CLIs that the user nobody can reach")
+    agent_daemon.start(agent(preset, access="edit", **keys))
+    run = agent_daemon.fire("job", message=script({"write": "out.txt"}, {"read": "out.txt"}), wait=True)
+    assert run["status"] == "completed" and "written by the agent" in run["summary"], run["summary"]

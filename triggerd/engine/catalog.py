@@ -112,6 +112,7 @@ class Catalog:
         paths |= {
             each[5:] for each in (daemon.listen, config.api.listen) if each and each.startswith("unix:")
         }
+        paths.add(os.environ.get("CREDENTIALS_DIRECTORY"))  # a separate runner does not know it
         for owners in (self.triggers, self.dormant, config.connections):
             paths |= {owner.secret_file for owner in owners.values()}
         return tuple(sorted(filter(None, paths)))

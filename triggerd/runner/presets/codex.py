@@ -175,6 +175,8 @@ class Codex(Cli):
             # Both a command that a rule allows and an MCP server run outside the sandbox.
             flags += [] if call.has("--ignore-rules") else ["--ignore-rules"]
             flags += ["-c", _ONLY_THE_FOLDER, *_without_mcp_servers(call)]
+        if call.agent.sandbox:  # its home there is new, so each run would try to download their catalogue
+            flags += ["-c", "features.plugins=false"]
         if call.untrusted or call.agent.trust_repository:  # a worktree otherwise has its repository's trust
             level = "untrusted" if call.untrusted else "trusted"
             flags += ["-c", f'projects={{{to_json(os.path.realpath(call.cwd))}={{trust_level="{level}"}}}}']

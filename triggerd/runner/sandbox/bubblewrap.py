@@ -48,6 +48,7 @@ class Confinement:
     home: str | None = None  # the folder outside that is its home. None: an empty one, in memory
     files: dict[bytes, bytes | None] = field(default_factory=dict)  # to put into the home, or take out
     socket: str | None = None
+    nests: bool = False  # it makes a sandbox of its own inside
     lingers: bool = False  # what the first process started may go on after it
     warn: Callable[[str], None] = lambda _: None
 
@@ -156,6 +157,11 @@ def _wrap(program: Program, confinement: Confinement, channel: int, stack: ExitS
     if isinstance(confinement.network, tuple):
         port = PROXY_PORT
         env |= dict.fromkeys(_PROXY_VARIABLES, b"http://127.0.0.1:%d" % port) | {b"NODE_USE_ENV_PROXY": b"1"}
+    if confinement.nests and (program.account.uid if program.account else os.geteuid()) == 0:
+        options += [
+            "--uid",
+            "65534",
+        ]  # another name for root, as Linux lets no root without capabilities do that
     if not confinement.lingers:
         options.append("--die-with-parent")
     plan = in_memory(marshal.dumps((env, confinement.files, port), 4))

@@ -34,11 +34,12 @@ async def run_sandboxed(
     agent, attempt = turn.agent, turn.attempt
     login = Login(agent.preset, program.env, turn.account) if agent.preset and is_the_agent else None
     confinement = Confinement(
-        view=_view(turn, sandbox, exchange),
+        view=_view(turn, sandbox, exchange, os.fsdecode(program.env.get(b"HOME", b""))),
         network=network_of(agent, sandbox),
         home=turn.home,
         files=login.files if login else {},
         socket=attempt.order.run_socket,
+        nests=agent.preset == "codex" and is_the_agent,
         lingers=program.leftovers == "wait",
         warn=attempt.warn,
     )
@@ -57,8 +58,8 @@ def network_of(agent: Agent, sandbox: SandboxKeys) -> Network:
     return sandbox.network
 
 
-def _view(turn: Turn, sandbox: SandboxKeys, exchange: str) -> View:
-    view = View(turn.account, turn.attempt.private_paths, _veiled(turn.account))
+def _view(turn: Turn, sandbox: SandboxKeys, exchange: str, real_home: str) -> View:
+    view = View(turn.account, turn.attempt.private_paths, _veiled(turn.account, real_home))
     for path in filter(None, (turn.workspace, exchange)):
         view.show(path, writable=True)
     for path in turn.borrowed:
@@ -77,9 +78,9 @@ def _view(turn: Turn, sandbox: SandboxKeys, exchange: str) -> View:
     return view
 
 
-def _veiled(account: Account | None) -> list[str]:
+def _veiled(account: Account | None, home: str) -> list[str]:
     """Real homes, and the place where other runs may have their input."""
-    paths = [os.environ.get("HOME"), os.environ.get("TMPDIR"), account.home if account else None]
+    paths = [home, os.environ.get("HOME"), os.environ.get("TMPDIR"), account.home if account else None]
     with suppress(KeyError):
         paths.append(pwd.getpwuid(os.geteuid()).pw_dir)
     # A service's account may have / or /usr/sbin for a home.

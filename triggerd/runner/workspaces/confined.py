@@ -65,9 +65,10 @@ class ConfinedWorktree(Worktree):
         own = replace(git, options=(*git.options, f"--git-dir={record.git_dir}"))
         counts = (await own.run("-c", "core.quotePath=false", "count-objects", "-v")).splitlines()
         record.borrowed = [line.partition(": ")[2] for line in counts if line.startswith("alternate: ")]
-        refs = (await own.run("for-each-ref", "--format=%(refname)")).splitlines()
+        await own.run("for-each-ref", "--format=%(refname)", sink=(listed := bytearray()).extend)
+        refs = os.fsdecode(bytes(listed)).split("\n")[:-1]
         others = [f"delete {ref}\n" for ref in refs if ref != self._ref and not _SHARED_REFS.match(ref)]
-        await own.run("update-ref", "--no-deref", "--stdin", stdin="".join(others).encode())
+        await own.run("update-ref", "--no-deref", "--stdin", stdin=os.fsencode("".join(others)))
         await own.run("symbolic-ref", "HEAD", self._ref)
         await own.run("config", "--remove-section", "remote.origin")
         for key, value in (await self._settings()).items():
