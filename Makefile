@@ -39,7 +39,7 @@ lint: $(VENV)/.with-lint $(VENV)/.with-dist
 	$(BIN)/lint-imports --no-logo
 
 soak: $(VENV)/.with-test
-	SOAK=full $(BIN)/pytest -v -s --timeout=3600 tests/soak $(ARGS)
+	SOAK=full $(BIN)/pytest -v -s --timeout=3600 tests/soak tests/engine/test_model.py $(ARGS)
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m tests.bench $(ARGS)

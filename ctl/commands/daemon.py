@@ -15,7 +15,7 @@ from ctl.session import DONE, REFUSED, Session, command
 from triggerd.model.text import plural
 
 if TYPE_CHECKING:
-    from triggerd.model.wire import ConnectionJson, StatusAnswer
+    from triggerd.model.wire import ConnectionJson, DiskJson, StatusAnswer
 
 _POWERS = {
     "read": "can read every trigger, run and log",
@@ -49,6 +49,7 @@ def status(session: Session) -> None:
         screen.say(Span(f"Nothing can be stored: {answer['store_error']}", RED))
     screen.line()
     show_fields(screen, _fields(answer, session.client.address))
+    _show_holdups(screen, answer)
     if answer["connections"]:
         _show_connections(screen, answer["connections"])
     show_problems(screen, answer["errors"], answer["warnings"])
@@ -81,6 +82,36 @@ def _runner(answer: StatusAnswer) -> Text:
     if parts[0] == "separate" and not any(each["state"] in ("ready", "upgrading") for each in runners):
         parts.append(Span(", but none takes runs, so they wait", RED))
     return parts
+
+
+def _show_holdups(screen: Screen, answer: StatusAnswer) -> None:
+    for each in answer.get("starving", ()):
+        held = plural(each["holds"], "slot" if each["agent"] else "worker")
+        whose = f" of the agent {each['agent']}" if each["agent"] else ""
+        screen.line()
+        screen.say(
+            Span(f"{each['trigger']} holds {held}{whose}, and starves {', '.join(each['starved'])}.", YELLOW)
+        )
+    for backlog in answer.get("outbox", ()):
+        if backlog["stuck"]:
+            calls = f"{plural(backlog['waiting'], 'call')} to {backlog['destination']} ({backlog['kind']})"
+            screen.line()
+            screen.say(
+                Span(f"Stuck in the outbox: {calls}, the first from {relative(backlog['since'])}.", YELLOW)
+            )
+            screen.paragraphs(backlog["error"] or "", indent=2)
+
+
+def _disk_line(disk: DiskJson) -> str:
+    from triggerd.model.units import format_size
+
+    sizes = {"database": disk["database"], "logs": disk["logs"], "backups": disk["backups"]}
+    sizes["workspaces"] = disk["workspaces"]
+    parts, largest = (
+        ", ".join(f"{name} {format_size(size)}" for name, size in each.items() if size)
+        for each in (sizes, disk["largest_triggers"])
+    )
+    return f"Disk: {parts}." + (f" Largest history: {largest}." if largest else "")
 
 
 def _show_connections(screen: Screen, connections: list[ConnectionJson]) -> None:
@@ -146,6 +177,8 @@ def doctor(session: Session) -> int:
             screen.say(f"{plural(errors, 'error')} and {plural(len(findings) - errors, 'warning')}.")
         else:
             screen.say(Span("✓ All is well.", GREEN))
+        if "disk" in answer:
+            screen.say(Span(_disk_line(answer["disk"]), DIM))
         screen.say(Span(f"Checked: {', '.join(answer['checked'])}.", DIM))
     return REFUSED if errors else DONE
 

@@ -13,7 +13,7 @@ from ctl.display.runs import duration
 from ctl.display.screen import Screen
 from ctl.display.spans import BOLD, DIM, Span, Text, cut, spans, width, wrap
 from ctl.display.table import show_fields
-from ctl.display.words import as_json, cost, gist, one_line, outcome
+from ctl.display.words import as_json, cost, gist, one_line, outcome, waiting_for
 from ctl.session import Session, command
 from triggerd.client import ApiError, Client
 from triggerd.model.text import plural, shorten
@@ -62,6 +62,7 @@ def _fields(run: RunDetailJson) -> list[tuple[str, Text | None]]:
     return [
         ("Status", [outcome(run["status"]), f" ({run['reason']})" if run["reason"] else ""]),
         ("Summary", run["summary"]),
+        ("Warnings", "\n".join(run.get("warnings", ()))),
         ("Exit code", None if run["exit_code"] is None else str(run["exit_code"])),
         ("Source", run["source"] + origin),
         ("Caller", run.get("caller")),
@@ -69,6 +70,7 @@ def _fields(run: RunDetailJson) -> list[tuple[str, Text | None]]:
         ("Agent", run["agent"]),
         ("Slot", run["scheduled_at"] and full_time(run["scheduled_at"])),
         ("Created", dated(run["created_at"])),
+        ("Waits for", waiting_for(run).removeprefix("waiting for ")),
         ("Waits until", dated(run["not_before"]) if run["status"] == "queued" else None),
         ("Started", run["started_at"] and full_time(run["started_at"])),
         ("Finished", run["finished_at"] and full_time(run["finished_at"])),
@@ -77,6 +79,7 @@ def _fields(run: RunDetailJson) -> list[tuple[str, Text | None]]:
         ("CPU time", None if (cpu := run.get("cpu_seconds")) is None else format_duration(cpu)),
         ("Cost", cost(run["cost_usd"])),
         ("Tokens", f"{run['tokens']:,}" if run["tokens"] else None),
+        ("Session", run.get("session_id")),
         ("Branch", run["branch"]),
     ]
 

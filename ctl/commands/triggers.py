@@ -12,7 +12,7 @@ import click
 from ctl.arguments import Slug
 from ctl.display.output import show_output
 from ctl.display.runs import show_runs
-from ctl.display.spans import BOLD, Span
+from ctl.display.spans import BOLD, YELLOW, Span
 from ctl.display.triggers import announce, show_changes, show_trigger
 from ctl.session import Session, command
 from ctl.several import for_each
@@ -35,6 +35,9 @@ def show(session: Session, slug: str) -> None:
     show_trigger(session.out, trigger)
     with suppress(ApiError):  # an older daemon keeps none
         show_changes(session.out, session.client.changes(slug)[:_LATEST_RUNS])
+    for warning in trigger.get("warnings", ()):
+        session.out.line()
+        session.out.say(Span("Warning: ", YELLOW), warning)
     if latest := list(islice(session.client.list_runs(slug, page_size=_LATEST_RUNS), _LATEST_RUNS)):
         session.out.line()
         show_runs(session.out, latest, with_trigger=False)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from ctl.display.clock import clock_time, dated, relative, took
 from ctl.display.screen import Screen
-from ctl.display.spans import BOLD, DIM, Span, Text
+from ctl.display.spans import BOLD, DIM, YELLOW, Span, Text
 from ctl.display.table import Column, show_table
-from ctl.display.words import cost, gist, outcome
+from ctl.display.words import cost, gist, outcome, waiting_for
 
 if TYPE_CHECKING:
     from triggerd.model.wire import RunJson
@@ -56,8 +56,10 @@ def tell_of(screen: Screen, run: RunJson, *, with_summary: bool = True) -> None:
     details = []
     if run["reason"]:
         details.append(f" ({run['reason']})")
-    elif run["status"] == "queued" and run["not_before"]:
-        details.append(f" until {dated(run['not_before'])}")
+    elif waiting_for(run):
+        details.append(
+            f", {waiting_for(run)}" + (f" until {dated(run['not_before'])}" if run["not_before"] else "")
+        )
     elif run["finished_at"] and run["started_at"]:
         details.append(f" {'in' if run['status'] == 'completed' else 'after'} {duration(run)}")
     if run["exit_code"]:
@@ -67,3 +69,5 @@ def tell_of(screen: Screen, run: RunJson, *, with_summary: bool = True) -> None:
     screen.say(f"Run {run['id']} of ", Span(run["trigger"], BOLD), ": ", outcome(run["status"]), details)
     if with_summary:
         screen.paragraphs(run["summary"] or "", indent=2)
+    for warning in run.get("warnings", ()):
+        screen.say(Span("Warning: ", YELLOW), warning, indent=2)

@@ -35,6 +35,7 @@ def announce(screen: Screen, verb: str, trigger: TriggerJson) -> None:
 def show_trigger(screen: Screen, trigger: TriggerJson) -> None:
     zone = zone_named(trigger["timezone"])
     last, recent = trigger["last_status"], trigger["recent"]
+    limited = trigger.get("rate_limited_until")
     screen.say(Span(trigger["slug"], BOLD), f"  {trigger['name']}" * (trigger["name"] != trigger["slug"]))
     screen.paragraphs(trigger["description"] or "", indent=2)
     screen.line()
@@ -42,6 +43,7 @@ def show_trigger(screen: Screen, trigger: TriggerJson) -> None:
         screen,
         [
             ("Status", _state(trigger)),
+            ("Held", limited and f"by its provider's rate or usage limit, until {dated(limited, zone)}"),
             ("When", trigger["when"]),
             ("URL", trigger["url"]),
             ("Next run", dated(trigger["next_run_at"], zone)),
@@ -49,6 +51,7 @@ def show_trigger(screen: Screen, trigger: TriggerJson) -> None:
             ("Recent", [*map(mark, recent), Span("  oldest first", DIM)] if len(recent) > 1 else None),
             ("Last refusal", _refusal(trigger)),
             ("Runs", _counts(trigger)),
+            ("Duplicates", f"{trigger['duplicates']:,} dropped" if trigger.get("duplicates") else None),
             ("Cost", total_cost(trigger["cost_usd"], trigger["cost_today_usd"])),
             (
                 "Defined in",

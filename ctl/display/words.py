@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from ctl.display.clock import clock_time, relative, zone_named
 from ctl.display.screen import Screen
 from ctl.display.spans import BOLD, CYAN, DIM, GREEN, PLAIN, RED, YELLOW, Span, Text
-from triggerd.model.text import plural
+from triggerd.model.text import plural, shorten
 
 if TYPE_CHECKING:
     from triggerd.model.wire import ProblemJson, RunJson
@@ -24,6 +24,15 @@ _MARKS = {
     "skipped": ("·", DIM),
     "running": ("▸", CYAN),
     "queued": ("○", CYAN),
+}
+_WAITS: dict[str, str] = {
+    "worker": "a worker",
+    "limit": "room under a concurrency limit",
+    "debounce": "the debounce",
+    "delay": "its delay",
+    "retry": "a retry",
+    "paused": "its trigger, which is paused, disabled or broken",
+    "rate_limit": "its provider's rate limit",
 }
 _STATE_STYLES = {"active": GREEN, "paused": YELLOW, "deleted": RED}
 
@@ -65,8 +74,17 @@ def one_line(text: str | None) -> str:
     return " ".join((text or "")[:1000].split())
 
 
+def waiting_for(run: RunJson) -> str:
+    wait = run.get("waiting_for")  # after an upgrade, the daemon may still be of the last release
+    return f"waiting for {_WAITS.get(wait, wait)}" if wait else ""
+
+
 def gist(run: RunJson) -> str:
-    return one_line(run["summary"]) or run["reason"] or ""
+    """Warnings come first, since the end of a long summary is cut off."""
+    warnings = run.get("warnings")
+    warned = f"[{plural(len(warnings), 'warning')}: {shorten(warnings[0], 60)}]" if warnings else ""
+    parts = (waiting_for(run), warned, one_line(run["summary"]) or run["reason"])
+    return " ".join(filter(None, parts))
 
 
 def as_json(value: object, *, indent: int | None = None) -> str:

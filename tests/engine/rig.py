@@ -6,12 +6,14 @@ from contextlib import asynccontextmanager
 import tomli_w
 import trio
 
+from tests.engine.scripted import quiet
 from triggerd.config.loader import load_config
 from triggerd.config.secrets import Secrets
 from triggerd.engine.engine import create_engine
+from triggerd.engine.waits import Waits
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.times import parse_time
-from triggerd.store.database import open_database
+from triggerd.store.database import FILE_NAME, open_database
 
 NOON = parse_time("2027-03-01T12:00:00Z")
 
@@ -32,7 +34,7 @@ env = { FAIL = "{{ input.exit }}" }
 class Rig:
     def __init__(self, folder):
         self.folder, self.now, self.settings = folder, NOON, {}
-        self.path = folder / "triggerd.toml"
+        self.path, self.patience = folder / "triggerd.toml", 60
         (folder / "state").mkdir()
 
     def configure(self, triggers, extra="", **settings):
@@ -50,7 +52,7 @@ class Rig:
         if triggers:
             self.configure(triggers, extra, **settings)
         config = load_config(self.path)
-        with open_database(self.folder / "state", lambda: self.now) as db, trio.fail_after(60):
+        with open_database(self.folder / "state", lambda: self.now) as db, trio.fail_after(self.patience):
             self.engine = await create_engine(db, config, Secrets(config))
             async with trio.open_nursery() as nursery:
                 await nursery.start(self.engine.serve)
@@ -61,6 +63,33 @@ class Rig:
                     with trio.CancelScope(shield=True):
                         await self.engine.drain(trio.move_on_after(0))
                     nursery.cancel_scope.cancel()
+
+    @asynccontextmanager
+    async def up_until_a_crash(self, *triggers, **options):
+        """What a clean stop writes is thrown away."""
+        state = self.folder / "state"
+        async with self.up(*triggers, **options) as engine:
+            yield engine
+            await quiet(engine)
+            await engine.db.copy_to(state / "at-the-crash")
+        (state / "at-the-crash").replace(state / FILE_NAME)
+
+    async def end(self, jobs, run_id, status="completed", **fields):
+        await quiet(self.engine)
+        jobs.running[run_id].end(status, **fields)
+        await quiet(self.engine)
+
+    async def calm(self, slug=None):
+        """The statuses, once nothing more follows from what has happened."""
+        await quiet(self.engine)
+        return await self.statuses(slug)
+
+    async def waits(self):
+        await quiet(self.engine)
+        runs = await self.runs()
+        return await self.engine.db.read(
+            lambda tables: list(map(Waits(tables, self.engine.catalog).of, runs))
+        )
 
     async def reload(self, *triggers, extra="", **settings):
         self.configure(triggers, extra, **settings)

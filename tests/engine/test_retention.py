@@ -1,6 +1,7 @@
 import pytest
 
 from tests.engine.rig import hook
+from triggerd.engine.backups import back_up
 from triggerd.engine.outbox import to_connection
 
 
@@ -75,3 +76,54 @@ async def test_calls_owed_to_a_connection_that_is_gone_are_dropped_after_a_week(
                 )
                 == left
             )
+
+
+@pytest.mark.parametrize("clock_step", [0, -3 * 86400])
+async def test_keep_prunes_the_runs_that_ended_first(rig, jobs, clock_step):
+    async with rig.up(hook(keep=3)) as engine:
+        for _ in range(5):
+            await rig.event()
+        for run_id in range(2, 6):
+            await rig.end(jobs, run_id)
+        await rig.advance(clock_step)
+        await rig.end(jobs, 1, "failed")
+        await rig.advance(5)
+        await engine.retention.prune_once(sweep=False)
+        assert [run.id for run in await rig.runs()] == [1, 4, 5]
+
+
+def size_of(folder):
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+@pytest.mark.parametrize("keys", [{"command": "true"}, {"command": "head -c 1000000 /dev/zero"}])
+async def test_max_history_bounds_payloads_and_logs_and_the_room_is_given_back(rig, keys):
+    async with rig.up(hook(keep="all", **keys), max_history="4MiB") as engine:
+        for _ in range(12):
+            await rig.event(text="x" * (10**6 if keys["command"] == "true" else 1))
+            await rig.settled()
+            await rig.advance(5)
+        await engine.retention.prune_once(sweep=False)
+        assert [run.id for run in await rig.runs()] in ([10, 11, 12], [9, 10, 11, 12])
+    assert size_of(rig.folder / "state") < 5.1 * 2**20
+
+
+async def test_a_backup_holds_only_what_is_kept(rig):
+    async with rig.up(hook(command="true")) as engine:
+        await rig.event(text="x" * 10**6)
+        await rig.settled()
+        await engine.db.write(lambda tx: tx.history.delete([1]))
+        assert (await back_up(engine.db, rig.folder / "state", rig.now)).stat().st_size < 300_000
+
+
+async def test_logs_that_a_restored_database_does_not_know_are_removed_and_their_ids_not_used(rig):
+    logs = rig.folder / "state" / "logs"
+    async with rig.up(hook(prompt="hello")):
+        await rig.event()
+        await rig.settled()
+    (logs / "7.log").write_text("of a later run")
+    async with rig.up() as engine:
+        await engine.retention.disk.remove_stray_logs()
+        assert [path.name for path in logs.iterdir()] == ["1.log"]
+    async with rig.up():
+        assert (await rig.event()).run_id == 8

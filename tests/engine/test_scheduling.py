@@ -1,7 +1,8 @@
 import pytest
+import trio
 
 from ctl.importers.crontab import import_crontab
-from tests.engine.rig import NOON
+from tests.engine.rig import NOON, hook
 from triggerd.model.state import status_of
 
 HOURLY = {"cron": "0 * * * *"}
@@ -78,6 +79,7 @@ async def test_a_schedule_edited_to_earlier_today_does_not_run_today(rig, while_
     async with rig.up({"cron": "0 20 * * *"}):
         await rig.advance(3 * HOUR)
         if not while_down:
+            await rig.advance(0)
             await rig.reload({"cron": "0 13 * * *"})
     async with rig.up({"cron": "0 13 * * *"}) as engine:
         assert (await slots(rig), engine.scheduler.due_at("t")) == ([], NOON + HOUR + DAY)
@@ -205,3 +207,60 @@ async def test_an_imported_cron_job_that_hangs_overlaps_itself_but_stops_no_othe
             assert (await engine.ended((await rig.runs("true"))[-1].id)).status == "completed"
         assert (await rig.state(hanging["slug"])).running == workers - 1
         rig.release()
+
+
+YEAR = 365 * 86400
+
+
+async def test_slots_that_come_while_the_daemon_drains_are_stored(rig, jobs):
+    async with rig.up(hook(), {"slug": "tick", "interval": "1m", "catch_up": "none"}) as engine:
+        await rig.event()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(engine.drain, trio.CancelScope())
+            await rig.calm()
+            await rig.advance(60)
+            await rig.end(jobs, 1)
+    rig.now += 59.5
+    async with rig.up():
+        assert await rig.calm("tick") == ["running"]
+
+
+@pytest.mark.parametrize("while_down", [False, True])
+@pytest.mark.parametrize("timing", [{"cron": "0 * * * *"}, {"interval": "1h"}])
+async def test_a_schedule_follows_a_corrected_clock_and_repeats_no_slot_that_ran(
+    rig, timing, while_down, caplog
+):
+    async def hours(count):
+        for _ in range(count):
+            await rig.advance(3600)
+            await rig.settled()
+        return [run.scheduled_at for run in await rig.runs() if run.status == "completed"]
+
+    async with rig.up(timing | {"keep": "1s"}) as engine:
+        await rig.advance(YEAR)
+        await rig.settled()
+        assert await hours(1) == [NOON + YEAR, NOON + YEAR + 3600]
+        rig.now += 5
+        await engine.retention.prune_once(sweep=True)
+        rig.now = NOON
+        if not while_down:
+            await rig.advance(0)
+            assert await hours(1) == [NOON + 3600]
+    async with rig.up(timing):
+        assert (await hours(1))[-1] == rig.now
+        assert "follows the new time" in caplog.text
+        await rig.advance(NOON + YEAR - 7200 - rig.now)
+        await rig.settled()
+        assert (await hours(4))[-3:] == [NOON + YEAR + 3600 * hour for hour in (-2, -1, 2)]
+
+
+async def test_a_one_shot_that_a_wrong_clock_passed_over_comes_back_but_one_that_ran_does_not(rig):
+    missed = {"at": "2027-03-02T12:00:00Z"}
+    async with rig.up(missed, {"slug": "ran", "at": "2028-02-29T12:00:00Z"}):
+        for step in (YEAR, -YEAR, 86400, YEAR - 86400):
+            await rig.advance(step)
+            await rig.settled()
+        assert (await rig.statuses("t"), await rig.statuses("ran")) == (
+            ["missed", "completed"],
+            ["completed"],
+        )

@@ -148,7 +148,8 @@ def _after_failure(run: Run, outcome: Outcome, facts: Facts) -> WaitAgain | End:
             return WaitAgain("rate_limit", min(reset, _deadline(run, facts)), outcome)
     if trigger is None:  # its entry does not load, and only the mended one can say whether to retry
         return WaitAgain("retry", now, outcome)
-    if _worth_retrying(trigger, run.attempt, outcome, isinstance(outcome.cause, PushFailed)):
+    only_push = facts.only_push_is_left or isinstance(outcome.cause, PushFailed)
+    if _worth_retrying(trigger, run.attempt, outcome, only_push):
         asked = outcome.cause.seconds if isinstance(outcome.cause, RetryAfter) else 0
         return WaitAgain("retry", now + max(retry_delay(trigger, run.attempt), asked), outcome)
     return End(outcome)

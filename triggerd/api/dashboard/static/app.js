@@ -133,7 +133,7 @@ export class App {
 
   #onEvent = (event) => {
     const { view, data } = this.#shown;
-    if (event.type === "config.reloaded") return this.#refresh("soon");
+    if (event.type.startsWith("config.")) return this.#refresh("soon");
     if (view.showsCounts && event.type !== "run.step") this.#status.soon();
     if (event.type === "trigger.rejected") return; // it stores nothing
     if (!data.value || data.outdated || view.changedBy(event, data.value)) data.soon();

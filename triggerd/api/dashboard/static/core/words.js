@@ -48,6 +48,19 @@ export const SKIP_REASONS = {
   queue_full: ["by a full queue", "`max_queued` and `max_queued_bytes` bound the queue."],
 };
 
+/** What a queued run waits for, and what governs that. */
+export const WAITS = {
+  worker: ["a worker", "It starts when the daemon has room. `workers` sets how many run at once."],
+  limit: ["room under a limit", "The trigger's or its agent's `concurrency_limit` is reached."],
+  debounce: ["quiet", "`debounce` holds it, and a newer fire would take its place."],
+  delay: ["its delay", "`delay` holds it."],
+  retry: ["a retry", "`retries` and `retry_delay` decide this."],
+  paused: ["its trigger", "That is paused, is disabled or does not load."],
+  rate_limit: ["its provider's limit", "This uses no retry. It fails after `limit_wait`."],
+};
+
+export const waitOf = (run) => `Waiting for ${WAITS[run.waiting_for]?.[0] ?? run.waiting_for}`;
+
 export const FAILURES = ["failed", "timed_out", "interrupted"];
 
 export const hasEnded = (run) => run.status !== "queued" && run.status !== "running";

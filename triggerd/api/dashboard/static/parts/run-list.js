@@ -2,9 +2,9 @@
 
 import { get } from "../core/api.js";
 import { h } from "../core/dom.js";
-import { dollars, shorten, took } from "../core/format.js";
+import { dollars, plural, shorten, took } from "../core/format.js";
 import { refine, runHref, triggerHref } from "../core/route.js";
-import { FAILURES, SOURCES, STATUSES } from "../core/words.js";
+import { FAILURES, SOURCES, STATUSES, waitOf } from "../core/words.js";
 import { pager, select } from "./filters.js";
 import { button, empty, link, nothing, panel, table, time } from "./layout.js";
 import { status } from "./status.js";
@@ -32,13 +32,22 @@ export function runTable(runs, { withTrigger }) {
     id: h("a", { href: runHref(run.id), class: "row-link" }, `#${run.id}`),
     outcome: status(run.status),
     trigger: link(triggerHref(run.trigger), run.trigger),
-    summary: run.summary && h("span", { title: shorten(run.summary, 500) }, shorten(run.summary, 200)),
+    summary: gist(run),
     source: SOURCES[run.source],
     created: time(run.created_at),
     took: took(run) ?? nothing,
     cost: run.cost_usd == null ? nothing : dollars(run.cost_usd),
   });
   return table("runs", columns, runs, (run) => run.id, cells);
+}
+
+function gist(run) {
+  const text = run.waiting_for ? waitOf(run) : run.summary;
+  const count = run.warnings.length;
+  return [
+    count > 0 && h("span", { title: run.warnings.join("\n") }, status("warning", plural(count, "warning")), " "),
+    text && h("span", { title: shorten(text, 500) }, shorten(text, 200)),
+  ];
 }
 
 function noRuns(query) {

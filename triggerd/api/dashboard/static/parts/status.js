@@ -1,9 +1,10 @@
 // Statuses, told by shape and word as well as by colour.
 
 import { h } from "../core/dom.js";
-import { count } from "../core/format.js";
+import { count, plural } from "../core/format.js";
 import { STATUSES, TRIGGER_STATUSES } from "../core/words.js";
 import { icon } from "./icons.js";
+import { notice } from "./layout.js";
 
 const STRIP_LENGTH = 20;
 
@@ -13,6 +14,11 @@ export function status(name, words = STATUSES[name] ?? TRIGGER_STATUSES[name] ??
 
 export const badge = (name, words) => h("span", { class: `badge is-${name}` }, status(name, words));
 
+export function warnings(sentences = []) {
+  const items = sentences.map((sentence) => h("li", null, sentence));
+  return items.length > 0 && notice("warning", plural(items.length, "warning"), h("ul", null, items));
+}
+
 /** What a trigger is doing, where that is anything but waiting for its next fire. */
 export function triggerBadges(trigger) {
   const several = (number, word) => (number > 1 ? `${count(number)} ${word}` : undefined);
@@ -20,6 +26,7 @@ export function triggerBadges(trigger) {
     trigger.status !== "active" && badge(trigger.status),
     trigger.running > 0 && badge("running", several(trigger.running, "running")),
     trigger.queued > 0 && badge("queued", several(trigger.queued, "queued")),
+    trigger.rate_limited_until && badge("warning", "Rate limited"),
   ];
 }
 

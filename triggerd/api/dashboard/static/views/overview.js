@@ -88,7 +88,18 @@ function health(daemon, offline) {
     ),
     problems("failed", "config error", daemon.errors),
     problems("warning", "config warning", daemon.warnings),
+    daemon.starving.map(starvation),
+    daemon.outbox.filter((backlog) => backlog.stuck).map(stuck),
   ];
+}
+
+function starvation({ trigger, holds, agent, starved }) {
+  const what = agent ? `${plural(holds, "slot")} of the agent ${agent}` : plural(holds, "worker");
+  return notice("warning", [link(triggerHref(trigger), trigger), ` holds ${what}`], `${starved.join(", ")} must wait.`);
+}
+
+function stuck({ destination, kind, waiting, error }) {
+  return notice("warning", `${plural(waiting, "call")} stuck in the outbox: ${destination}, ${kind}`, error);
 }
 
 function problems(kind, noun, all) {

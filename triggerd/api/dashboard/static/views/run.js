@@ -2,13 +2,13 @@ import { get } from "../core/api.js";
 import { h, memo } from "../core/dom.js";
 import { bytes, count, countdown, dollars, duration, exactTime, sentence, shorten, took } from "../core/format.js";
 import { href, runHref, triggerHref } from "../core/route.js";
-import { hasEnded, SKIP_REASONS, SOURCES } from "../core/words.js";
 import { may } from "../core/role.js";
+import { hasEnded, SKIP_REASONS, SOURCES, waitOf, WAITS } from "../core/words.js";
 import { cancel, replay } from "../parts/actions.js";
 import { button, code, crumbs, facts, heading, link, notice, panel, prose, time } from "../parts/layout.js";
 import { Log } from "../parts/log.js";
 import { runTable } from "../parts/run-list.js";
-import { badge, status } from "../parts/status.js";
+import { badge, status, warnings } from "../parts/status.js";
 import { asText, textBlock, textPanel } from "../parts/text.js";
 
 const MOST_CHILDREN = 100; // as many as the API sends
@@ -34,6 +34,7 @@ export function run(page, id) {
       return [
         head(run, page.refresh),
         outcome(run),
+        warnings(run.warnings),
         h("div", { class: "split" }, h("div", { class: "stack" }, main), h("div", { class: "stack" }, side)),
       ];
     },
@@ -73,21 +74,15 @@ function outcome(run) {
     const hint = advice && h("span", { class: "muted" }, prose(advice));
     return notice("skipped", `Skipped ${why}`, summary && sentence(summary), hint);
   }
-  if (run.status === "queued" && run.not_before) {
+  if (run.status === "queued") {
     const what = run.attempt > 1 ? `Attempt ${run.attempt}` : "It";
-    const cause =
-      run.attempt > 1
-        ? summary && `The last one ended with: ${summary}`
-        : "A debounce or a delay holds it until then.";
     return notice(
       "queued",
-      `${what} is due ${countdown(run.not_before)}, at ${exactTime(run.not_before)}`,
-      cause,
+      waitOf(run),
+      run.not_before && `${what} is due ${countdown(run.not_before)}, at ${exactTime(run.not_before)}.`,
+      summary && `The last try ended with: ${summary}`,
+      h("span", { class: "muted" }, prose(WAITS[run.waiting_for]?.[1] ?? "")),
     );
-  }
-  if (run.status === "queued") {
-    const causes = "It waits for a free worker, for room under a concurrency limit, or for a pause to end.";
-    return notice("queued", "Waiting its turn", causes);
   }
   return hasEnded(run) && summary && notice(run.status, h("span", { class: "summary-text" }, summary));
 }
@@ -113,6 +108,7 @@ function details(run) {
     ["Exit code", run.exit_code],
     ["Cost", run.cost_usd != null && dollars(run.cost_usd)],
     ["Tokens", run.tokens != null && count(run.tokens)],
+    ["Session", run.session_id && code(run.session_id)],
     ["Branch", run.branch && code(run.branch)],
   ];
   return panel("Details", null, facts(pairs));

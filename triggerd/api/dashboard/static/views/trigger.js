@@ -1,6 +1,6 @@
 import { get, triggerPath } from "../core/api.js";
 import { h, memo } from "../core/dom.js";
-import { count, countdown, dayAndTime, dollars, schedule, sentence } from "../core/format.js";
+import { count, countdown, dayAndTime, dollars, plural, schedule, sentence } from "../core/format.js";
 import { href } from "../core/route.js";
 import { FAILURES } from "../core/words.js";
 import { triggerButtons } from "../parts/actions.js";
@@ -8,7 +8,7 @@ import { definition } from "../parts/definition.js";
 import { code, crumbs, figures, heading, link, nothing, notice, prose, time } from "../parts/layout.js";
 import { costPlot, durationPlot, PLOTTED_RUNS } from "../parts/plot.js";
 import { findRuns, runHistory } from "../parts/run-list.js";
-import { badge, status, strip, triggerBadges } from "../parts/status.js";
+import { badge, status, strip, triggerBadges, warnings } from "../parts/status.js";
 import { copyButton } from "../parts/text.js";
 
 const PLOTTED = { status: ["completed", "cancelled", ...FAILURES].join(), page_size: PLOTTED_RUNS };
@@ -38,6 +38,8 @@ export function trigger(page, slug) {
       removed && notice("deleted", "This trigger is no longer defined", "Its history is kept."),
       trigger?.status_reason && notice("warning", prose(sentence(trigger.status_reason))),
       trigger?.last_refusal && !trigger.last_refusal.accepted_since && refusal(trigger.last_refusal),
+      trigger?.rate_limited_until && limited(trigger.rate_limited_until),
+      warnings(trigger?.warnings),
       trigger?.url && address(trigger),
       trigger && standing(trigger),
       plots(plotted),
@@ -70,6 +72,11 @@ function refusal({ at, http_status: status, message, cause, client }) {
   return notice("warning", title, prose(sentence(cause ? `${message}. Likely cause: ${cause}` : message)));
 }
 
+function limited(until) {
+  const next = `Its agent's runs wait, and try again ${countdown(until)}.`;
+  return notice("queued", "Held by its provider's rate or usage limit", next);
+}
+
 function address({ url, methods }) {
   return h("div", { class: "copyable" }, h("b", null, methods.join(", ")), code(url), copyButton("URL", url));
 }
@@ -81,7 +88,11 @@ function standing(trigger) {
       ? ["Next fire", time(next, countdown), `${dayAndTime(next)} · ${schedule(trigger)}`]
       : ["Fires", h("small", null, schedule(trigger))],
     ["Last run", last ? status(last) : nothing, trigger.last_run_at && time(trigger.last_run_at)],
-    ["Runs in all", count(trigger.run_count), strip(trigger.recent)],
+    [
+      "Runs in all",
+      count(trigger.run_count),
+      [strip(trigger.recent), trigger.duplicates > 0 && ` ${plural(trigger.duplicates, "duplicate")}`],
+    ],
     [
       "Cost today",
       dollars(trigger.cost_today_usd),
