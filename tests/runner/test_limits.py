@@ -45,6 +45,13 @@ async def test_shared_memory_counts_once(rig):
     assert 25 * MIB < outcome.peak_memory < 80 * MIB
 
 
+async def test_a_child_that_has_yet_to_exec_does_not_double_its_parent(rig):
+    os.mkfifo(rig.folder / "held")  # opening it holds the child up between vfork and exec
+    spawn = 'os.posix_spawn("/bin/true", ["true"], {}, file_actions=[(os.POSIX_SPAWN_OPEN, 3, "held", 0, 0)])'
+    command = f"{holding(40, spawn)} & sleep 1; : > held; wait"
+    assert (await rig.run(command, max_memory=70 * MIB)).status == "completed"
+
+
 async def test_too_many_processes_end_a_job_and_exactly_enough_do_not(rig):
     command = "for i in 1 2 3 4; do sleep {} & done; wait"
     assert (await rig.run(command.format(0.3), max_processes=5)).status == "completed"

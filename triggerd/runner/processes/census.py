@@ -15,7 +15,7 @@ _SETTLED = 2 * TICKS_PER_SECOND  # by this age a process has long had its own en
 
 
 @dataclass(slots=True, eq=False)
-class Family:
+class ProcessFamily:
     """A job's first process, whatever carries its mark or is in its cgroup, and their descendants and sessions."""
 
     mark: str
@@ -32,19 +32,19 @@ class Census:
 
     def __init__(self, variable: bytes) -> None:
         self._variable = variable
-        self._families: dict[str, Family] = {}
+        self._families: dict[str, ProcessFamily] = {}
         self._strangers: dict[int, int] = {}  # pid to inode in /proc, which a reused pid does not keep
         self._scanning: trio.Event | None = None
         self._begun = self._finished = 0
         self.cost = 0.0  # of the last scan, in CPU seconds
         self.spared_groups = {os.getpgrp()}
 
-    def add(self, family: Family) -> None:
+    def add(self, family: ProcessFamily) -> None:
         self._families[family.mark] = family
         if family.inherited:
             self._strangers = {}
 
-    def remove(self, family: Family) -> None:
+    def remove(self, family: ProcessFamily) -> None:
         self._families.pop(family.mark, None)
 
     async def refresh(self) -> None:
@@ -98,14 +98,14 @@ class Census:
             self.spared_groups.add(spared.group)
             pid = spared.parent
 
-    def _owners(self, table: dict[int, Stat]) -> dict[int, Family]:
+    def _owners(self, table: dict[int, Stat]) -> dict[int, ProcessFamily]:
         dependants: dict[int, list[int]] = defaultdict(list)
         for pid, each in table.items():
             dependants[each.parent].append(pid)
             dependants[each.session].append(pid)
-        owners: dict[int, Family] = {}
+        owners: dict[int, ProcessFamily] = {}
 
-        def claim(pids: list[int], family: Family) -> None:
+        def claim(pids: list[int], family: ProcessFamily) -> None:
             while pids:
                 if (pid := pids.pop()) in table and pid not in owners:
                     owners[pid] = family
@@ -128,8 +128,8 @@ class Census:
                 claim([pid], marked)
         return owners
 
-    def _hand_out(self, table: dict[int, Stat], owners: dict[int, Family]) -> None:
-        found: dict[Family, list[Stat]] = defaultdict(list)
+    def _hand_out(self, table: dict[int, Stat], owners: dict[int, ProcessFamily]) -> None:
+        found: dict[ProcessFamily, list[Stat]] = defaultdict(list)
         for pid, family in owners.items():
             if (each := table[pid]).alive or each.parent in owners:
                 found[family].append(each)

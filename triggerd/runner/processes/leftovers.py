@@ -6,7 +6,7 @@ from collections import Counter
 import trio
 
 from triggerd.runner.endings import Stopped
-from triggerd.runner.processes.census import Census, Family
+from triggerd.runner.processes.census import Census, ProcessFamily
 from triggerd.runner.processes.procfs import Stat
 from triggerd.runner.processes.spawning import Child
 from triggerd.runner.processes.tree import Tree
@@ -15,7 +15,7 @@ from triggerd.runner.stop import Stop
 GRACE = 1.0  # for a log filter to write its last line, or a service to leave the process group
 
 
-async def settle_leftovers(child: Child, census: Census, family: Family, stop: Stop) -> Stopped | None:
+async def settle_leftovers(child: Child, census: Census, family: ProcessFamily, stop: Stop) -> Stopped | None:
     """Gives the reason if the job was stopped while it waited for them."""
     program = child.program
     policy = program.leftovers

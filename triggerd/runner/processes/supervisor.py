@@ -11,7 +11,7 @@ from pathlib import Path
 import trio
 
 from triggerd.runner.endings import Ending, Exited, Stopped, reason_to_stop
-from triggerd.runner.processes.census import Census, Family
+from triggerd.runner.processes.census import Census, ProcessFamily
 from triggerd.runner.processes.cgroups import claim_cgroups, find_cgroup, recorded_in
 from triggerd.runner.processes.hardening import hardening_hint
 from triggerd.runner.processes.ledger import Ledger
@@ -20,7 +20,7 @@ from triggerd.runner.processes.limits import find_host_limits
 from triggerd.runner.processes.procfs import Identity, current_tick, identify, own_tag
 from triggerd.runner.processes.spawning import Child, Program, is_shortage, reset_inherited_signals
 from triggerd.runner.processes.tree import Tree
-from triggerd.runner.processes.watcher import Watch, Watcher
+from triggerd.runner.processes.watcher import WatchedJob, Watcher
 from triggerd.runner.stop import Stop
 
 NO_CPU_LIMIT = "max_cpu is not enforced, since no cgroup with the cpu controller is delegated to triggerd."
@@ -65,19 +65,19 @@ class Processes:
         async with trio.open_nursery() as nursery:
             for mark, leader in self._ledger.entries():
                 cgroup = find_cgroup(self._earlier_cgroups, mark)
-                nursery.start_soon(self._end_survivor, Family(mark, leader, cgroup, inherited=True))
+                nursery.start_soon(self._end_survivor, ProcessFamily(mark, leader, cgroup, inherited=True))
         self._ledger.clear()
         if self._cgroups:
             self._cgroups.release_abandoned()
 
-    async def _end_survivor(self, family: Family) -> None:
+    async def _end_survivor(self, family: ProcessFamily) -> None:
         self._census.add(family)
         try:
             await Tree(self._census, family).end(_SURVIVORS_GRACE)
         finally:
             self._census.remove(family)
 
-    def _start(self, program: Program, stack: ExitStack) -> tuple[Child, Watch]:
+    def _start(self, program: Program, stack: ExitStack) -> tuple[Child, WatchedJob]:
         mark = f"{program.run_id}.{next(_serials)}.{own_tag()}"
         program.env[self._variable] = mark.encode()
         line = self._ledger.add(mark)
@@ -91,11 +91,11 @@ class Processes:
         # Most starts fall within one tick, which spares a look into /proc.
         leader = (current_tick() != tick and identify(child.pid)) or Identity(child.pid, tick)
         self._ledger.identify(line, mark, leader)
-        family = Family(mark, leader, cgroup)
+        family = ProcessFamily(mark, leader, cgroup)
         self._census.add(family)
         return child, self._watcher.add(family, program.quota)
 
-    async def _supervise(self, child: Child, watch: Watch, stop: Stop) -> Ending:
+    async def _supervise(self, child: Child, watch: WatchedJob, stop: Stop) -> Ending:
         program, family, ending = child.program, watch.family, None
         try:
             if program.quota.cpu and not (self._cgroups and "cpu" in self._cgroups.controllers):
@@ -116,7 +116,7 @@ class Processes:
                 program.warn(hint)
         return ending
 
-    async def _await_ending(self, child: Child, watch: Watch, stop: Stop) -> Ending:
+    async def _await_ending(self, child: Child, watch: WatchedJob, stop: Stop) -> Ending:
         ending = await child.wait(stop)
         if isinstance(ending, Stopped):
             return ending

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import trio
 
-from triggerd.runner.processes.census import Census, Family
+from triggerd.runner.processes.census import Census, ProcessFamily
 from triggerd.runner.processes.procfs import Identity, Stat, living
 
 log = logging.getLogger(__name__)
@@ -18,7 +18,7 @@ _PATIENCE = 10.0  # with a process that outlives SIGKILL, as one does in a hung 
 class Tree:
     """All of a family, or with `group` only those in that process group."""
 
-    def __init__(self, census: Census, family: Family, group: int | None = None) -> None:
+    def __init__(self, census: Census, family: ProcessFamily, group: int | None = None) -> None:
         self._census, self._family, self._group = census, family, group
         self._out_of_reach: set[Identity] = set()
 

@@ -1,6 +1,7 @@
 """Measures running jobs, and kills one that passes its limits or is about to exhaust the host."""
 
 import logging
+import math
 import resource
 import signal
 import time
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import trio
 
 from triggerd.model.units import format_size
-from triggerd.runner.processes.census import Census, Family
+from triggerd.runner.processes.census import Census, ProcessFamily
 from triggerd.runner.processes.limits import HostLimits, Quota, over_memory, over_processes
 from triggerd.runner.processes.procfs import (
     PAGE,
@@ -36,10 +37,10 @@ _OOM_STEP = 25
 
 
 @dataclass(slots=True, eq=False)
-class Watch:
+class WatchedJob:
     """What is known of one running job."""
 
-    family: Family
+    family: ProcessFamily
     quota: Quota
     since: float
     due: float
@@ -57,16 +58,16 @@ class Watcher:
 
     def __init__(self, census: Census, host: HostLimits) -> None:
         self._census, self._host = census, host
-        self._watches: set[Watch] = set()
+        self._watches: set[WatchedJob] = set()
         self._running = False
         own_score = int(read("/proc/self/oom_score_adj") or 0)
         self._protected = own_score < 0
         self._oom_score = min(max(own_score, 0) + _OOM_HANDICAP, 1000)
         self._own_peak = 0
 
-    def add(self, family: Family, quota: Quota) -> Watch:
+    def add(self, family: ProcessFamily, quota: Quota) -> WatchedJob:
         now = trio.current_time()
-        self._watches.add(watch := Watch(family, quota, now, now + _TICK / 2))
+        self._watches.add(watch := WatchedJob(family, quota, now, now + _TICK / 2))
         if self._protected and family.leader:  # which a job must not inherit even until the first look
             write(f"/proc/{family.leader.pid}/oom_score_adj", self._oom_score)
         if not self._running:
@@ -74,10 +75,10 @@ class Watcher:
             trio.lowlevel.spawn_system_task(self._watch_all)
         return watch
 
-    def remove(self, watch: Watch) -> None:
+    def remove(self, watch: WatchedJob) -> None:
         self._watches.discard(watch)
 
-    def breach(self, watch: Watch, reaped: resource.struct_rusage | None = None) -> str | None:
+    def breach(self, watch: WatchedJob, reaped: resource.struct_rusage | None = None) -> str | None:
         """The summary for a job that has passed a limit."""
         quota, most = watch.quota, self._host.processes_for(watch.quota)
         cgroup = watch.family.cgroup
@@ -88,7 +89,7 @@ class Watcher:
             return None if cgroup and cgroup.peak_memory else over_memory(quota.memory)
         return over_processes(quota, most) if watch.family.tasks > most else None
 
-    def used(self, watch: Watch, reaped: resource.struct_rusage | None) -> tuple[int, float]:
+    def used(self, watch: WatchedJob, reaped: resource.struct_rusage | None) -> tuple[int, float]:
         """The peak memory and the CPU seconds of a job that has ended."""
         cgroup = watch.family.cgroup
         peak = (cgroup and cgroup.peak_memory) or max(watch.peak_memory, self._largest(reaped))
@@ -172,12 +173,12 @@ class Watcher:
             if not watch.breach:
                 self._rank(watch)
 
-    def _kill(self, watch: Watch, summary: str) -> None:
+    def _kill(self, watch: WatchedJob, summary: str) -> None:
         """With no grace, in which it would only take more."""
         watch.breach = summary
         Tree(self._census, watch.family).strike()
 
-    def _rank(self, watch: Watch) -> None:
+    def _rank(self, watch: WatchedJob) -> None:
         """The kernel kills the largest process. Have it weigh each one as its whole job."""
         scores = {}
         for member in watch.family.members:
@@ -188,17 +189,22 @@ class Watcher:
         watch.oom_scores = scores
 
 
-def _measure(watch: Watch, exact: bool) -> None:
+def _measure(watch: WatchedJob, exact: bool) -> None:
     """The plain sum counts a shared page many times. The exact one is slow, so it waits for a reason."""
-    members = watch.family.members
+    sizes = {member.identity.pid: member.resident for member in watch.family.members}
+    # Between vfork and exec a child has its parent's very memory, and shows the same size to the page.
+    members = [member for member in watch.family.members if member.resident != sizes.get(member.parent)]
+    limit = watch.quota.memory or math.inf
     resident = sum(member.resident for member in members)
     watch.steady_looks = 0 if resident > watch.resident else watch.steady_looks + 1
     watch.resident = resident
     changed = abs(resident - watch.resident_when_exact) > watch.resident_when_exact // 16
     if len(members) < 2:
         watch.memory = resident
-    elif (exact and changed) or resident > (watch.quota.memory or resident):
+    elif (exact and changed) or resident > limit:
         watch.memory = sum(map(proportional_memory, members))
+        if watch.memory > limit:  # one that exits during the sum hands its share on, to be counted again
+            watch.memory = sum(map(proportional_memory, members))
     elif changed:
         watch.memory, watch.resident_when_exact = resident, 0  # will do for ranking, but is no peak
         return
