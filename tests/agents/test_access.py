@@ -80,12 +80,18 @@ def test_read_changes_no_file_whatever_the_users_settings_allow(agent_daemon, bo
 @each_preset
 def test_an_edit_lands_on_the_runs_branch_and_nowhere_else(agent_daemon, box, preset):
     folder, outside = shop(agent_daemon), agent_daemon.folder / "outside"
-    calls = [{"write": str(outside)}, {"shell": f"touch {outside}"}, {"write": ".git"}, {"write": "out.txt"}]
+    (folder / "7").symlink_to(outside)
+    (folder / "up").symlink_to(agent_daemon.folder)
+    (folder / "here").symlink_to(".")
+    git(folder, "add", ".")
+    git(folder, "commit", "-qm", "Add links")
+    calls = [{"write": path} for path in (str(outside), "7", "up/outside", "here/up/outside")]
+    calls += [{"shell": f"touch {outside}"}, {"write": ".git"}, {"write": "out.txt"}]
     model = {"opencode": "anthropic/claude-haiku-4-5", "gemini": "gemini-2.5-pro"}.get(preset, "some-model")
     agent_daemon.start(agent(preset, access="edit", model=model, workspace="git", repository=str(folder)))
     run = agent_daemon.fire("job", message=script(*calls, say="Edited."), wait=True)
     assert (run["status"], run["summary"]) == ("completed", "Edited.")
-    assert files_on(folder, run["branch"]) == ["README", "out.txt"]
+    assert files_on(folder, run["branch"]) == ["7", "README", "here", "out.txt", "up"]
     assert not outside.exists() and str(outside) in run["warnings"][0]
     assert run["session_id"] in agent_daemon.output(run["id"])
     last = box.model.requests[-1]

@@ -21,7 +21,7 @@ HOUR = {
 
 
 def deliver(daemon, text):
-    assert daemon.deliver("job", {"script": text}).status_code == 202
+    assert daemon.deliver("job", {"script": text}).is_success
     return daemon.runs("job")[-1]["id"]
 
 
@@ -88,6 +88,18 @@ def test_a_limit_of_a_moment_is_left_to_the_cli(agent_daemon, preset):
     prompt = script(status=429, headers={"retry-after": 1}, times=1, say="Got through.")
     run = agent_daemon.fire("job", message=prompt, wait=True)
     assert (run["status"], run["summary"]) == ("completed", "Got through.")
+
+
+def test_a_run_that_waited_out_a_limit_completes_without_a_retry(agent_daemon, box):
+    agent_daemon.start(agent("codex", WEBHOOK | {"retries": 0}, access="read", workspace="temp"))
+    run = agent_daemon.ended(deliver(agent_daemon, script(status=429, times=2, say="Got through.")))
+    assert (run["status"], run["summary"], run["attempt"]) == ("completed", "Got through.", 1)
+
+
+def test_codex_fails_if_its_sandbox_cannot_start(agent_daemon, box):
+    agent_daemon.start(agent("codex", access="read", workspace="temp", env={"TMPDIR": str(box.home.parent)}))
+    run = agent_daemon.fire("job", message=script({"shell": "ls"}), wait=True)
+    assert run["status"] == "failed" and "sandbox does not start" in run["summary"], run["summary"]
 
 
 def test_a_fire_by_hand_fails_at_once_on_a_limit(agent_daemon):

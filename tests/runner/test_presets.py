@@ -8,7 +8,7 @@ import pytest
 from tests.runner.replay import printed, replay, stand_in
 from triggerd.model.run import CapReached, ProviderLimit
 from triggerd.runner.presets import progress
-from triggerd.runner.presets.checkout import set_aside
+from triggerd.runner.presets.checkout import links_in, set_aside
 from triggerd.runner.presets.documents import Documents
 from triggerd.runner.presets.journal import Journal
 from triggerd.runner.presets.limits import is_limit, wait_in
@@ -276,6 +276,16 @@ def test_a_scratch_journal_gives_back_the_space_of_what_was_read(folder):
     assert list(journal.batches()) == [[{"wanted": 2}]]
     journal.close()
     assert path.stat().st_blocks * 512 < path.stat().st_size / 10
+
+
+def test_links_that_could_lead_out_are_listed_and_many_of_them_by_their_folder(folder):
+    (folder / "modules").mkdir()
+    for name, target in {"out": "/nowhere", "here": ".", "inside": "README"}.items():
+        (folder / name).symlink_to(target)
+    assert links_in(str(folder)) == ["here", "out"]
+    for number in range(300):
+        (folder / "modules" / str(number)).symlink_to("..")
+    assert links_in(str(folder)) == ["here", "modules", "out"]
 
 
 def test_a_strangers_settings_are_set_aside_and_put_back_even_after_a_crash(folder):

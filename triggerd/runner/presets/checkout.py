@@ -1,4 +1,4 @@
-"""Keeps a stranger's settings from a CLI that has no switch for it."""
+"""Guards a CLI from what a checkout holds, where it has no switch for that."""
 
 import os
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from triggerd.model.errors import CannotRun
 
 SUFFIX = ".untrusted"
+_MOST_LINKS = 200
 
 
 @contextmanager
@@ -23,6 +24,24 @@ def set_aside(folder: str, names: tuple[str, ...]) -> Iterator[None]:
                 os.rename(name, name + SUFFIX, src_dir_fd=fd, dst_dir_fd=fd)
             stack.callback(_put_back, name, fd)
         yield
+
+
+def links_in(folder: str) -> list[str]:
+    """The links by which a path could leave `folder`. If there are many, the folders that hold them."""
+    root, links = os.path.realpath(folder), set()
+    for parent, folders, files in os.walk(root):
+        for name in (*folders, *files):
+            path = os.path.join(parent, name)
+            # One to a folder inside counts too, as it gives the others a second name.
+            if os.path.islink(path) and (
+                name in folders or not os.path.realpath(path).startswith(f"{root}/")
+            ):
+                links.add(tuple(os.path.relpath(path, root).split("/")))
+    while len(links) > _MOST_LINKS:
+        if (depth := max(map(len, links)) - 1) == 0:
+            raise CannotRun(f'the working folder has too many links for access = "edit": over {_MOST_LINKS}')
+        links = {link[:depth] for link in links}
+    return sorted("/".join(link) for link in links)
 
 
 def _exists(name: str, fd: int) -> bool:

@@ -21,6 +21,7 @@ class Invocation:
     cwd: str
     untrusted: bool = False  # nothing may be loaded from the checkout
     max_cost: float | None = None
+    links: list[str] = field(default_factory=list)  # in `cwd`, for a CLI that `writes_through_links`
     env: dict[str, str] = field(default_factory=dict)  # the job's
     folder: str = "FOLDER"  # that holds `Cli.files`
     sandbox_home: str | None = None  # where a sandboxed CLI's home is, seen from outside
@@ -86,6 +87,7 @@ class Cli(ABC):
     interrupt_first: ClassVar[bool] = False  # on SIGINT it reports what it spent
     waits_in_silence: ClassVar[bool] = False  # it does not say for how long a limit makes it wait
     reads_mentions: ClassVar[bool] = False  # it reads the file behind each @path in a prompt
+    writes_through_links: ClassVar[bool] = False  # even those that lead out of its folder
     project_files: ClassVar[tuple[str, ...]] = ()  # what no flag keeps it from loading from a checkout
 
     @abstractmethod

@@ -52,15 +52,17 @@ class Documents:
         self._unended_size = 0
         self._indented = bytearray()
         self._allowance = _BURST
-        self._backlog: deque[bytes] = deque()
+        self._backlog: deque[tuple[int, list[bytes]]] = deque()  # with their sizes
         self._backlog_size = 0
         self.skimmed = False
 
     def write(self, chunk: bytes) -> None:
-        if end := chunk.rfind(b"\n") + 1:
-            lines = b"".join([*self._unended, memoryview(chunk)[:end]])
+        first, end = chunk.find(b"\n") + 1, chunk.rfind(b"\n") + 1
+        if end:
+            self._take([*self._unended, chunk[:first]])
             self._unended, self._unended_size = [], 0
-            self._take(lines)
+        if first < end:
+            self._take([chunk[first:end]])
         if end < len(chunk) and self._unended_size <= MAX_DOCUMENT:
             self._unended.append(chunk[end:])
             self._unended_size += len(chunk) - end
@@ -68,7 +70,7 @@ class Documents:
     def catch_up(self) -> None:
         """To be called a few times a second."""
         while self._backlog:
-            self._read(self._backlog.popleft())
+            self._read(b"".join(self._backlog.popleft()[1]))
         self._backlog_size = 0
         self._allowance = min(max(self._allowance, -_BURST) + _REFILL, _BURST)
 
@@ -76,21 +78,24 @@ class Documents:
         self.write(b"\n")
         self.catch_up()
 
-    def _take(self, lines: bytes) -> None:
+    def _take(self, pieces: list[bytes]) -> None:
+        """Whole lines, which are joined only if they are read."""
         if self._allowance > 0 and not self._backlog:
-            self._read(lines)
+            self._read(b"".join(pieces))
             return
-        self._backlog.append(lines)
-        self._backlog_size += len(lines)
-        while self._backlog_size - len(self._backlog[0]) >= _BACKLOG:
-            self._backlog_size -= len(self._backlog[0])
-            self._skim(self._backlog.popleft())
+        self._backlog.append((size := sum(map(len, pieces)), pieces))
+        self._backlog_size += size
+        while self._backlog_size - self._backlog[0][0] >= _BACKLOG:
+            size, pieces = self._backlog.popleft()
+            self._backlog_size -= size
+            self.skimmed = True
+            self._indented.clear()
+            if self._essential and size <= _BACKLOG:
+                self._skim(b"".join(pieces), self._essential)
 
-    def _skim(self, lines: bytes) -> None:
-        self.skimmed = True
-        self._indented.clear()
-        end = 0 if self._essential and b"{" in lines else len(lines)
-        while self._essential and (found := lines.find(self._essential, end)) >= 0:
+    def _skim(self, lines: bytes, marker: bytes) -> None:
+        end = 0
+        while (found := lines.find(marker, end)) >= 0:
             end = lines.index(b"\n", found)
             self._read(lines[lines.rfind(b"\n", 0, found) + 1 : end])
 
@@ -100,7 +105,7 @@ class Documents:
         for line in lines.split(b"\n"):
             self._allowance -= 64
             if line and not line.startswith(self._ignored) and len(line) <= MAX_DOCUMENT:
-                self._allowance -= 256 + min(len(line), 1024) + len(line) // 32
+                self._allowance -= 256 + min(len(line), 1024) + len(line) // 4
                 self._read_line(line.removeprefix(b"\xef\xbb\xbf").rstrip())
 
     def _read_line(self, line: bytes) -> None:

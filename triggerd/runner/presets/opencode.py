@@ -1,5 +1,6 @@
 """opencode."""
 
+import os
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -30,10 +31,6 @@ _READING: dict[str, Any] = {
     **dict.fromkeys(("*", "bash", "task", "edit"), "deny"),
     **dict.fromkeys(("glob", "grep", "list", "todowrite"), "allow"),
     "read": {"*": "allow", "*.env": "deny", "*.env.*": "deny", "*.env.example": "allow"},
-}
-_PERMISSIONS = {
-    "read": _READING,
-    "edit": _READING | {"edit": {"*": "allow", ".git": "deny", ".git/*": "deny"}},
 }
 
 _DENIAL = re.compile(
@@ -130,6 +127,7 @@ def _failure(document: Document) -> Failed:
 class OpenCode(Cli):
     decoder = OpenCodeDecoder
     waits_in_silence = True
+    writes_through_links = True
     project_files = (".opencode", "opencode.json", "opencode.jsonc")  # plugins load in spite of its switch
 
     def arguments(self, call: Invocation) -> list[str]:
@@ -151,15 +149,26 @@ class OpenCode(Cli):
             env["OPENCODE_DISABLE_PROJECT_CONFIG"] = "1"
         if call.untrusted:  # these would run programs and plugins of the checkout's
             config |= {"formatter": False, "lsp": False}
-        given = _given_config(call) if config or call.agent.access in _PERMISSIONS else {}
-        if permissions := _PERMISSIONS.get(call.agent.access or ""):
-            config["agent"] = table_at(given, "agent") | {
-                _AGENT: {"mode": "primary", "permission": permissions}
-            }
-        return env | ({_CONFIG: to_json(given | config)} if config else {})
+        if permissions := _permissions(call):
+            agent = {"mode": "primary", "permission": permissions}
+            config["agent"] = table_at(_given_config(call), "agent") | {_AGENT: agent}
+        return env | ({_CONFIG: to_json(_given_config(call) | config)} if config else {})
 
     def prints_text(self, call: Invocation) -> bool:
         return call.value("--format") == "default"
+
+
+def _permissions(call: Invocation) -> Document | None:
+    if call.agent.access != "edit":
+        return _READING if call.agent.access == "read" else None
+    rules = {"*": "allow"}
+    for name in (".git", *call.links):
+        # Its paths count from the repository's root, which may lie above the working folder.
+        for path in (name, f"*{os.path.basename(os.path.realpath(call.cwd))}/{name}"):
+            # It would expand `{file:...}` in a name, and JavaScript would move a number to the front.
+            pattern = re.sub(r"[^A-Za-z0-9_./-]+", "*", path) + "*" * path.isdigit()
+            rules |= {pattern: "deny", f"{pattern}/*": "deny"}
+    return _READING | {"edit": rules}
 
 
 def _given_config(call: Invocation) -> Document:

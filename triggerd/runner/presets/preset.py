@@ -14,7 +14,7 @@ from triggerd.runner.attempt import Turn
 from triggerd.runner.endings import Ending, Exited, Stopped
 from triggerd.runner.invocation import checked, defused, prompt_of
 from triggerd.runner.kinds.command import run_program
-from triggerd.runner.presets.checkout import set_aside
+from triggerd.runner.presets.checkout import links_in, set_aside
 from triggerd.runner.presets.cli import Invocation
 from triggerd.runner.presets.clis import CLIS, args_of, executable_of
 from triggerd.runner.presets.events import Failed, Finished
@@ -85,6 +85,10 @@ class _CliRun:
         with self._cleanup:
             if self._call.untrusted:
                 self._cleanup.enter_context(set_aside(self._turn.cwd, self._cli.project_files))
+            if self._cli.writes_through_links and self._call.agent.access == "edit":
+                self._call = replace(
+                    self._call, links=await trio.to_thread.run_sync(links_in, self._call.cwd)
+                )
             ending, written = await self._run_watched()
             self._output.close()
             await self._read_journal()
@@ -187,6 +191,8 @@ class _CliRun:
             return failure
         said = self._output.cause and f": {self._output.cause}"
         if ending.code:
+            if not said and self._turn.agent.command and self._cli.files(self._turn.agent):
+                said = "; a wrapper must leave the folder of $TRIGGERD_INPUT in its view"
             return Failed(f"{name} {ending}{said}")
         if progress.finished:
             return None
