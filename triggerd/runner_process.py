@@ -19,9 +19,6 @@ import msgspec
 import trio
 from msgspec.structs import replace
 
-from triggerd.config.errors import ConfigError
-from triggerd.config.loader import load_config
-from triggerd.config.locations import find_config
 from triggerd.host import systemd
 from triggerd.host.logs import set_up_logging
 from triggerd.host.sockets import raise_descriptor_limit
@@ -52,18 +49,37 @@ class Setup(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def run(path: str | None) -> None:
-    if handed := os.environ.pop(_SETUP, None):
-        setup = msgspec.json.decode(handed, type=Setup)
-    else:
-        setup = _read_setup(find_config(path))
+    handed = os.environ.pop(_SETUP, None) or _read_setup_apart(path)
+    setup = (
+        msgspec.json.decode(handed, type=Setup) if handed else _read_setup(path)
+    )  # which raises the reason
     set_up_logging(setup.log_format)
     environment = dict(os.environ)
     if successor := trio.run(_serve, setup, environment):
         os.execve(sys.executable, _command(), environment | _handing(successor))
 
 
-def _read_setup(path: Path) -> Setup:
-    config = load_config(path)
+def _read_setup_apart(path: str | None) -> bytes:
+    """In a child, since the loader and a large config would stay in memory. Empty if it fails."""
+    ours, theirs = os.pipe()
+    if (child := os.fork()) == 0:
+        try:
+            os.write(theirs, msgspec.json.encode(_read_setup(path)))
+        finally:
+            os._exit(0)
+    os.close(theirs)
+    with open(ours, "rb") as pipe:
+        encoded = pipe.read()
+    with suppress(ChildProcessError):  # where SIGCHLD came ignored
+        os.waitpid(child, 0)
+    return encoded
+
+
+def _read_setup(path: str | None) -> Setup:
+    from triggerd.config.loader import load_config
+    from triggerd.config.locations import find_config
+
+    config = load_config(find_config(path))
     daemon = config.daemon
     return Setup(
         config=config.path,
@@ -103,7 +119,7 @@ async def _serve(setup: Setup, environment: dict[str, str]) -> Setup | None:
                 life.service.close()
                 signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # one that comes now is the next build's
                 nursery.cancel_scope.cancel()
-    log.info("the runner becomes the installed build" if successor else "the runner has stopped")
+    log.info("runner %d %s", os.getpid(), "becomes the installed build" if successor else "has stopped")
     return successor
 
 
@@ -173,8 +189,10 @@ class _Life:
         systemd.notify("STOPPING=1", f"STATUS=Stopping; {running} under way")
         log.info("the runner is stopping, with %s under way; a second signal ends the wait for them", running)
         grace = self._setup.shutdown_grace
-        with suppress(ConfigError, OSError):  # it may have been changed since, as a runner lives long
-            grace = _read_setup(Path(self._setup.config)).shutdown_grace
+        with suppress(
+            Exception
+        ):  # the config may have changed since, and may be broken, or the code replaced
+            grace = _read_setup(self._setup.config).shutdown_grace
         self._grace.deadline = trio.current_time() + grace
         await self.service.stop(self._grace)
         for exited in list(self._stand_ins.values()):

@@ -22,6 +22,7 @@ NAMES = (
     "presets",
     "sandbox",
     "ending",
+    "runner",
 )
 
 

@@ -3,11 +3,13 @@
 import os
 import shutil
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
+from tests.bench.usage import resident_mib
 from tests.harness import ROOT, is_alive, wait_for
 from tests.runner.repositories import git, make_repository
 from triggerd.client import Client, ConnectionLost
@@ -354,14 +356,17 @@ def test_an_embedded_daemon_still_sees_the_runners_runs_out(daemon):
     assert daemon.reload(CONFIG, runner="separate")["needs_restart"] == ["daemon.runner"]
 
 
-def test_large_odd_and_deep_bodies_reach_the_job_as_they_came(daemon):
+def test_large_odd_and_deep_bodies_reach_the_job_and_leave_the_runner_small(daemon):
     daemon.start(BODIES)
     for body in (b'["%b"]' % (b"x" * 2**23), b'["\xff\\ud800", 1e999]', b"[" * 900 + b"]" * 900, b"\0\xfe"):
         answer = daemon.deliver("size", body, {"Content-Type": "application/octet-stream"})
         assert daemon.ended(answer.json()["run_id"])["summary"] == str(len(body))
+    wait_for(lambda: resident_mib(daemon.runner.pid) <= 35, "the runner to be small again")
 
 
-def test_an_idle_runner_is_small(daemon):
-    assert daemon.start().fire("quick", wait=True)["status"] == "completed"
-    status = Path(f"/proc/{daemon.runner.pid}/status").read_text()
-    assert int(status.partition("VmRSS:")[2].split()[0]) <= 35 * 1024
+def test_a_runner_says_why_it_cannot_start(daemon):
+    daemon.config.write_text("[daemon")
+    command = [sys.executable, "-m", "triggerd", "--config", daemon.config, "runner"]
+    result = subprocess.run(command, env=daemon.env, capture_output=True, text=True, timeout=60)
+    assert (result.returncode, len(result.stderr.splitlines())) == (1, 1)
+    assert "triggerd.toml:1" in result.stderr

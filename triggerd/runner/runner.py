@@ -53,9 +53,8 @@ class Runner:
         home = home.absolute() if home else state_dir
         processes = Processes(home)
         self.environments = Environments(socket_path)
-        self._host = Host(
-            processes, self.environments, Exchanges(state_dir, processes.owner), (str(state_dir), socket_path)
-        )
+        private_paths = (str(state_dir), socket_path) if socket_path else (str(state_dir),)
+        self._host = Host(processes, self.environments, Exchanges(state_dir, processes.owner), private_paths)
         self._workspaces = Workspaces(state_dir / "workspaces", self._host, home / "workspaces")
         self.logs = Logs(state_dir / "logs")
 

@@ -1,7 +1,6 @@
 """The folder that each separate runner has under `runners/`. The runner lives as long as its socket listens."""
 
 import errno
-import fcntl
 import os
 import re
 import shutil
@@ -19,6 +18,7 @@ import trio
 import triggerd
 from triggerd.runner.links.journal import Journal
 from triggerd.runner.runner import Runner
+from triggerd.runner.workspaces.locks import try_lock
 
 _NAME = re.compile(r"[0-9a-f]{16}-[0-9]+")
 
@@ -95,7 +95,7 @@ class Home:
     async def _locked(self) -> AsyncIterator[None]:
         lock = os.open(self.path, os.O_DIRECTORY)
         try:
-            while not _try_lock(lock):
+            while not try_lock(lock):
                 await trio.sleep(0.02)
             yield
         finally:
@@ -103,13 +103,6 @@ class Home:
 
     def remove(self) -> None:
         shutil.rmtree(self.path, ignore_errors=True)
-
-
-def _try_lock(descriptor: int) -> bool:
-    with suppress(BlockingIOError):
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return True
-    return False
 
 
 def homes_in(state_dir: Path) -> list[Home]:

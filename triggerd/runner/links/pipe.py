@@ -34,10 +34,13 @@ class Pipe:
                 with suppress(trio.BrokenResourceError):
                     async for chunk in self._stream:
                         buffer += chunk
-                        for message in decode(buffer):
-                            if not self._scope.cancel_called:
-                                receive(message)
+                        self._hand_on(decode(buffer), receive)
                 nursery.cancel_scope.cancel()
+
+    def _hand_on(self, messages: list[Message], receive: Callable[[Message], None]) -> None:
+        for message in messages:
+            if not self._scope.cancel_called:
+                receive(message)
 
     async def _send_forever(self) -> None:
         with suppress(trio.BrokenResourceError):  # what the other side sent before it went is still read

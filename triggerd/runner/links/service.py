@@ -1,5 +1,6 @@
 """A separate runner: it listens for the daemon, makes way for a newer runner, and stops gently."""
 
+import gc
 import logging
 import os
 import socket
@@ -38,6 +39,8 @@ log = logging.getLogger(__name__)
 Phase = Literal["ready", "upgrading", "retiring", "stopping", "stopped"]
 
 LOG_NEWS_EVERY = 0.05  # seconds; a job that prints without pause must not flood the daemon
+LARGE_ORDER = 2**17  # bytes
+_MMAP_THRESHOLD = -3
 LAST_WORDS = 2.0  # how long a runner that is leaving waits for the daemon to store its outcomes
 
 
@@ -61,6 +64,7 @@ class Service:
         self._own_environment = dict(os.environb)
         self._grown: set[int] = set()
         self._growth = trio.Event()
+        self._trim_is_due = False
 
     def start(self, listener: socket.socket, parent: int | None) -> None:
         """Takes over from every older runner, and clears up after the dead ones."""
@@ -123,7 +127,8 @@ class Service:
             if pipe is self._daemon:
                 self._daemon = None
                 self.keeper.detach()
-                log.info("the daemon has gone; %s going on", plural(self.keeper.running, "run"))
+                if self.phase != "stopped":
+                    log.info("the daemon has gone; %s going on", plural(self.keeper.running, "run"))
 
     def _receive(self, pipe: Pipe, message: Message) -> None:
         match message:
@@ -133,6 +138,10 @@ class Service:
                 self._on_successor(message)
             case Carry() if self.phase != "stopped":
                 self.keeper.take(message)
+                if len(message.order) > LARGE_ORDER and not self._trim_is_due:
+                    self._trim_is_due = True
+                    _call_glibc("mallopt", _MMAP_THRESHOLD, LARGE_ORDER)  # or a thread's heap would keep it
+                    self._nursery.start_soon(self._trim_once_idle)
             case Halt() | Acknowledge() | Answer():
                 self.keeper.receive(message)
 
@@ -157,6 +166,14 @@ class Service:
                 State(self.phase, os.getpid(), __version__, build(), ORDER_FIELDS, held, latest)
             )
 
+    async def _trim_once_idle(self) -> None:
+        """The C library would keep the memory of a large order for good."""
+        while self.keeper.held:
+            await trio.sleep(1)
+        self._trim_is_due = False
+        gc.collect()
+        _call_glibc("malloc_trim", 0)
+
     def _note_growth(self, run_id: int) -> None:
         if self._daemon:
             self._grown.add(run_id)
@@ -170,6 +187,13 @@ class Service:
                     self._daemon.post(LogsGrew(list(self._grown)))
                 self._grown, self._growth = set(), trio.Event()
             await trio.sleep(LOG_NEWS_EVERY)
+
+
+def _call_glibc(function: str, *arguments: int) -> None:
+    with suppress(ImportError, AttributeError):  # another C library
+        import ctypes
+
+        ctypes.CDLL(None)[function](*arguments)
 
 
 async def _clear_up(home: Home) -> None:

@@ -4,13 +4,12 @@ import os
 import re
 from typing import Any
 
-import trio
-
 from triggerd.model.errors import CannotRun
 from triggerd.model.templates import render, variables_in
 from triggerd.model.text import quoted
 from triggerd.runner.endings import Exited
 from triggerd.runner.workspaces.git import Git, GitFailed
+from triggerd.runner.workspaces.locks import SharedLock
 from triggerd.runner.workspaces.records import Record
 
 # What git forbids in a ref's name, and what it would read as an option, a refspec or an expression.
@@ -46,7 +45,7 @@ async def local_commit(git: Git, record: Record, name: str) -> str:
     )
 
 
-async def fetched_commit(git: Git, record: Record, turn: trio.Lock, template: str, name: str) -> str:
+async def fetched_commit(git: Git, record: Record, turn: SharedLock, template: str, name: str) -> str:
     """It comes under a ref of the run's own, so that no other run or ref is disturbed."""
     remote, own = await git.remote(), _own_refs(record)
     if template.startswith(f"{remote}/"):
@@ -69,7 +68,7 @@ async def fetched_commit(git: Git, record: Record, turn: trio.Lock, template: st
     return commit
 
 
-async def fetch(git: Git, turn: trio.Lock, *arguments: str) -> None:
+async def fetch(git: Git, turn: SharedLock, *arguments: str) -> None:
     """A slow network holds up no other run, unless this trips over a worktree that is half made."""
     try:
         await git.run(*_FETCH, *arguments)

@@ -5,7 +5,6 @@ import math
 import os
 import re
 import time
-from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +16,7 @@ from triggerd.runner.processes.accounts import Account
 from triggerd.runner.streams import Capture
 from triggerd.runner.workspaces.bases import fetch
 from triggerd.runner.workspaces.git import Git, GitFailed
+from triggerd.runner.workspaces.locks import SharedLock, SharedLocks
 from triggerd.runner.workspaces.records import FOR_OTHER_USERS
 
 CLONE_TIMEOUT = 3600.0
@@ -25,7 +25,7 @@ CLONE_TIMEOUT = 3600.0
 class Clones:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._updating: defaultdict[str, trio.Lock] = defaultdict(trio.Lock)
+        self._updating = SharedLocks(folder.with_name("locks"), "clone")
 
     def place_of(self, url: str, account: Account | None) -> str:
         """The clone's folder, which is empty at first. Another user's is outside, behind a link."""
@@ -46,7 +46,7 @@ class Clones:
         place.symlink_to(outside)
         return outside
 
-    async def update(self, git: Git, url: str, turn: trio.Lock) -> None:
+    async def update(self, git: Git, url: str, turn: SharedLock) -> None:
         """Each step can be repeated, so a clone that was cut short goes on with the next run."""
         lock = self._updating[git.cwd]
         with git.stop.cancelling(math.inf) as waiting:

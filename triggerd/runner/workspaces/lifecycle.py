@@ -2,7 +2,6 @@
 
 import logging
 import os
-from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,6 +24,7 @@ from triggerd.runner.workspaces.bases import fetched_commit, local_commit, rende
 from triggerd.runner.workspaces.clones import Clones
 from triggerd.runner.workspaces.confined import ConfinedWorktree
 from triggerd.runner.workspaces.git import Git, GitFailed
+from triggerd.runner.workspaces.locks import SharedLock, SharedLocks
 from triggerd.runner.workspaces.pushing import pushed, with_trouble
 from triggerd.runner.workspaces.records import FOR_OTHER_USERS, Record, RecordFile, records_in
 from triggerd.runner.workspaces.setup import set_up
@@ -49,7 +49,7 @@ class Workspaces:
         self._records = records
         self._folder, self._host = folder, host
         self._clones = Clones(folder.with_name("repositories"))
-        self._turns: defaultdict[str, trio.Lock] = defaultdict(trio.Lock)
+        self._turns = SharedLocks(folder.with_name("locks"), "worktrees")
 
     async def run_within(self, turn: Turn, perform: Perform) -> Outcome:
         agent, attempt = turn.agent, turn.attempt
@@ -165,7 +165,7 @@ class Workspaces:
             return ConfinedWorktree(file, git, self._turn_at(file.record))
         return Worktree(file, git, self._turn_at(file.record))
 
-    def _turn_at(self, record: Record) -> trio.Lock:
+    def _turn_at(self, record: Record) -> SharedLock:
         return self._turns[os.path.realpath(record.repository)]
 
 

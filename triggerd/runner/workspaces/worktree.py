@@ -11,11 +11,12 @@ from triggerd.model.errors import CannotRun
 from triggerd.model.text import quoted
 from triggerd.runner.workspaces.bases import drop_fetched
 from triggerd.runner.workspaces.git import Git, GitFailed
+from triggerd.runner.workspaces.locks import SharedLock
 from triggerd.runner.workspaces.records import RecordFile
 
 
 class Worktree:
-    def __init__(self, file: RecordFile, git: Git, turn: trio.Lock) -> None:
+    def __init__(self, file: RecordFile, git: Git, turn: SharedLock) -> None:
         self._file, self._record, self._git = file, file.record, git
         self._turn = turn  # git trips over a worktree that another git has half made or half removed
 
