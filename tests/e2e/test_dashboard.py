@@ -28,6 +28,11 @@ description = "it's 100% fine"
 command = "true"
 
 [[triggers]]
+slug = "boxed"
+command = "true"
+sandbox = {{ network = ["example.com"] }}
+
+[[triggers]]
 slug = "markup"
 name = "{MARKUP}"
 description = "{MARKUP}"
@@ -225,6 +230,11 @@ def test_a_skipped_run_says_why(daemon, visitor):
     panel(page, "Details").get_by_role("link", name="markup").click()
     expect(page.get_by_text(daemon.trigger("markup")["url"])).to_be_visible()
     expect(panel(page, "Definition")).to_contain_text("body.wanted")
+
+
+def test_a_triggers_sandbox_is_shown_key_by_key(daemon, visitor):
+    page = visitor.sign_in(daemon, "/triggers/boxed")
+    expect(panel(page, "Definition")).to_contain_text(re.compile(r"sandbox\.network.*example\.com"))
 
 
 def test_a_run_shows_its_steps_output_and_children(daemon, visitor):

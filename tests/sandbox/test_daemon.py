@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import ROOT, wait_for
+from tests.harness import ROOT, UNFINISHED, wait_for
+from tests.runner.repositories import files_on
 
 CONFIG = """
 include = ["conf.d/*.toml"]
@@ -112,3 +113,38 @@ def test_the_key_is_shown_guarded_and_checked_by_doctor(daemon):
     assert daemon.trigger("own")["sandbox"] == {"network": False, "write": [f"{daemon.folder}/out"]}
     daemon.ctl("update", "own", "--sandbox", "false")
     assert "sandbox" not in daemon.trigger("own")
+
+
+def test_a_sandboxed_run_outlasts_a_crash_and_its_retry_only_pushes(daemon, shop):
+    hook, out = daemon.folder / "remote.git/hooks/pre-receive", daemon.folder / "out"
+    hook.write_text('#!/bin/sh\nrm "$0"; exit 1')
+    hook.chmod(0o755)
+    out.mkdir()
+    daemon.configure(f"""
+        [agents.default]
+        command = '''
+            echo run >> {out}/runs; until [ -e {out}/go ]; do sleep 0.05; done
+            touch a; echo '{{"cost_usd": 2, "summary": "made a"}}' > $TRIGGERD_RESULT
+        '''
+        workspace = "git"
+        repository = "shop"
+        push = true
+        sandbox = {{ write = ["out"] }}
+
+        [[triggers]]
+        slug = "job"
+        retries = 1
+        retry_delay = 0
+    """)
+    daemon.start_runner()
+    daemon.start()
+    run_id = daemon.fire("job")["id"]
+    wait_for(lambda: (out / "runs").exists() or daemon.run(run_id)["status"] not in UNFINISHED)
+    assert daemon.run(run_id)["status"] == "running", daemon.run(run_id)["summary"]
+    daemon.kill()
+    daemon.start()
+    (out / "go").touch()
+    run = daemon.ended(run_id)
+    assert (run["status"], run["summary"], run["attempt"], run["cost_usd"]) == ("completed", "made a", 2, 2)
+    assert (out / "runs").read_text() == "run\n"
+    assert files_on(daemon.folder / "remote.git", run["branch"]) == ["README", "a"]

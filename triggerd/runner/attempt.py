@@ -73,7 +73,8 @@ class Attempt:
     @property
     def private_paths(self) -> tuple[str, ...]:
         credentials = os.environ.get("CREDENTIALS_DIRECTORY") or "/run/credentials"
-        return (*self.order.private_paths, *self.host.private_paths, credentials)
+        # A separate runner is not told the socket's path, and an empty one would stand for the working folder.
+        return tuple(filter(None, (*self.order.private_paths, *self.host.private_paths, credentials)))
 
     @property
     def stop(self) -> Stop:
