@@ -1,3 +1,4 @@
+import json
 from urllib.parse import quote_plus
 
 import msgspec
@@ -14,7 +15,7 @@ from triggerd.model.fire import Payload, read_payload, variables
 from triggerd.model.predicates import compile_predicate
 from triggerd.model.templates import render
 from triggerd.model.trigger import Trigger
-from triggerd.model.values import SMALL
+from triggerd.model.values import SMALL, lookup
 
 JSON = "application/json"
 DEEP = "[" * 5000 + "]" * 5000
@@ -90,6 +91,14 @@ def test_numbers_keep_their_text_and_a_large_body_reads_as_a_small_one(padding, 
     for test in ["body.v = 1.1", "body.v > 1", "body.v = '1.10'", "body.v LIKE '%.10'", "body.v IN (1.1, 2)",
                  "body.v AND NOT body.in.z", "body.n IS NULL", "length(body.in.l) = 4", "body.in.l:2.5"]:  # fmt: skip
         assert compile_predicate(test.replace("body.in", "body.`in`")).matches(names), test
+
+
+def test_a_large_object_of_many_members_is_searched_and_not_opened():
+    members = {str(n): [n] for n in range(SMALL // 10)} | {'a"b': "odd"}
+    body = RawBody.of(json.dumps({"in": members, "list": list(members)}).encode(), JSON).value
+    assert isinstance(body["in"], msgspec.Raw)
+    found = {"in.7.0": 7, 'in.a"b': "odd", "in.x": None, "list.3": "3", "list.5000": "5000", "list.x": None}
+    assert {path: lookup(body, path.split(".")) for path in found} == found
 
 
 @given(st.binary(), st.sampled_from([JSON, FORM, ""]))

@@ -7,6 +7,7 @@ number such as 1.10 keeps its text, and how most of a large document is never pa
 import codecs
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import msgspec
@@ -15,6 +16,7 @@ from msgspec import Raw
 from triggerd.model.errors import InvalidValue
 
 MAX_NESTING = 64
+_MOST_MEMBERS = 1000  # of a large object or list that it is worth keeping track of
 SMALL = 256 * 2**10  # bytes that take a millisecond or two to verify and parse
 
 
@@ -87,7 +89,22 @@ def outline(raw: Raw, levels: int = 4) -> Any:
     """A large document with only its large objects opened, so that `lookup` need not search it again."""
     if len(raw) <= SMALL or not levels or _first(raw) != b"{":
         return raw
-    return {key: outline(member, levels - 1) for key, member in _MEMBERS.decode(raw).items()}
+    budget = iter(range(_MOST_MEMBERS))
+
+    def counted(_: type, key: str) -> _Key:
+        if next(budget, None) is None:
+            raise OverflowError
+        return _Key(key)
+
+    try:
+        members = msgspec.json.decode(raw, type=dict[_Key, Raw], dec_hook=counted)
+    except OverflowError:
+        return raw
+    return {str(key): outline(member, levels - 1) for key, member in members.items()}
+
+
+class _Key(str):
+    """msgspec asks a hook for each of these, which can then stop it."""
 
 
 def _first(raw: Raw) -> bytes:
@@ -132,7 +149,7 @@ def to_json(value: Any) -> str:
 def lookup(value: Any, path: Iterable[str]) -> Any:
     """What a dotted path leads to, or None. A number indexes a list."""
     found = locate(value, path)
-    return parsed(found) if type(found) is Raw else found
+    return opened(found) if type(found) is Raw else found
 
 
 def text_at(value: Any, *paths: str) -> str | None:
@@ -145,7 +162,7 @@ def locate(value: Any, path: Iterable[str]) -> Any:
     """As `lookup`, but what it finds may have yet to be parsed."""
     for key in path:
         if type(value) is Raw:
-            value = opened(value)
+            value = _with_only(value, key) if is_large_json(value) else parsed(value)
         if isinstance(value, dict):
             value = value.get(key)
         elif isinstance(value, list) and key.isdecimal() and len(key) < 10 and int(key) < len(value):
@@ -153,6 +170,27 @@ def locate(value: Any, path: Iterable[str]) -> Any:
         else:
             return None
     return value
+
+
+def _with_only(raw: Raw, key: str) -> Any:
+    """Enough of a large object or list to look `key` up in, at no cost in memory for all the rest."""
+    with suppress(ValueError, RecursionError):  # such as for a key that no struct can have
+        if _first(raw) == b"{":
+            return {key: _picker(key).decode(raw).value}
+        if key.isdecimal() and (count := int(key) + 1) <= _MOST_MEMBERS:
+            return list(msgspec.structs.astuple(_head(count).decode(raw)))
+    return opened(raw) if _first(raw) == b"{" or key.isdecimal() else None
+
+
+@lru_cache(maxsize=256)
+def _picker(key: str) -> "msgspec.json.Decoder[Any]":
+    return msgspec.json.Decoder(msgspec.defstruct("Member", [("value", Raw, None)], rename={"value": key}))
+
+
+@lru_cache(maxsize=16)
+def _head(count: int) -> "msgspec.json.Decoder[Any]":
+    items = [(f"item{index}", Raw, None) for index in range(count)]
+    return msgspec.json.Decoder(msgspec.defstruct("Head", items, array_like=True))
 
 
 def opened(raw: Raw) -> Any:
@@ -166,6 +204,8 @@ def opened(raw: Raw) -> Any:
 
 def with_defaults(value: Any, defaults: Any) -> Any:
     """A fire's input over a trigger's static one: it replaces it, unless both are objects."""
+    if isinstance(defaults, dict) and is_large_json(value):
+        value = opened(value)
     if isinstance(value, dict) and isinstance(defaults, dict):
         return defaults | value
     return defaults if value is None else value

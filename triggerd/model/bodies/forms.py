@@ -17,8 +17,18 @@ _PAYLOAD = b"payload="
 
 def parse_fields(data: bytes, charset: str = "utf-8") -> dict[str, Any]:
     """A form or a query. A name that is repeated gives a list."""
-    pairs = (pair.partition(b"=") for pair in data.split(b"&") if pair)
-    return _grouped((_field_text(name, charset), _field_text(value, charset)) for name, _, value in pairs)
+    return _grouped((_field_text(name, charset), _field_text(value, charset)) for name, value in _pairs(data))
+
+
+def _pairs(data: bytes) -> Iterator[tuple[memoryview, memoryview]]:
+    """Views, since one field can be nearly all of a large body."""
+    view, start = memoryview(data), 0
+    while start < len(data):
+        end = found if (found := data.find(b"&", start)) >= 0 else len(data)
+        equals = found if (found := data.find(b"=", start, end)) >= 0 else end
+        if end > start:
+            yield view[start:equals], view[equals + 1 : end]
+        start = end + 1
 
 
 def _grouped(pairs: Iterable[tuple[str, str]]) -> dict[str, Any]:
@@ -72,8 +82,8 @@ def form_payload(body: Iterable[bytes]) -> Iterator[bytes]:
     return _unquoted(value())
 
 
-def _field_text(quoted: bytes, charset: str) -> str:
-    slices = (quoted[start : start + _SLICE] for start in range(0, len(quoted), _SLICE))
+def _field_text(quoted: memoryview, charset: str) -> str:
+    slices = (bytes(quoted[start : start + _SLICE]) for start in range(0, len(quoted), _SLICE))
     return b"".join(_unquoted(slices)).decode(charset, errors="replace")
 
 

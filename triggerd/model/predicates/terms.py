@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from msgspec import Raw
 
 from triggerd.model.templates import as_text
-from triggerd.model.values import lookup, parsed
+from triggerd.model.values import lookup, opened, parsed
 
 Evaluate = Callable[[dict[str, Any]], Any]
 Comparison = Callable[[Any, Any], bool]
@@ -41,7 +41,7 @@ def path(keys: tuple[str, ...]) -> Term:
     if keys == ("raw_body",):
         return Term(lambda document: as_text(document.get(first)) if first in document else None)
     if not rest:
-        return Term(lambda document: parsed(value) if type(value := document.get(first)) is Raw else value)
+        return Term(lambda document: opened(value) if type(value := document.get(first)) is Raw else value)
     return Term(lambda document: lookup(document.get(first), rest))
 
 

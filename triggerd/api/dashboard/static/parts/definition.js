@@ -8,7 +8,7 @@ import { asText, textBlock } from "./text.js";
 // Its state, and the keys that the page's head shows. Whatever else the API sends is a key.
 const SHOWN_ELSEWHERE = new Set([
   ...["slug", "name", "description", "labels", "status", "status_reason", "defined_in", "url", "when"],
-  ...["next_run_at", "last_run_at", "last_status", "recent", "run_count", "queued", "running"],
+  ...["next_run_at", "last_run_at", "last_status", "last_refusal", "recent", "run_count", "queued", "running"],
   ...["cost_usd", "cost_today_usd", "created_at", "updated_at", "deleted_at"],
 ]);
 const CODE_KEYS = ["command", "handler", "gate", "filter", "predicate", "prompt", "input"];
