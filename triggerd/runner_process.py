@@ -6,6 +6,7 @@ stand-in. Its pid never changes, so whatever supervises it notices nothing.
 """
 
 import gc
+import itertools
 import logging
 import os
 import signal
@@ -25,7 +26,7 @@ from triggerd.host.sockets import raise_descriptor_limit
 from triggerd.host.state_dir import prepare_state_dir
 from triggerd.model.errors import StartupError
 from triggerd.model.text import plural
-from triggerd.runner.links.homes import Home, build, make_home
+from triggerd.runner.links.homes import Home, build, make_home, try_making_home
 from triggerd.runner.links.messages import Attach, Retire
 from triggerd.runner.links.service import Service
 
@@ -46,14 +47,16 @@ class Setup(msgspec.Struct, frozen=True, kw_only=True):
     upgraded_for: str | None = None  # the daemon's build. If the installed one is another, once is enough
     parent: int | None = None  # of a stand-in
     stand_ins: tuple[int, ...] = ()
+    trial: bool = False  # only to see that it would start
 
 
 def run(path: str | None) -> None:
     handed = os.environ.pop(_SETUP, None) or _read_setup_apart(path)
-    setup = (
-        msgspec.json.decode(handed, type=Setup) if handed else _read_setup(path)
-    )  # which raises the reason
+    setup = msgspec.json.decode(handed, type=Setup) if handed else _read_setup(path)  # to raise why not
     set_up_logging(setup.log_format)
+    if setup.trial:
+        try_making_home(Path(setup.state_dir))
+        return
     environment = dict(os.environ)
     if successor := trio.run(_serve, setup, environment):
         os.execve(sys.executable, _command(), environment | _handing(successor))
@@ -160,7 +163,9 @@ class _Life:
                     await trio.sleep_forever()
                 else:
                     await self.service.retire()
-                    if self._wait.cancel_called:
+                    if not self._relieved:
+                        await self._until_installed_build_would_start()
+                    if self._wait.cancel_called or not self.service.keeper.is_dispensable():
                         continue
                     if not self._relieved:
                         stand_ins = tuple(self._stand_ins)
@@ -170,6 +175,16 @@ class _Life:
                     await trio.sleep_forever()  # they are its children, and a stop must reach them
         await self._stop()
         return None
+
+    async def _until_installed_build_would_start(self) -> None:
+        """If this process failed as that build, its supervisor would end the stand-in's jobs too."""
+        environment = self._environment | _handing(replace(self._setup, trial=True))
+        for tries in itertools.count():
+            with suppress(OSError, subprocess.CalledProcessError):
+                await trio.run_process(_command(), env=environment)
+                return
+            log.warning("the installed build would not start, so the stand-in carries on")
+            await trio.sleep(2 ** min(tries, 8))
 
     async def obey(self, signals: AsyncIterator[int]) -> None:
         async for number in signals:

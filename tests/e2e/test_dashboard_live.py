@@ -6,6 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.e2e.chromium import API, Visitor, button, launched, panel, row, run_status
+from tests.harness import embedded_only
 
 JOB = '[[triggers]]\nslug = "job"\ncommand = "echo attempt $TRIGGERD_ATTEMPT; sleep 600"\n'
 
@@ -22,6 +23,7 @@ def visitor(browser, daemon):
         yield visitor
 
 
+@embedded_only
 def test_the_page_says_that_the_daemon_is_gone_and_catches_up_when_it_is_back(daemon, visitor):
     visitor.expects_failed_requests = True
     # Bound but not listening, so that nobody else is given the port while the daemon is down.
@@ -50,6 +52,28 @@ def test_the_page_says_that_the_daemon_is_gone_and_catches_up_when_it_is_back(da
         expect(visitor.go("/").locator(".figure").first).to_have_text("Healthy")
         daemon.stop()
         expect(page.locator(".figure").first).to_have_text("Unreachable")
+
+
+def test_the_page_follows_a_run_across_a_restart_and_says_when_the_runner_is_gone(daemon, visitor):
+    visitor.expects_failed_requests = True
+    job = JOB.replace("sleep 600", "until [ -e go ]; do sleep 0.05; done; echo later; sleep 600")
+    with socket.socket() as held:
+        held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        held.bind(("127.0.0.1", 0))
+        daemon.configure(API.replace(":0", f":{held.getsockname()[1]}") + job)
+        daemon.start_runner()
+        page = visitor.sign_in(daemon.start(), f"/runs/{daemon.fire('job')['id']}")
+        expect(page.locator(".log")).to_have_text("attempt 1")
+        daemon.kill()
+        (daemon.folder / "go").touch()
+        daemon.start()
+        expect(page.locator(".log")).to_have_text("attempt 1\nlater")
+
+        expect(visitor.go("/").locator(".figure").first).to_have_text("Healthy")
+        daemon.stop_runner()
+        expect(page.get_by_role("alert")).to_contain_text("No runner takes new runs")
+        daemon.start_runner()
+        expect(page.locator(".figure").first).to_have_text("Healthy")
 
 
 def test_the_page_follows_reloads_and_says_when_triggers_are_switched_off(daemon, visitor):

@@ -318,8 +318,12 @@ def test_an_upgrade_ends_no_job_and_holds_no_new_run(daemon):
     assert runners(daemon) == [(first, "retiring"), (int(stand_in), "ready")]
     new = begin(daemon, "child")
 
+    program = (installed / "runner_process.py").read_text()
+    (installed / "runner_process.py").write_text("raise SystemExit(1)")
     release(daemon, old)
     assert daemon.ended(old)["status"] == "completed"
+    wait_for(lambda: "would not start" in daemon.log)
+    (installed / "runner_process.py").write_text(program)
     wait_for(lambda: runners(daemon) == [(int(stand_in), "retiring"), (first, "ready")], "the handover")
     assert len({each["version"] for each in daemon.get("/api/status")["runners"]}) == 1
     assert daemon.run(new)["status"] == "running" and is_alive(starts(daemon, new)[0])

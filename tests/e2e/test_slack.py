@@ -194,6 +194,22 @@ def test_an_event_is_acknowledged_while_slack_hangs_and_outlives_a_crash(daemon,
     assert wait_for(lambda: replies_in(slack, ts)) == ["are you there"]
 
 
+def test_a_run_that_ends_under_a_separate_runner_while_the_daemon_is_dead_gets_its_reply(daemon, slack):
+    daemon.env["BOT_TOKEN"] = TOKEN
+    held = "touch started; until [ -e go ]; do sleep 0.05; done; cat"
+    daemon.configure(config(slack, TRIGGERS.replace('"cat"\nprompt', f'"{held}"\nprompt')))
+    daemon.start_runner()
+    ts = say(daemon.start(), "<@UAPP> take your time")
+    wait_for((daemon.folder / "started").exists)
+    daemon.kill()
+    (daemon.folder / "go").touch()
+    wait_for(
+        lambda: any(b"Ended" in path.read_bytes() for path in daemon.state_dir.glob("runners/*/*.reports"))
+    )
+    daemon.start()
+    assert wait_for(lambda: replies_in(slack, ts)) == ["take your time"]
+
+
 def test_a_wrong_token_degrades_only_its_connection_and_events_wait_for_the_right_one(daemon, slack):
     env_file = daemon.folder / "secrets.env"
     env_file.write_text("BOT_TOKEN=xoxb-wrong\n")

@@ -114,19 +114,31 @@ def homes_in(state_dir: Path) -> list[Home]:
 
 def make_home(state_dir: Path) -> tuple[Home, socket.socket]:
     """It gets its name once its socket listens, or it could be taken for a dead runner's."""
-    draft, listener = Home(state_dir, f"new-{os.getpid()}"), socket.socket(socket.AF_UNIX)
+    with _draft(state_dir) as (draft, listener):
+        home = Home(state_dir, f"{time.monotonic_ns():016x}-{os.getpid()}")
+        draft.path.rename(home.path)
+        return home, listener.dup()
+
+
+def try_making_home(state_dir: Path) -> None:
+    """Raises as `make_home` would, and leaves nothing."""
+    with _draft(state_dir):
+        pass
+
+
+@contextmanager
+def _draft(state_dir: Path) -> Iterator[tuple[Home, socket.socket]]:
+    draft = Home(state_dir, f"new-{os.getpid()}")
+    for other in draft.path.parent.glob("new-*"):  # left by one that was killed just here
+        if other == draft.path or not os.path.exists(f"/proc/{other.name.removeprefix('new-')}"):
+            shutil.rmtree(other, ignore_errors=True)
     try:
-        draft.remove()
         draft.path.parent.mkdir(mode=0o700, exist_ok=True)
         draft.path.mkdir(mode=0o700)
         Journal(draft.path).accept("")
-        with draft._address() as address:
+        with socket.socket(socket.AF_UNIX) as listener, draft._address() as address:
             listener.bind(address)
-        listener.listen()
-        home = Home(state_dir, f"{time.monotonic_ns():016x}-{os.getpid()}")
-        draft.path.rename(home.path)
-    except OSError:
-        listener.close()
+            listener.listen()
+            yield draft, listener
+    finally:
         draft.remove()
-        raise
-    return home, listener

@@ -134,6 +134,7 @@ export class App {
   #onEvent = (event) => {
     const { view, data } = this.#shown;
     if (event.type.startsWith("config.")) return this.#refresh("soon");
+    if (event.type === "runner.changed") return this.#status.soon();
     if (view.showsCounts && event.type !== "run.step") this.#status.soon();
     if (event.type === "trigger.rejected") return; // it stores nothing
     if (!data.value || data.outdated || view.changedBy(event, data.value)) data.soon();
