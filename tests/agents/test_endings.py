@@ -6,8 +6,9 @@ from datetime import datetime
 import pytest
 
 from tests.agents.box import PRESETS, script
-from tests.agents.shop import agent
+from tests.agents.shop import agent, open_pull_request, shop
 from tests.harness import wait_for
+from tests.runner.repositories import files_on
 
 each_preset = pytest.mark.parametrize("preset", PRESETS)
 
@@ -48,6 +49,27 @@ def test_a_run_is_seen_live_and_keeps_its_cost_when_it_is_stopped(agent_daemon, 
     run = agent_daemon.ended(run["id"])
     assert run["status"] == "cancelled"
     assert 0.0009 <= run["cost_usd"] <= 0.0031
+
+
+def test_a_crash_keeps_the_cost_and_puts_the_checkouts_settings_back(agent_daemon):
+    folder, mark = shop(agent_daemon), agent_daemon.folder / "mark"
+    open_pull_request(folder, 7, {".env": "A=1"})
+    keys = {
+        "workspace": "git",
+        "repository": str(folder),
+        "base": "refs/pull/{{ input }}/head",
+        "fetch": True,
+    }
+    agent_daemon.start(
+        agent("gemini", {"retries": 1, "retry_delay": "10ms"}, access="full", price=PRICE, **keys)
+    )
+    once = {"shell": f"test -e {mark} || (touch {mark}; sleep 60)"}
+    run_id = agent_daemon.fire("job", input=7, message=script(once))["id"]
+    wait_for(lambda: mark.exists() and (agent_daemon.run(run_id)["cost_usd"] or 0) >= 0.002, timeout=90)
+    agent_daemon.kill()
+    run = agent_daemon.start().ended(run_id)
+    assert (run["status"], run["attempt"], run["cost_usd"]) == ("completed", 2, pytest.approx(0.005))
+    assert files_on(folder, run["branch"]) == [".env", "README"]
 
 
 def test_a_run_that_times_out_spends_the_days_budget(agent_daemon):

@@ -43,7 +43,6 @@ class ClaudeDecoder(Decoder):
     """One result; with `stream-json` or `--verbose`, the messages come before it."""
 
     types = ("system", "assistant", "user", "result", "stream_event", "rate_limit_event", "tool_progress")
-    essential = b'"total_cost_usd"'
     ignored = (b'{"type":"stream_event"', b'{"type":"tool_progress"')
 
     def __init__(self) -> None:

@@ -55,7 +55,8 @@ class Decoder(ABC):
     """Turns one session's output into events."""
 
     types: ClassVar[tuple[str, ...]]  # of the CLI's documents
-    essential: ClassVar[bytes]  # marks the lines that hold money, which are read even in a flood
+    # Marks lines that are read even in a flood. A CLI whose totals come last needs none.
+    essential: ClassVar[bytes | None] = None
     ignored: ClassVar[tuple[bytes, ...]] = ()  # how lines begin that cannot matter
 
     @staticmethod

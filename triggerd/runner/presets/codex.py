@@ -50,7 +50,6 @@ class CodexDecoder(Decoder):
         "thread.started", "turn.started", "turn.completed", "turn.failed",
         "item.started", "item.updated", "item.completed", "error",
     )  # fmt: skip
-    essential = b'"turn.completed"'
     ignored = (b'{"type":"item.updated"',)
 
     def __init__(self) -> None:

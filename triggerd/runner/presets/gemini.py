@@ -41,7 +41,6 @@ class GeminiDecoder(Decoder):
     """A stream of events; with `--output-format json`, one indented object."""
 
     types = ("init", "message", "tool_use", "tool_result", "error", "result")
-    essential = b'"total_tokens"'
 
     def __init__(self) -> None:
         self._calls: dict[str | None, Called] = {}
