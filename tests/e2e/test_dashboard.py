@@ -344,3 +344,10 @@ def test_every_view_fits_a_phone_and_the_theme_follows_the_system_until_it_is_ch
     button(page, "Use the light theme").click()
     page.reload()
     assert background() == light
+
+
+def test_a_webhooks_page_says_why_its_last_request_was_refused(daemon, visitor):
+    daemon.deliver("markup", secret="another")
+    visitor.sign_in(daemon, "/triggers/markup")
+    expect(visitor.page.get_by_text("Likely cause: the sender most likely holds")).to_have_count(1)
+    expect(panel(visitor.page, "Definition")).not_to_contain_text("last_refusal")

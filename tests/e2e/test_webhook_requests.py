@@ -62,7 +62,8 @@ def served(shared_daemon):
 
 
 def test_a_token_in_the_query_or_any_header_lets_in_and_is_kept_nowhere(served):
-    assert served.public.get(f"/hooks/in-query?a=1&key={SECRET}").text == 'GET {"a":"1"} \n'
+    target = f"/hooks/in-query?a=1&key={SECRET}"
+    assert served.public.get(target, headers={"X-Original-URI": target}).text == 'GET {"a":"1"} \n'
     assert served.public.post("/hooks/in-header", headers={"X-Door": f"Open {SECRET}"}).text == "POST {} \n"
     assert served.public.get("/hooks/in-query?key=wrong").status_code == 401
     assert served.public.post("/hooks/in-header", headers={"X-Door": SECRET}).status_code == 401

@@ -3,6 +3,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 import trio
+import trio.testing
 
 from triggerd.host import server as server_module
 from triggerd.host import web
@@ -10,7 +11,7 @@ from triggerd.host.server import Server
 
 
 @asynccontextmanager
-async def serving(max_connections=100):
+async def serving(max_connections=100, seconds=30):
     app, left = web.create_app("test"), trio.Event()
 
     @app.post("/size")
@@ -29,7 +30,7 @@ async def serving(max_connections=100):
         finally:
             left.set()
 
-    with socket.create_server(("127.0.0.1", 0)) as listener, trio.fail_after(30):
+    with socket.create_server(("127.0.0.1", 0)) as listener, trio.fail_after(seconds):
         server = Server(app, listener, max_connections)
         server.left = left
         server.connect = lambda: trio.open_tcp_stream(*listener.getsockname())
@@ -138,3 +139,14 @@ async def test_a_request_under_way_at_shutdown_is_answered_and_told_to_close():
         await stream.send_all(b"ab")
         answer = await read_all(stream)
     assert b"connection: close" in answer.lower() and answer.endswith(b"2\n")
+
+
+async def test_an_idle_connection_outlasts_caddys_two_minutes(mock_clock):
+    async with serving(seconds=3600) as server, await server.connect() as stream:
+        await stream.send_all(request("GET /early"))
+        assert b"200" in await stream.receive_some()
+        await trio.testing.wait_all_tasks_blocked()
+        mock_clock.jump(130)
+        await trio.testing.wait_all_tasks_blocked()
+        await stream.send_all(request("POST /size", "Content-Length: 0", "Connection: close"))
+        assert (await read_all(stream)).endswith(b"\r\n\r\n0\n")

@@ -27,8 +27,13 @@ def webhook_fire(
     proofs = scheme.header + scheme.or_token
     # Under `X_Key`, a header that was also sent as `X-Key` would get the same variable.
     hidden = {name.replace("-", "_") for name in names_in(proofs, "header")}
+    headers = envelope.headers
+    for name in names_in(proofs, "query"):  # a proxy may repeat the URL, as in X-Original-URI
+        headers = {
+            key: value for key, value in headers.items() if not re.search(f"[?&]{re.escape(name)}=", value)
+        }
     context = {
-        "headers": visible_headers(envelope.headers, client, hidden),
+        "headers": visible_headers(headers, client, hidden),
         "query": {name: value for name, value in envelope.query.items() if f"query:{name}" not in proofs},
         "method": method,
     }
