@@ -16,6 +16,7 @@ NAMES = (
     "cli",
     "idle",
     "scale",
+    "upgrade",
     "rows",
     "batch",
     "large_body",

@@ -17,6 +17,7 @@ from triggerd.store.database import FILE_NAME
 
 FEW, STORED, WAITING = 1000, 1_000_000, 50_000
 REQUESTS = 15  # of each kind in a round
+DEDUPE_ROW = "trigger_id, randomblob(16), 'id', 1, id, created_at, created_at + 30 * 86400, NULL"
 
 CONFIG = """
 [[triggers]]
@@ -81,8 +82,8 @@ def _with_history(daemon, runs):
     model = daemon.start(CONFIG).fire("quick", wait=True, input={"ref": "main"})["id"]
     daemon.stop()
     earlier = {name: f"{name} - {runs} + n" for name in ("created_at", "due_at", "started_at", "finished_at")}
-    with _database(daemon) as db, db:
-        _copy_run(db, model, runs - 1, earlier | {"status": "iif(n % 10, 'completed', 'failed')"})
+    with database(daemon) as db, db:
+        copy_run(db, model, runs - 1, earlier | {"status": "iif(n % 10, 'completed', 'failed')"})
         # The schema counts a run when it ends, and these were never seen to.
         db.execute("UPDATE triggers SET kept = ?1, run_count = ?1 WHERE slug = 'quick'", (runs,))
     assert daemon.start().run(runs)["input"] == {"ref": "main"}
@@ -93,20 +94,20 @@ def _with_line(daemon, runs):
     daemon.start(CONFIG).fire("stuck")
     model = daemon.fire("stuck")["id"]
     daemon.stop()
-    with _database(daemon) as db, db:
-        _copy_run(db, model, runs, {"place": "place + n"})
+    with database(daemon) as db, db:
+        copy_run(db, model, runs, {"place": "place + n"})
     daemon.start().wait_status(model, "running")
     assert daemon.get("/api/status")["queued"] == runs
     return daemon
 
 
-def _database(daemon):
+def database(daemon):
     db = sqlite3.connect(daemon.state_dir / FILE_NAME)
     db.execute("PRAGMA cache_size = -500000")
     return closing(db)
 
 
-def _copy_run(db, model, copies, changes):
+def copy_run(db, model, copies, changes, key=DEDUPE_ROW):
     """`changes` holds SQL by column, in which `n` numbers the copies."""
     columns = [name for _, name, *_ in db.execute("PRAGMA table_info(runs)") if name != "id"]
     values = [({"ending": "ending + n"} | changes).get(name, name) for name in columns]
@@ -118,11 +119,7 @@ def _copy_run(db, model, copies, changes):
         (model, copies),
     )
     db.execute(
-        "INSERT INTO payloads SELECT id, payload, NULL FROM runs, payloads WHERE id > ?1 AND run_id = ?1",
+        "INSERT INTO payloads (run_id, payload) SELECT id, payload FROM runs, payloads WHERE id > ?1 AND run_id = ?1",
         (model,),
     )
-    db.execute(
-        """INSERT INTO dedupe SELECT trigger_id, randomblob(16), 'id', 1, id, created_at, created_at + 30 * 86400, NULL
-           FROM runs WHERE id > ?""",
-        (model,),
-    )
+    db.execute(f"INSERT INTO dedupe SELECT {key} FROM runs WHERE id > ?", (model,))

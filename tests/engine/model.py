@@ -214,6 +214,7 @@ class Model(RuleBasedStateMachine):
     async def move_the_clock(self, seconds):
         self.ledger.clock_moves(seconds)
         await self.rig.advance(seconds)
+        self.rig.engine.activity.runs_due.ring()  # as its own timer would, within a second
 
     @rule(slug=SLUGS, verb=st.sampled_from(["pause", "resume", "resume"]))
     @step
