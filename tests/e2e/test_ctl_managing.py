@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from tests.ctl.driving import ctl, ctl_json
-from tests.harness import wait_for
+from tests.harness import embedded_only, wait_for
 from triggerd.config.loader import load_config
 from triggerd.config.writing import shown_keys
 
@@ -177,6 +177,7 @@ def test_reload_and_doctor_report_what_is_wrong(daemon):
     assert "Did you mean 'retries'?" in ctl(daemon, "reload", code=1).stdout
 
 
+@embedded_only
 def test_a_follow_up_made_by_a_running_agent_fires_once_after_a_crash(daemon):
     daemon.start(
         """

@@ -96,9 +96,13 @@ def check_slots(daemon, slug, period=1):
 def check_database(daemon):
     """It is whole, and the counts that it keeps agree with its rows."""
     assert query(daemon, "PRAGMA integrity_check") == [("ok",)]
-    counted = """SELECT slug, count(id) FILTER (WHERE status = 'queued'), count(id) FILTER (WHERE status = 'running'),
-                 count(finished_at) FROM triggers LEFT JOIN runs ON trigger = slug GROUP BY slug"""
+    counted = """SELECT triggers.id, count(*) FILTER (WHERE status = 'queued'),
+                 count(*) FILTER (WHERE status = 'running'), count(finished_at)
+                 FROM triggers LEFT JOIN runs ON trigger_id = triggers.id GROUP BY triggers.id"""
     assert not query(
-        daemon, f"SELECT slug, waiting, running, kept + kept_skipped FROM triggers EXCEPT {counted}"
+        daemon, f"SELECT id, waiting, running, kept + kept_skipped FROM triggers EXCEPT {counted}"
+    )
+    assert not query(
+        daemon, "SELECT run_id FROM assignments EXCEPT SELECT id FROM runs WHERE status = 'running'"
     )
     assert not query(daemon, "SELECT id FROM runs EXCEPT SELECT run_id FROM payloads")
