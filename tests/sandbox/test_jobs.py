@@ -94,9 +94,16 @@ async def test_what_a_job_leaves_running_ends_with_it_unless_it_is_waited_for(ri
     sandbox = SandboxKeys(write=(str(out),))
     (out / "lock").touch()
     await rig.run(f"exec 3< {out}/lock; flock 3; env -i setsid sleep 999 > /dev/null 2>&1 &", sandbox=sandbox)
-    subprocess.run(["flock", "-w", "20", out / "lock", "true"], check=True)
+    subprocess.run(["flock", "-n", out / "lock", "true"], check=True)
     await rig.run(f"(sleep 0.2; touch {out}/late) &", sandbox=sandbox, leftovers="wait")
     assert (out / "late").exists()
+
+
+async def test_what_a_job_uses_is_counted(rig):
+    outcome = await rig.run(
+        ["/usr/bin/python3", "-c", "import time\nwhile time.process_time() < 0.2: pass"], sandbox=BOX
+    )
+    assert outcome.cpu_seconds >= 0.2
 
 
 async def test_a_jobs_variables_do_not_act_on_bubblewrap(rig):

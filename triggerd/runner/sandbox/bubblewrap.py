@@ -35,6 +35,8 @@ ISOLATION = (
 )  # fmt: skip
 # bubblewrap must outlast a request to stop, or the job would die with it and have no time to clean up.
 _DEAF = ("/bin/sh", "-c", 'trap "" HUP INT QUIT TERM; exec "$@"', "sandbox")
+# bubblewrap does not wait for its own init. With this one, all has ended when it has, and their CPU time counts.
+_INIT = ("/bin/sh", "-c", '"$@"; exit $?', "init")
 _SYSTEM_PYTHON = "/usr/bin/python3"
 _PROXY_VARIABLES = (b"HTTP_PROXY", b"HTTPS_PROXY", b"http_proxy", b"https_proxy")
 
@@ -163,10 +165,10 @@ def _wrap(program: Program, confinement: Confinement, channel: int, stack: ExitS
             "65534",
         ]  # another name for root, as Linux lets no root without capabilities do that
     if not confinement.lingers:
-        options.append("--die-with-parent")
+        options += ["--die-with-parent", "--as-pid-1"]
     plan = in_memory(marshal.dumps((env, confinement.files, port), 4))
     listed = in_memory(b"".join(os.fsencode(option) + b"\0" for option in options))
-    launcher = [python, "-ISB", _LAUNCHER, str(channel), str(plan)]
+    launcher = [*(() if confinement.lingers else _INIT), python, "-ISB", _LAUNCHER, str(channel), str(plan)]
     return replace(
         program,
         argv=[*_DEAF, os.path.abspath(bwrap), "--args", str(listed), *launcher, *argv],

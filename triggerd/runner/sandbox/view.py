@@ -27,7 +27,9 @@ def resolve(path: str) -> tuple[str, dict[str, str]]:
     real, links, ahead = "/", dict[str, str](), path.split("/")[::-1]
     for _ in range(_MOST_LINKS):
         while ahead:
-            step = os.path.normpath(os.path.join(real, ahead.pop()))
+            if (name := ahead.pop()) in ("", "."):
+                continue
+            step = os.path.dirname(real) if name == ".." else f"{real.rstrip('/')}/{name}"
             if os.path.islink(step):
                 target = links[step] = os.readlink(step)
                 ahead += target.split("/")[::-1]
