@@ -61,6 +61,9 @@ class Machine:
     def journal(self):
         return self.attempt("journalctl -b -o cat -u 'triggerd*'").stdout
 
+    def console(self):
+        return Path(os.environ["VM_DIR"], "console.log").read_text(errors="replace")
+
     def show(self, unit, name):
         return self.sh(f"systemctl show {unit} -P {name}")
 
@@ -77,10 +80,11 @@ class Machine:
     def request(self, path, body=None):
         """With curl, as each start of Python takes seconds under emulation."""
         data = "" if body is None else f"--json {shlex.quote(json.dumps(body))}"
-        patience = "--retry 200 --retry-delay 1 --retry-connrefused" if body is None else ""
-        return self.sh(
-            f"curl -s --fail-with-body {patience} --unix-socket {self.socket} {data} 'http://triggerd{path}'"
-        )
+        curl = f"curl -s --unix-socket {self.socket}"
+        return self.sh(f"""
+            for try in $(seq 150); do {curl} -o /dev/null http://triggerd/api/status && break; sleep 2; done
+            {curl} --fail-with-body {data} 'http://triggerd{path}'
+        """)
 
     def api(self, path, body=None):
         return json.loads(self.request(path, body))
