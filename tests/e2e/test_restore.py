@@ -7,10 +7,11 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
-from tests.harness import ROOT
+from tests.harness import ROOT, wait_for
 from triggerd.model.errors import StartupError
 from triggerd.restore import restore
 from triggerd.runner.links.homes import make_home
@@ -22,6 +23,11 @@ NOBODY = 65534
 def run_restore(daemon, file):
     command = [sys.executable, "-m", "triggerd", "restore", file, "--config", daemon.config]
     return subprocess.run(command, env=daemon.env, cwd=daemon.folder, capture_output=True, text=True)
+
+
+def stop_any_runner(daemon):
+    if daemon.runner:
+        daemon.stop_runner()
 
 
 def query(path, sql):
@@ -44,6 +50,7 @@ def test_a_backup_of_a_running_daemon_is_restored_and_that_can_be_undone(daemon)
     assert refused.returncode == 1
     assert f"pid {daemon.process.pid}" in refused.stderr
     daemon.kill()
+    stop_any_runner(daemon)
 
     done = run_restore(daemon, "copy.db")
     (kept,) = daemon.state_dir.glob("before-restore-*")
@@ -54,6 +61,7 @@ def test_a_backup_of_a_running_daemon_is_restored_and_that_can_be_undone(daemon)
     assert daemon.trigger("held")["status"] == "paused"
     assert daemon.deliver("hook", secret=secret).json()["run_id"] == later["id"] + 1
     daemon.stop()
+    stop_any_runner(daemon)
 
     assert restore(kept / "triggerd.db", daemon.state_dir).runs == 2
     assert query(daemon.state_dir / "triggerd.db", "SELECT max(id) FROM runs") == [(later["id"],)]
@@ -123,3 +131,23 @@ def test_root_restores_for_the_owner_of_the_state_folder_but_cannot_run_a_daemon
     assert "belongs to the user nobody" in refused.stderr
     owners = {path.name: path.stat().st_uid for path in daemon.state_dir.iterdir()}
     assert owners == {"lock": NOBODY, "triggerd.db": NOBODY}
+
+
+def test_a_run_that_a_runner_held_at_the_backup_does_not_start_again(daemon):
+    job = "echo $TRIGGERD_RUN_ID >>starts; until [ -e finish ]; do sleep 0.05; done"
+    daemon.configure(f'triggers = [{{ slug = "long", command = "{job}" }}]', runner="separate")
+    daemon.start_runner()
+    held = daemon.start().fire("long")["id"]
+    wait_for((daemon.folder / "starts").exists)
+    backup = daemon.post("/api/backup")["path"]
+    (daemon.folder / "finish").touch()
+    daemon.ended(held)
+    later = daemon.fire("long", wait=True)["id"]
+    daemon.stop()
+    daemon.stop_runner()
+
+    restore(Path(backup), daemon.state_dir)
+    daemon.start_runner()
+    assert daemon.start().ended(held)["status"] == "interrupted"
+    assert daemon.fire("long", wait=True)["id"] == later + 1
+    assert (daemon.folder / "starts").read_text().split() == ["1", "2", "3"]

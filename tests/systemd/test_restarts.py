@@ -59,6 +59,16 @@ def test_a_stop_ends_jobs_and_so_does_the_death_of_the_runner(service):
     service.sh("test -s /var/lib/triggerd/triggerd.db -a -s /etc/triggerd/triggerd.toml")
 
 
+def test_runs_wait_for_a_runner_that_fails_to_start_with_the_daemon(service):
+    blocked = "[Service]\nExecStartPre=/usr/bin/test -e /srv/scratch/mended"
+    service.write("/etc/systemd/system/triggerd-runner.service.d/blocked.conf", blocked)
+    service.sh("systemctl stop 'triggerd*'; systemctl daemon-reload; systemctl start triggerd")
+    run = service.fire("hello")
+    assert run["status"] == "queued"
+    service.sh("touch /srv/scratch/mended")
+    assert service.ended(run["id"])["status"] == "completed"
+
+
 def test_a_users_own_units_keep_jobs_through_a_restart_too(machine):
     machine.sh(releases.CHECK_OUT.format(version="current") + "make install")
     machine.sh("id ada || useradd -m -u 1500 ada; systemctl start user@1500")

@@ -6,6 +6,7 @@ from pathlib import Path
 import trio
 
 from triggerd.engine.catalog import InForce
+from triggerd.host.service import runner_is_starting
 from triggerd.model.trigger import Trigger
 from triggerd.runner.links.embedded import EmbeddedLink
 from triggerd.runner.links.link import Assignment, Link
@@ -25,8 +26,8 @@ class Runners:
         self.local = LocalLink(state_dir, self.own.logs, self._attach, on_change)
         embedded = EmbeddedLink(self.own)
         self.links: dict[str, Link] = {link.name: link for link in (embedded, self.local)}
-        self.is_separate = (
-            self.local.finds_a_runner() if daemon.runner == "auto" else daemon.runner == "separate"
+        self.is_separate = daemon.runner == "separate" or (
+            daemon.runner == "auto" and (runner_is_starting() or self.local.finds_a_runner())
         )
         self._on_this_host: Link = self.local if self.is_separate else embedded
 

@@ -157,13 +157,25 @@ def with_own_warnings(config: Config) -> Config:
     )
 
 
+def _own_units() -> tuple[Unit, Unit]:
+    """The daemon's and the runner's. Both are empty unless this process is that daemon."""
+    if "INVOCATION_ID" in os.environ:
+        manager = "--user" if "MANAGERPID" in os.environ else "--system"
+        if (daemon := show_unit(DAEMON_UNIT, manager)).get("MainPID") == str(os.getpid()):
+            return daemon, show_unit(RUNNER_UNIT, manager)
+    return {}, {}
+
+
+def runner_is_starting() -> bool:
+    """After a failed start, systemd tries again. Jobs must not move to the daemon's unit meanwhile."""
+    daemon, runner = _own_units()
+    return RUNNER_UNIT in daemon.get("Wants", "").split() and runner.get("ActiveState") == "activating"
+
+
 def settings_that_miss_jobs() -> list[str]:
     """Those that were changed on the daemon's unit alone, though it is the runner's that jobs inherit."""
-    if "INVOCATION_ID" not in os.environ:
-        return []
-    manager = "--user" if "MANAGERPID" in os.environ else "--system"
-    daemon, runner = show_unit(DAEMON_UNIT, manager), show_unit(RUNNER_UNIT, manager)
-    if daemon.get("MainPID") != str(os.getpid()) or runner.get("ActiveState") != "active":
+    daemon, runner = _own_units()
+    if runner.get("ActiveState") != "active":
         return []
     written = set[str]()
     for path in set(daemon["DropInPaths"].split()):
