@@ -5,7 +5,7 @@ from triggerd.engine.payloads import PART
 from triggerd.model.bodies.raw import RawBody
 from triggerd.model.fire import Fire, Payload, read_payload
 
-LARGE = json.dumps({"list": list(range(PART // 3)), "ref": "main"}).encode() + b"\n"
+LARGE = json.dumps({"list": list(range(PART // 3)), "ref": "main"}).encode() + b" "
 
 
 async def deliver(rig, delivery_id):

@@ -47,6 +47,11 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
         return len(self.head) + len(self.json) + len(self.tail)
 
     @property
+    def is_large_json(self) -> bool:
+        """And is read just as it stands."""
+        return len(self.json) > SMALL and self._format() == "json" and not legacy_charset(self.content_type)
+
+    @property
     def value(self) -> Any:
         """The `body` variable. An authenticated body is never refused for its content."""
         return self.reading[0]
@@ -86,9 +91,9 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
         return decode_text(bytes(self), self.content_type)
 
     def _as_json(self) -> Any:
-        if legacy_charset(self.content_type):
-            return _json(self._as_text().encode())
-        return _outlined(self.json) if len(self.json) > SMALL else _json(bytes(self))
+        if self.is_large_json:
+            return _outlined(self.json)
+        return _json(self._as_text().encode() if legacy_charset(self.content_type) else bytes(self))
 
     def _as_form(self) -> tuple[Any, dict[str, Any]]:
         data = bytes(self)

@@ -120,9 +120,12 @@ def _masking(program: Program, secrets: list[str]) -> Iterator[None]:
 def _hand_over(turn: Turn, files: dict[str, bytes]) -> tuple[Exchange, bytes]:
     """The job's files, and its standard input."""
     given, body = turn.variables.get("input"), turn.attempt.order.body
-    files = {INPUT: msgspec.json.encode(given), **files}
+    files = dict(files)
     if "raw_body" in turn.variables:
         files[BODY] = bytes(body) if body else as_text(turn.variables["raw_body"]).encode()
+    # A large body on one line is its own input, which spares the daemon a copy.
+    as_sent = body and body.is_large_json and given is body.value and b"\n" not in files[BODY]
+    files[INPUT] = files[BODY] if as_sent else msgspec.json.encode(given)
     stdin = b"" if given is None else files[INPUT]
     if turn.prompt is not None:
         stdin = turn.prompt.encode(errors="replace")
