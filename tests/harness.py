@@ -85,7 +85,7 @@ class Daemon:
         if toml is not None:
             self.configure(toml, **settings)
         if SEPARATE and not (self.runner and self.runner.poll() is None):
-            self.start_runner(prefix=prefix)
+            self.start_runner(prefix=() if "systemd-socket-activate" in prefix else prefix)
         command = [*prefix, sys.executable, "-m", "triggerd", "--config", str(self.config)]
         with (self.folder / "daemon.log").open("ab") as log:
             self.process = subprocess.Popen(

@@ -7,12 +7,25 @@ import pytest
 import trio
 import trio.testing
 
+from triggerd.model.agent import Agent
 from triggerd.model.run import Outcome
 from triggerd.runner.links.journal import Journal
 from triggerd.runner.links.keeper import Keeper
 from triggerd.runner.links.link import Ended
 from triggerd.runner.links.mailbox import Mailbox
-from triggerd.runner.links.messages import Carry, Halt, OtherVersion, Tell, decode, encode, numbered, raw
+from triggerd.runner.links.messages import (
+    Carry,
+    Halt,
+    Invoke,
+    OtherVersion,
+    Tell,
+    decode,
+    encode,
+    numbered,
+    order_decoder,
+    raw,
+)
+from triggerd.runner.order import Order
 from triggerd.runner.reports import Prompted, Warned
 from triggerd.runner.stop import Stop
 from triggerd.runner.workspaces.locks import SharedLocks
@@ -43,6 +56,17 @@ def test_what_a_newer_build_adds_is_passed_over_and_another_version_is_refused()
 def test_a_report_that_cannot_be_read_is_a_warning_and_a_last_one_still_ends_the_run():
     assert isinstance(numbered(Tell("1", 1, 0, raw({"type": "Later"}))).report, Warned)
     assert numbered(Tell("1", 2, 0, raw({"type": "Later"}), last=True)).report.outcome.status == "failed"
+
+
+def test_a_number_keeps_its_text_in_both_directions():
+    value = {"version": msgspec.Raw(b"1.10"), "large": 2**70}
+    order = Order(
+        run_id=1, trigger="t", source="manual", agent=Agent(), variables=value, max_log=1, max_body=1
+    )
+    ended = Ended(Outcome(status="completed", output=value, cost_usd=1e-7))
+    assert order_decoder().decode(raw(order)) == order
+    assert numbered(Tell("1", 1, 0, raw(ended))).report == ended
+    assert decode(bytearray(encode(asked := Invoke("1", 1, "t", value)))) == [asked]
 
 
 def test_a_journal_gives_what_is_whole_and_vouches_for_an_order_only_until_a_reboot(tmp_path):

@@ -17,7 +17,17 @@ from triggerd.model.wire import RunJson
 from triggerd.runner.attempt import Channel
 from triggerd.runner.links.journal import Journal
 from triggerd.runner.links.link import Ended
-from triggerd.runner.links.messages import Acknowledge, Answer, Carry, Halt, Invoke, Message, Tell, raw
+from triggerd.runner.links.messages import (
+    Acknowledge,
+    Answer,
+    Carry,
+    Halt,
+    Invoke,
+    Message,
+    Tell,
+    order_decoder,
+    raw,
+)
 from triggerd.runner.order import Order
 from triggerd.runner.reports import Report
 from triggerd.runner.runner import Runner
@@ -69,7 +79,7 @@ class Keeper:
         self._journal.accept(carry.order_id)
         held = self.held[carry.order_id] = _Held(carry.order_id)
         try:
-            order = msgspec.json.decode(carry.order, type=Order)
+            order = order_decoder().decode(carry.order)
         except (msgspec.DecodeError, RecursionError) as error:
             summary = f"the runner cannot read this order ({error}); upgrade or restart the runner"
             self._end(held, Outcome(status="failed", summary=summary))

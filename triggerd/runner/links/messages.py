@@ -144,8 +144,13 @@ def raw(value: object) -> msgspec.Raw:
 
 
 @cache
+def order_decoder() -> "msgspec.json.Decoder[Order]":
+    return msgspec.json.Decoder(Order, float_hook=keep_text)
+
+
+@cache
 def _report_decoder() -> "msgspec.json.Decoder[Report | Ended]":
-    return msgspec.json.Decoder(Report | Ended)
+    return msgspec.json.Decoder(Report | Ended, float_hook=keep_text)
 
 
 def numbered(tell: Tell) -> Numbered:
