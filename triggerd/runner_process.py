@@ -28,7 +28,7 @@ from triggerd.model.errors import StartupError
 from triggerd.model.text import plural
 from triggerd.runner.links.homes import Home, build, make_home, try_making_home
 from triggerd.runner.links.messages import Attach, Retire
-from triggerd.runner.links.service import Service
+from triggerd.runner.links.service import RunnerService
 
 log = logging.getLogger(__name__)
 
@@ -142,7 +142,9 @@ async def _feed_watchdog(period: float | None) -> None:
 class _Life:
     def __init__(self, setup: Setup, environment: dict[str, str], home: Home, nursery: trio.Nursery) -> None:
         self._setup, self._environment, self._nursery = setup, environment, nursery
-        self.service = Service(Path(setup.state_dir), home, nursery, self._meet_daemon, self._meet_successor)
+        self.service = RunnerService(
+            Path(setup.state_dir), home, nursery, self._meet_daemon, self._meet_successor
+        )
         self._upgraded_for = setup.upgraded_for
         self._stand_ins: dict[int, trio.Event] = {}  # by pid, oldest first; each is set when it has exited
         self._relieved = False  # by a runner that is not its own stand-in

@@ -44,7 +44,7 @@ _MMAP_THRESHOLD = -3
 LAST_WORDS = 2.0  # how long a runner that is leaving waits for the daemon to store its outcomes
 
 
-class Service:
+class RunnerService:
     def __init__(
         self,
         state_dir: Path,
