@@ -9,7 +9,7 @@ import trio.testing
 
 from triggerd.model.agent import Agent
 from triggerd.model.run import Outcome
-from triggerd.runner.links.journal import Journal
+from triggerd.runner.links.journal import ReportJournal
 from triggerd.runner.links.keeper import Keeper
 from triggerd.runner.links.link import Ended
 from triggerd.runner.links.mailbox import Mailbox
@@ -70,7 +70,7 @@ def test_a_number_keeps_its_text_in_both_directions():
 
 
 def test_a_journal_gives_what_is_whole_and_vouches_for_an_order_only_until_a_reboot(tmp_path):
-    journal, tell = Journal(tmp_path), Tell("05", 1, 0, raw(Prompted("hello")))
+    journal, tell = ReportJournal(tmp_path), Tell("05", 1, 0, raw(Prompted("hello")))
     assert not journal.never_took("06")
     journal.accept("05")
     journal.append(tell)
@@ -89,7 +89,7 @@ async def test_nothing_that_comes_twice_is_done_twice_even_with_no_room_for_the_
         async def store(self, reports):
             self.reports += [each.report for each in reports]
 
-    keeper = Keeper(rig.runner, Journal(rig.folder / "unwritable"), nursery)
+    keeper = Keeper(rig.runner, ReportJournal(rig.folder / "unwritable"), nursery)
     carry = Carry("1", raw(msgspec.structs.replace(rig.order("echo ran >> ran", prompt="hello"), members={})))
     keeper.take(carry)
     keeper.take(carry)

@@ -16,7 +16,7 @@ import msgspec
 import trio
 
 import triggerd
-from triggerd.runner.links.journal import Journal
+from triggerd.runner.links.journal import ReportJournal
 from triggerd.runner.runner import Runner
 from triggerd.runner.workspaces.locks import try_lock
 
@@ -135,7 +135,7 @@ def _draft(state_dir: Path) -> Iterator[tuple[Home, socket.socket]]:
     try:
         draft.path.parent.mkdir(mode=0o700, exist_ok=True)
         draft.path.mkdir(mode=0o700)
-        Journal(draft.path).accept("")
+        ReportJournal(draft.path).accept("")
         with socket.socket(socket.AF_UNIX) as listener, draft._address() as address:
             listener.bind(address)
             listener.listen()

@@ -14,7 +14,7 @@ from triggerd.runner.links.messages import OtherVersion, Tell, decode, encode
 _WIDTH = 128
 
 
-class Journal:
+class ReportJournal:
     """No method raises: a job goes on when the disk is full."""
 
     def __init__(self, folder: Path) -> None:

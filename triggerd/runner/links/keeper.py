@@ -15,7 +15,7 @@ from triggerd.model.errors import TriggerdError
 from triggerd.model.run import Outcome
 from triggerd.model.wire import RunJson
 from triggerd.runner.attempt import Channel
-from triggerd.runner.links.journal import Journal
+from triggerd.runner.links.journal import ReportJournal
 from triggerd.runner.links.link import Ended
 from triggerd.runner.links.messages import (
     Acknowledge,
@@ -56,7 +56,7 @@ class _Held:
 
 
 class Keeper:
-    def __init__(self, runner: Runner, journal: Journal, nursery: trio.Nursery) -> None:
+    def __init__(self, runner: Runner, journal: ReportJournal, nursery: trio.Nursery) -> None:
         self._runner, self._journal, self._nursery = runner, journal, nursery
         self._post: Callable[[Message], None] | None = None
         self._changed = trio.Event()

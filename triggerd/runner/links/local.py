@@ -16,7 +16,7 @@ from triggerd.model.run import NeverSent, Outcome
 from triggerd.model.text import plural
 from triggerd.model.wire import RunnerJson
 from triggerd.runner.links.homes import Home, build, homes_in
-from triggerd.runner.links.journal import Journal
+from triggerd.runner.links.journal import ReportJournal
 from triggerd.runner.links.link import Assignment, Follow, Recipient, ending_as
 from triggerd.runner.links.mailbox import Mailbox
 from triggerd.runner.links.messages import (
@@ -234,7 +234,7 @@ class LocalLink:
 
     async def _wind_up(self, peer: _Peer) -> None:
         """The runner has gone. No run of its own ends until its processes have."""
-        journal = Journal(peer.home.path)
+        journal = ReportJournal(peer.home.path)
         for order_id, mailbox in peer.mailboxes.items():
             for tell in journal.reports(order_id):
                 mailbox.receive(tell)

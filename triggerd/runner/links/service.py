@@ -15,7 +15,7 @@ import trio
 from triggerd import __version__
 from triggerd.model.text import plural
 from triggerd.runner.links.homes import Home, build, homes_in
-from triggerd.runner.links.journal import Journal
+from triggerd.runner.links.journal import ReportJournal
 from triggerd.runner.links.keeper import Keeper
 from triggerd.runner.links.messages import (
     ORDER_FIELDS,
@@ -57,7 +57,7 @@ class RunnerService:
         self._on_daemon, self._on_successor = on_daemon, on_successor
         self._runner = Runner(state_dir, "", home.path)
         self._runner.logs.on_growth = self._note_growth
-        self._journal = Journal(home.path)
+        self._journal = ReportJournal(home.path)
         self.keeper = Keeper(self._runner, self._journal, nursery)
         self.phase: Phase = "ready"
         self._daemon: Pipe | None = None
