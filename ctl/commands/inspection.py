@@ -50,7 +50,7 @@ def inspect(session: Session, run_id: int, full: bool) -> None:
         screen.lines(_tree(nodes, screen.width))
     for title, value in [("Prompt", run["prompt"]), ("Input", run["input"]), ("Output", run["output"])]:
         if value is not None and value != "":
-            _show_value(screen, title, value, full)
+            show_value(screen, title, value, full)
     if run["started_at"]:
         screen.line()
         screen.hint("Its log", f"triggerctl logs {run['id']}")
@@ -67,6 +67,7 @@ def _fields(run: RunDetailJson) -> list[tuple[str, Text | None]]:
         ("Source", run["source"] + origin),
         ("Caller", run.get("caller")),
         ("Cancelled by", run.get("cancelled_by")),
+        ("Rejected by" if run["reason"] == "rejected" else "Approved by", run.get("decided_by")),
         ("Agent", run["agent"]),
         ("Slot", run["scheduled_at"] and full_time(run["scheduled_at"])),
         ("Created", dated(run["created_at"])),
@@ -136,7 +137,7 @@ def _tree(nodes: list[Node], limit: int, stem: str = "") -> Iterator[list[Span]]
         yield from _tree(node.below, limit, stem + ("   " if last else "│  "))
 
 
-def _show_value(screen: Screen, title: str, value: object, full: bool) -> None:
+def show_value(screen: Screen, title: str, value: object, full: bool) -> None:
     is_text = isinstance(value, str)
     texts = (str(value) if is_text else as_json(value, indent=2)).expandtabs(4).splitlines()
     lines = [line for text in texts for line in _fitted(text, screen.width - 2, is_text, full)]

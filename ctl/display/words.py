@@ -32,6 +32,7 @@ _WAITS: dict[str, str] = {
     "delay": "its delay",
     "retry": "a retry",
     "paused": "its trigger, which is paused, disabled or broken",
+    "approval": "approval",
     "rate_limit": "its provider's rate limit",
 }
 _STATE_STYLES = {"active": GREEN, "paused": YELLOW, "deleted": RED}

@@ -43,6 +43,12 @@ prompt = "{{{{ body.text }}}}"
 command = "cat"
 
 [[triggers]]
+slug = "guarded"
+secret_env = "HOOK_SECRET"
+approval = true
+command = ["echo", "{{{{ body.ref }}}}"]
+
+[[triggers]]
 slug = "parent"
 handler = "agent.py:work"
 
@@ -351,3 +357,18 @@ def test_a_webhooks_page_says_why_its_last_request_was_refused(daemon, visitor):
     visitor.sign_in(daemon, "/triggers/markup")
     expect(visitor.page.get_by_text("Likely cause: the sender most likely holds")).to_have_count(1)
     expect(panel(visitor.page, "Definition")).not_to_contain_text("last_refusal")
+
+
+def test_a_run_that_waits_for_approval_is_listed_shown_and_decided_on(daemon, visitor):
+    page = visitor.sign_in(daemon)
+    first, second = (daemon.deliver("guarded", {"ref": ref}).json()["run_id"] for ref in (MARKUP, "v2"))
+    panel(page, "Waiting for approval").get_by_role("link", name=f"#{first}").click()
+    expect(panel(page, "What will run")).to_contain_text(f"echo '{MARKUP}'")
+    button(page, "Approve").click()
+    button(page.get_by_role("dialog"), "Approve").click()
+    expect(run_status(page)).to_have_text("Completed")
+    button(visitor.go(f"/runs/{second}"), "Reject").click()
+    page.get_by_role("textbox").fill("not today")
+    button(page.get_by_role("dialog"), "Reject").click()
+    expect(page.locator(".notice")).to_contain_text("not today")
+    expect(panel(page, "Details")).to_contain_text("Rejected by")

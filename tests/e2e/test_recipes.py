@@ -107,3 +107,12 @@ def test_a_job_is_handed_to_another_machine_by_url_and_by_ssh(daemon, stand_in):
     assert daemon.fire("build-by-url", wait=True)["summary"] == "built main"
     assert daemon.fire("build-by-ssh", input={"ref": "$(id)"}, wait=True)["summary"] == "built"
     assert ssh.read_text().endswith('/usr/local/bin/build\n{"ref":"$(id)"}')
+
+
+def test_a_plan_is_applied_only_once_a_person_has_seen_and_approved_it(daemon, stand_in):
+    (daemon.folder / "shop").mkdir()
+    terraform = stand_in("terraform", '[ "$1" != show ] || echo "1 to add"')
+    plan = daemon.start(recipe(daemon, "plan-then-apply")).fire("plan", wait=True)
+    assert "1 to add" in daemon.ctl("approvals").stdout and "apply" not in terraform.read_text()
+    assert daemon.ctl("approve", plan["id"] + 1, "--wait").returncode == 0
+    assert f"apply -input=false plan-{plan['id']}" in terraform.read_text()

@@ -26,6 +26,7 @@ from tests.engine.scripted import ScriptedJobs, quiet
 from triggerd.model.errors import InvalidValue, TriggerdError
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import CapReached, NoResources, ProviderLimit
+from triggerd.runner.processes.spawning import reset_inherited_signals
 from triggerd.runner.reports import Spent
 
 IN_FILE, BY_API = ["a", "b"], ["c"]
@@ -49,6 +50,8 @@ CHOICES = {
     "on_failure": IN_FILE,
     "on_success": IN_FILE,
     "wake_mode": ["idle"],
+    "approval": [True, "input.branch = 1"],
+    "approval_timeout": ["1h"],
     "limit_wait": ["1m"],
     "keep": [2, "errors"],
     "enabled": [False],
@@ -103,6 +106,7 @@ class Model(RuleBasedStateMachine):
         super().__init__()
         self.patches = pytest.MonkeyPatch()
         self.rig = Rig(Path(tempfile.mkdtemp(dir="/dev/shm" if Path("/dev/shm").is_dir() else None)))
+        reset_inherited_signals()  # which the runner cannot do from another thread
         self.rig.patience = float("inf")
         self.jobs, self.ledger = ScriptedJobs(self.patches), Ledger(self.rig)
         self.jobs.on_work = self.ledger.started
@@ -227,6 +231,15 @@ class Model(RuleBasedStateMachine):
         if unfinished := [run.id for run in await self.rig.runs() if not run.ended]:
             await self.rig.engine.cancel(run_id := unfinished[pick % len(unfinished)], "by hand")
             self.ledger.cancelled.add(run_id)
+
+    @rule(pick=st.integers(0, 9), approves=st.sampled_from([True, True, False]))
+    @step
+    async def decide(self, pick, approves):
+        if asking := [run for run in await self.rig.runs() if run.waiting_for == "approval"]:
+            run, decisions = asking[pick % len(asking)], self.rig.engine.decisions
+            if approves:
+                self.ledger.approved[run.id] = self.rig.engine.triggers.get(run.trigger)
+            await (decisions.approve(run.id, "user") if approves else decisions.reject(run.id, "user", None))
 
     @rule(slug=st.sampled_from(IN_FILE), keys=st.none() | trigger_keys(), comes_back=st.booleans())
     @step

@@ -38,6 +38,7 @@ class Ledger(logging.Handler):
         self.deliveries, self.children, self.running = {}, {}, {}
         self.begun, self.slots, self.spent = set(), {}, Counter()
         self.failures, self.newest, self.endings = Counter(), {}, {}
+        self.approved = {}  # by run, the trigger as it was then
         self.runs_of_day = defaultdict(set)
 
     def emit(self, record):
@@ -97,6 +98,8 @@ class Ledger(logging.Handler):
                 and not each.channel.stop.requested.is_set()
             )
             self.expect(waits or finished, "a child does not start once its parent was stopped")
+        if order.run_id in self.approved or (trigger.approval is True and order.source not in BY_HAND and order.start == 1):
+            self.expect(self.approved.get(order.run_id) == trigger, "what was approved is what runs")
         self._check_order(order, trigger)
         self._check_limits(order, trigger, engine.config.daemon.workers)
         if order.start == 1 and trigger.max_runs_per_day:
@@ -176,5 +179,5 @@ class Ledger(logging.Handler):
                     busy or waits.of(run) not in ("worker", "limit") or run.not_before, "no run is forgotten"
                 )
                 self.expect(
-                    not run.not_before or run.not_before - self.rig.now <= 3600, "no wait is stretched"
+                    run.waiting_for in (None, "approval") or run.not_before - self.rig.now <= 3600, "no wait is stretched"
                 )

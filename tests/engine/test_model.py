@@ -53,7 +53,7 @@ def take_any_worker(self, trigger, trigger_id, awaited=False):
 
 # The promise, and how to take out the fix that keeps it.
 FIXES = {
-    "no retry goes over a newer run's work": (Lifecycle, "supersede_retries", lambda *_, **__: None),
+    "no retry goes over a newer run's work": (Lifecycle, "supersede_older", lambda *_, **__: None),
     "one run for each delivery id": (intake, "keys_of", forget_delivery_ids),
     "a trigger with no limit leaves the last worker": (Capacity, "has_worker_for", take_any_worker),
     "removal cancelled gives its key back": (Dedupe, "give_back", keep_delivery_ids),

@@ -6,7 +6,7 @@ from typing import Any
 from quart import Response, request
 from quart_trio import QuartTrio
 
-from triggerd.api import doctor, fires, runs, status, timeline, triggers
+from triggerd.api import approvals, doctor, fires, runs, status, timeline, triggers
 from triggerd.api.access.callers import socket_peer
 from triggerd.api.context import Context
 from triggerd.api.routing import Route, Routes
@@ -14,7 +14,7 @@ from triggerd.api.tokens import Tokens
 from triggerd.host.web import create_app, request_scope
 
 ROUTES = Routes(
-    route for module in (status, triggers, fires, runs, timeline, doctor) for route in module.routes
+    route for module in (status, triggers, fires, runs, approvals, timeline, doctor) for route in module.routes
 )
 
 

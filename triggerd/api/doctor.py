@@ -29,7 +29,7 @@ from triggerd.model.state import status_of
 from triggerd.model.text import plural
 from triggerd.model.times import iso
 from triggerd.model.trigger import API, Trigger
-from triggerd.model.units import format_size
+from triggerd.model.units import format_duration, format_size
 from triggerd.model.wire import DoctorAnswer, FindingJson
 from triggerd.runner.checks import missing_programs
 from triggerd.runner.presets.probe import start_fault
@@ -256,6 +256,10 @@ def _queue(engine: Engine, tables: Tables) -> Findings:
             f"It holds {each['holds']} {what}, and starves {', '.join(each['starved'])}.",
             f"Give it a timeout or a lower concurrency_limit. `triggerctl runs {slug}` shows what to cancel.",
         )
+    for run in tables.queue.awaiting_approval(0, 10):
+        if (left := (run.not_before or 0) - engine.now()) < engine.now() - run.created_at:
+            message = f"Run {run.id} still waits for approval, and expires in {format_duration(max(round(left), 0))}."
+            yield _warning(run.trigger, message, "See `triggerctl approvals`, then approve or reject it.")
     for agent, until in waits.limited_agents.items():
         message = f"Its provider's rate or usage limit holds its runs until {iso(until)}."
         yield _warning(agent, message, "Wait, or raise the limit with the provider.")

@@ -6,6 +6,7 @@ from functools import partial
 
 from quart import request
 
+from triggerd.api.access.callers import comes_from_a_run
 from triggerd.api.context import Context
 from triggerd.api.routing import JSON, Routes, actor, caller
 from triggerd.api.views import run_detail, show_run, show_trigger
@@ -38,6 +39,7 @@ async def execute(context: Context, slug: str, body: requests.Execute) -> wire.E
         actor=who,
         caller=caller().name,
         parent_id=body.parent_id,
+        from_a_run=comes_from_a_run(),
         awaited=body.parent_id is not None and (body.wait or body.awaited),
     )
     trigger = await show_trigger(context, slug) if body.wait else None  # it may be purged before the run ends

@@ -10,6 +10,7 @@ import trio
 from msgspec.structs import replace
 from quart import Response, request
 
+from triggerd.api.access.callers import comes_from_a_run
 from triggerd.api.context import Context
 from triggerd.api.log_reading import log_chunks
 from triggerd.api.paging import MAX_PAGE_SIZE, make_token, read_token
@@ -49,7 +50,7 @@ async def list_trigger_runs(context: Context, slug: str, query: requests.ListRun
 def _page(context: Context, query: requests.ListRuns, slug: str | None, tables: Tables) -> wire.RunsAnswer:
     if slug is not None and tables.triggers.get(slug) is None:
         raise context.engine.catalog.not_found(slug)
-    position = read_token(query.page_token, "runs", _Position)
+    position = read_token(query.page_token, "runs", Position)
     runs, more = tables.history.page(
         size=min(query.page_size, MAX_PAGE_SIZE),
         before_id=position.id if position else None,
@@ -59,11 +60,11 @@ def _page(context: Context, query: requests.ListRuns, slug: str | None, tables: 
         since=_since(query.since, context.engine.now()) if query.since else None,
         parent_id=query.parent_id,
     )
-    token = make_token("runs", _Position(runs[-1].id)) if more else None
+    token = make_token("runs", Position(runs[-1].id)) if more else None
     return {"runs": list(map(Waits(tables, context.engine.catalog).shown, runs)), "next_page_token": token}
 
 
-class _Position(msgspec.Struct, array_like=True):
+class Position(msgspec.Struct, array_like=True):
     id: requests.RunId
 
 
@@ -119,7 +120,7 @@ async def replay_run(context: Context, run_id: int) -> wire.RunAnswer:
     if payload.body and (trigger := context.engine.triggers.get(slug)):
         payload = replace(payload, body=replace(payload.body, format=trigger.body_format))
     receipt = await context.engine.fire_by_request(
-        slug, Fire(source="replay", payload=payload, actor=actor(), caller=caller().name)
+        slug, Fire(source="replay", payload=payload, actor=actor(), caller=caller().name, from_a_run=comes_from_a_run())
     )
     return {"run": await show_run(context, receipt.run_id or 0)}
 

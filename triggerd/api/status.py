@@ -93,6 +93,7 @@ def _status(context: Context, asker: Caller, tables: Tables) -> wire.StatusAnswe
         "store_error": engine.db.error,
         "warnings": problems_json(config.warnings),
         "connections": [_connection(context, connection) for connection in config.connections.values()],
+        "awaiting_approval": sum(tables.queue.approvals_by_trigger().values()),
         "starving": Waits(tables, engine.catalog).starving(states),
         "outbox": [_backlog(backlog, now) for backlog in tables.outbox.backlogs()],
     }

@@ -10,6 +10,9 @@ from triggerd.config.advice import trigger_warnings
 from triggerd.config.fields import fields_of
 from triggerd.config.sandboxes import written_sandbox
 from triggerd.config.writing import shown_key, shown_keys
+from triggerd.engine.approvals import version_to_approve
+from triggerd.engine.lifecycle import variables_of
+from triggerd.runner.preview import preview_all
 from triggerd.engine.catalog import Catalog
 from triggerd.engine.engine import find_run
 from triggerd.engine.waits import Waits, limited_until
@@ -19,8 +22,8 @@ from triggerd.model.state import TriggerState, status_of
 from triggerd.model.times import iso, iso_slot
 from triggerd.model.trigger import Trigger, TriggerKeys
 from triggerd.model.values import with_defaults
-from triggerd.model.vocabulary import TriggerStatus
-from triggerd.model.wire import AttemptJson, RunDetailJson, TriggerJson
+from triggerd.model.vocabulary import AUTOMATIC, TriggerStatus
+from triggerd.model.wire import ApprovalJson, AttemptJson, RunDetailJson, TriggerJson
 from triggerd.schedule.words import describe
 from triggerd.store.tables import Tables
 
@@ -137,6 +140,7 @@ def run_detail(tables: Tables, catalog: Catalog, run: Run) -> RunDetailJson:
     waits = Waits(tables, catalog)
     return {
         **waits.shown(run),
+        "approval": _to_approve(tables, catalog, run) if run.waiting_for == "approval" else None,
         "prompt": tables.notes.latest(run.id, "prompt"),
         "input": with_defaults(payload.value, static),
         "steps": [
@@ -150,6 +154,19 @@ def run_detail(tables: Tables, catalog: Catalog, run: Run) -> RunDetailJson:
         ],
         "attempts": _attempts(tables, run),
         "children": [waits.shown(child) for child in tables.history.children(run.id, MAX_CHILDREN)],
+    }
+
+
+def _to_approve(tables: Tables, catalog: Catalog, run: Run) -> ApprovalJson | None:
+    if (trigger := catalog.triggers.get(run.trigger)) is None:
+        return None
+    gate = trigger.gate if run.source in AUTOMATIC else None
+    agent, names = catalog.config.agent_of(trigger), variables_of(tables, trigger, run)
+    prompt, commands = preview_all(agent, catalog.config.agents, trigger.prompt, gate, names)
+    return {
+        "version": version_to_approve(trigger, catalog.config),
+        "prompt": prompt,
+        "commands": [{"agent": name, "argv": argv} for name, argv in commands],
     }
 
 

@@ -58,6 +58,8 @@ class Client:
         if actor:
             headers["X-Triggerd-Actor"] = ascii(actor)[1:-1]
         endpoint = TcpEndpoint(url) if url is not None else UnixEndpoint(socket, config)
+        if url is None and (run_id := _enclosing_run(endpoint.address)):
+            headers["X-Triggerd-Run"] = run_id  # a job must not pass for a person
         self._transport = Transport(endpoint, headers, timeout)
         self._reconnect, self._on_gap = reconnect, on_gap
 
@@ -220,6 +222,18 @@ class Client:
 
     def cancel(self, run_id: int) -> wire.RunDetailJson:
         return self._run_from("POST", f"{run_path(run_id)}/cancel")
+
+    def approvals(self) -> Iterator[wire.RunDetailJson]:
+        """The runs that wait for approval, oldest first."""
+        for page in self._pages("/api/approvals"):
+            yield from page["runs"]
+
+    def approve(self, run_id: int, *, version: str | None = None) -> wire.RunDetailJson:
+        """With the `version` of the run's `approval`, it is refused if the definition has changed since."""
+        return self._run_from("POST", f"{run_path(run_id)}/approve", body={"version": version})
+
+    def reject(self, run_id: int, *, message: str | None = None) -> wire.RunDetailJson:
+        return self._run_from("POST", f"{run_path(run_id)}/reject", body={"message": message})
 
     def replay(self, run_id: int) -> wire.RunDetailJson:
         """A new run of the stored fire."""

@@ -76,6 +76,8 @@ def _idle_keys(trigger: Trigger) -> Iterator[BadKey]:
         )
     elif trigger.debounce_max and trigger.debounce_max < trigger.debounce:
         yield BadKey("debounce_max", "is shorter than debounce, so every wait lasts just this long; raise it")
+    if not trigger.approval and trigger.approval_timeout != fields["approval_timeout"].default:
+        yield needs("approval_timeout", "approval")
     if trigger.sha and (trigger.max_runs or 1) > 1:
         yield BadKey("max_runs", "has no effect beside sha, which fires once; remove it")
 

@@ -133,6 +133,13 @@ def _flag(value: Any, field: Field) -> bool:
     return flag
 
 
+def _condition(value: Any, field: Field) -> bool | str:
+    flag = FLAGS.get(str(value).strip().lower()) if isinstance(value, str | int) else None
+    if flag is None and not isinstance(value, str):
+        raise _wrong_type("true, false or a predicate in quotes", value)
+    return _text(value, field) if flag is None else flag
+
+
 def _number(value: Any, wanted: str) -> float:
     if isinstance(value, str) and re.fullmatch(r"\s*-?[0-9]{1,18}(\.[0-9]{1,18})?\s*", value):
         return float(value)
@@ -264,6 +271,7 @@ _READERS: dict[str, Callable[[Any, Field], Any]] = {
     "texts": _texts,
     "choice": _choice,
     "flag": _flag,
+    "condition": _condition,
     "count": _count,
     "counts": _counts,
     "amount": _amount,

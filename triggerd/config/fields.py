@@ -13,7 +13,7 @@ from triggerd.model.units import MAX_DURATION, MAX_SIZE
 
 Shape = Literal[
     "text", "texts", "choice", "flag", "count", "counts", "amount", "duration",
-    "size", "path", "command", "env", "json", "keep", "price", "tokens", "sandbox",
+    "size", "path", "command", "env", "json", "keep", "price", "tokens", "sandbox", "condition",
 ]  # fmt: skip
 
 MAX_ITEMS = 1000

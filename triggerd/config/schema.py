@@ -101,6 +101,7 @@ def _value(field: Field) -> Schema:
         "command": {"anyOf": [text | {"minLength": 1}, _list(word) | {"minItems": 1}]},
         "choice": {"type": "string", "enum": list(field.choices)},
         "flag": {"anyOf": [{"type": "boolean"}, {"enum": list(FLAGS)}]},
+        "condition": {"anyOf": [{"type": "boolean"}, text]},
         "count": {"type": "integer", **bounds},
         "counts": _one_or_more({"type": "integer", **bounds}),
         "amount": {"type": "number", **bounds},

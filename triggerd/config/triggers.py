@@ -171,8 +171,8 @@ def _check_times(values: dict[str, Any], default_zone: str) -> str:
 
 
 def _check_flow(values: dict[str, Any]) -> None:
-    for key in ("filter", "predicate"):
-        if key in values:
+    for key in ("filter", "predicate", "approval"):
+        if isinstance(values.get(key), str):
             from triggerd.model.predicates import compile_predicate
 
             parsed(key, compile_predicate, values[key])

@@ -112,6 +112,12 @@ class Activity:
         self.events.publish("run.finished", **_about(run), **_result(run))
         _log(logging.WARNING if run.status in FAILURES else logging.INFO, run, what)
 
+    def approval(self, run: Run, change: str) -> None:
+        if change == "asked":
+            self.runs_due.ring_by(run.not_before or 0)
+        self.events.publish("run.approval", **_about(run), change=change)
+        _log(logging.INFO, run, "waits for approval" if change == "asked" else f"{change} by {run.decided_by}")
+
     def trigger_changed(self, slug: str, change: str, by: str | None = None) -> None:
         self.events.publish("trigger.changed", trigger=slug, change=change, **({"caller": by} if by else {}))
         log.info("%s: %s", slug, f"{change} by {by}" if by else change, extra={"trigger": slug})

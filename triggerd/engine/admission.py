@@ -29,6 +29,9 @@ class Situation(Struct, frozen=True, kw_only=True):
     debounced_since: float | None = None  # when the burst began, if a fire with this key waits
     previous: dict[str, Any] = {}
     has_waited: bool = False  # its debounce or delay has just ended
+    needs_approval: bool = False
+    awaiting_approval: int = 0  # of the trigger's runs
+    approved: bool = False  # a moment ago, so neither a cooldown nor an overlap undoes that
     exempt: bool = False  # from max_runs
 
 
@@ -81,19 +84,22 @@ def admit(trigger: Trigger, fire: Fire, situation: Situation) -> Decision:
         )
     if automatic and fresh and (wait := _wait(trigger, situation)):
         return _queue_full(situation, leaving=int(situation.debounced_since is not None)) or wait
-    if automatic and (skip := _cooling_down(trigger, situation)):
+    if automatic and not situation.approved and (skip := _cooling_down(trigger, situation)):
         return skip
 
-    at_limit = trigger.slots is not None and state.running + state.in_line >= trigger.slots
+    ahead = state.in_line + situation.awaiting_approval
+    at_limit = trigger.slots is not None and state.running + ahead >= trigger.slots
     policy = trigger.overlap_policy if at_limit and automatic and not fire.catch_up else "queue"
     leaving = situation.displaceable if policy in ("latest", "replace") else 0
     if obeys and (skip := over_budget(trigger, state, situation.now, promised=state.promised - leaving)):
         return skip
-    if policy == "skip":
-        busy = f"{state.running} running and {state.in_line} waiting"
+    if policy == "skip" and not situation.approved:
+        busy = f"{state.running} running and {ahead} waiting"
         return Skip("previous_run_active", f"an earlier run is still active: {busy}, limit {trigger.slots}")
     if fresh and (skip := _queue_full(situation, leaving)):
         return skip
+    if situation.needs_approval:
+        return Wait(situation.now + trigger.approval_timeout, "approval")
     return Enqueue(
         at_limit=at_limit,
         supersede_waiting=policy in ("latest", "replace"),

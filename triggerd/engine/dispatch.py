@@ -85,7 +85,7 @@ class Dispatcher:
         if (assignment := self._runners.assign(trigger, awaited=run.awaited_by is not None)) is None:
             return run  # its runner has gone since the pass began
         run = self._lifecycle.apply(tx, run, chosen)
-        if run.ended:
+        if run.status != "running":
             tx.after_commit(self._activity.runs_due.ring)  # the run behind it may be free to go
             return run
         if self._runners.links[assignment.link].outlives_daemon:
@@ -94,6 +94,8 @@ class Dispatcher:
         unpushed = tx.notes.latest(run.id, "unpushed") if run.attempt > 1 else None
         work = msgspec.convert(unpushed, Outcome) if unpushed else None
         previous, payload = tx.triggers.previous(run.trigger), tx.runs.payload(run.id)
+        if run.approved_version and (shown := tx.notes.latest(run.id, "previous")):
+            previous = Previous(shown["summary"], msgspec.json.encode(shown["output"]))
         tx.after_commit(
             self._begin, Started(run, assignment, trigger, catalog, payload, previous, gate_output, work)
         )
@@ -122,7 +124,7 @@ class Dispatcher:
                 or state.running + state.in_line <= (trigger.slots or 0)
             ):
                 tx.runs.amend(run, replaces=False)
-            elif refusal(run, facts, Chosen()):
+            elif facts.lacks_approval or refusal(run, facts, Chosen()):
                 self._start(tx, catalog, (trigger, state, run), Chosen())
             elif not trigger.gate or tx.notes.latest(run.id, "gate") is not None:
                 tx.runs.amend(run, replaces=False)

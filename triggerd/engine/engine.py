@@ -12,6 +12,7 @@ from triggerd.config.secrets import Secrets
 from triggerd.engine.activity import Activity
 from triggerd.engine.catalog import Catalog, InForce, live_slugs
 from triggerd.engine.connections import Connections
+from triggerd.engine.decisions import Decisions
 from triggerd.engine.dispatch import Dispatcher
 from triggerd.engine.fire_keys import digest_of
 from triggerd.engine.intake import REMOVED, Intake
@@ -59,6 +60,7 @@ class Engine:
         self._intake = intake = Intake(in_force, activity, self.outbox)
         self._lifecycle = lifecycle = intake.lifecycle
         self._lending = Lending(db)
+        self.decisions = Decisions(db, in_force, activity, intake)
         self.waker = Waker(db, activity, intake)
         self.supervisor = Supervisor(db, activity, lifecycle, runners, self._invoke)
         self._dispatcher = Dispatcher(in_force, activity, lifecycle, runners, self.supervisor.begin, turn)

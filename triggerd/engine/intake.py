@@ -1,22 +1,23 @@
 """Carries out admission's decisions, inside the transaction that looked at the facts."""
 
 import logging
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 
 from triggerd.engine.activity import Activity
 from triggerd.engine.admission import Duplicate, Enqueue, Situation, Skip, Wait, admit, leaves_a_run
+from triggerd.engine.approvals import asks_approval
 from triggerd.engine.catalog import InForce
 from triggerd.engine.fire_keys import FireKeys, keys_of
 from triggerd.engine.lifecycle import Lifecycle, warn
 from triggerd.engine.outbox import Outbox
 from triggerd.engine.transitions import CameDue, TurnedAway
-from triggerd.model.fire import Fire
+from triggerd.model.fire import Fire, variables
 from triggerd.model.run import Outcome, Run
 from triggerd.model.state import TriggerState, origin_of
 from triggerd.model.trigger import Trigger
-from triggerd.model.vocabulary import AUTOMATIC
+from triggerd.model.vocabulary import AUTOMATIC, BY_HAND
 from triggerd.store.runs import Debounce
 from triggerd.store.tables import Transaction
 from triggerd.store.uploads import EncodedPayload
@@ -52,6 +53,15 @@ class Intake:
         seen = tx.dedupe.find(state.id, keys.dedupe, tx.now)
         earlier, since = (keys.debounce and tx.queue.debounced(state.id, keys.debounce)) or (None, None)
         displaceable = _displaceable(tx, trigger, state)
+
+        def previous() -> dict[str, Any]:
+            return tx.triggers.previous(trigger.slug).as_variables()
+
+        def names() -> dict[str, Any]:
+            return variables(trigger, fire.payload, fire.source, tx.now) | {"previous": previous()}
+
+        by_a_person = fire.source in BY_HAND and not fire.from_a_run
+        asks = fire.needs_approval or (not by_a_person and asks_approval(trigger, names))
         situation = Situation(
             now=tx.now,
             state=state,
@@ -61,9 +71,9 @@ class Intake:
             displaceable=len(displaceable),
             displaceable_bytes=sum(run.size for run in ([earlier] if earlier else displaceable)),
             debounced_since=since,
-            previous=tx.triggers.previous(trigger.slug).as_variables()
-            if "previous" in (trigger.filter or "")
-            else {},
+            previous=previous() if "previous" in (trigger.filter or "") else {},
+            needs_approval=asks,
+            awaiting_approval=_awaiting_approval(tx, trigger, state) if asks else 0,
         )
         decision, remembered, agent = admit(trigger, fire, situation), keys.dedupe, trigger.agent_name
 
@@ -102,6 +112,9 @@ class Intake:
                 warn(tx, run, keys.warning)
             shown = {"input": fire.payload.value} if len(payload) <= MAX_EVENT_INPUT else {}
             tx.after_commit(self._activity.fired, run, shown)
+        if run.waiting_for == "approval":
+            self.lifecycle.supersede_older(tx, run, trigger)
+            self.lifecycle.announce_approval(tx, run)
         return receipt
 
     def record_skip(
@@ -118,20 +131,31 @@ class Intake:
         return run
 
     def end_wait(self, tx: Transaction, run: Run) -> None:
-        """A debounced or delayed fire meets the checks that were put off. Any other run just comes due."""
+        """A fire that was debounced, delayed or approved meets the checks that were put off. Any other just comes due."""
         facts = self.lifecycle.facts(tx, run)
-        if run.starts or facts.trigger is None:
+        trigger, state = facts.trigger, facts.state
+        has_expired = run.waiting_for == "approval" and not run.approved_version
+        if trigger is None or has_expired or run.starts or run.counted or run.source not in AUTOMATIC:
             self.lifecycle.apply(tx, run, CameDue(None))
             return
-        displaceable = _displaceable(tx, facts.trigger, facts.state)
+        displaceable = [each for each in _displaceable(tx, trigger, state) if each.id < run.id]
         situation = Situation(
-            now=tx.now, state=facts.state, displaceable=len(displaceable), has_waited=True, exempt=run.exempt
+            now=tx.now,
+            state=state,
+            displaceable=len(displaceable),
+            has_waited=True,
+            needs_approval=facts.lacks_approval,
+            awaiting_approval=_awaiting_approval(tx, trigger, state) if facts.lacks_approval else 0,
+            approved=run.approved_version is not None,
+            exempt=run.exempt,
         )
-        decision = admit(facts.trigger, Fire(source=run.source), situation)
-        assert isinstance(decision, Enqueue | Skip), "a fire waits only once"
+        decision = admit(trigger, Fire(source=run.source), situation)
+        assert not isinstance(decision, Duplicate)
         run = self.lifecycle.apply(tx, run, CameDue(decision))
         if isinstance(decision, Enqueue):
-            self._make_way(tx, facts.trigger, run, decision, displaceable)
+            self._make_way(tx, trigger, run, decision, displaceable)
+        elif isinstance(decision, Wait):
+            self.lifecycle.supersede_older(tx, run, trigger)
 
     def _make_way(
         self, tx: Transaction, trigger: Trigger, run: Run, how: Enqueue, waiting: list[Run]
@@ -139,7 +163,7 @@ class Intake:
         tx.may_start_runs = True
         if how.supersede_waiting:
             self._supersede(tx, waiting, run, f'came while this one waited (overlap = "{trigger.overlap}")')
-        self.lifecycle.supersede_retries(tx, run, trigger)
+        self.lifecycle.supersede_older(tx, run, trigger)
 
     def _supersede(self, tx: Transaction, older: list[Run], newer: Run, how: str) -> None:
         for run in older:
@@ -150,6 +174,11 @@ class Intake:
             tx.triggers.amend(state.id, key_warning=keys.warning)
             if keys.warning:
                 tx.after_commit(log.warning, "%s: %s", state.slug, keys.warning)
+
+
+def _awaiting_approval(tx: Transaction, trigger: Trigger, state: TriggerState) -> int:
+    """They count as active only where a fire is then skipped."""
+    return tx.queue.approvals_by_trigger().get(state.id, 0) if trigger.overlap_policy == "skip" else 0
 
 
 def _displaceable(tx: Transaction, trigger: Trigger, state: TriggerState) -> list[Run]:

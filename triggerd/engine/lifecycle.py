@@ -8,9 +8,11 @@ import msgspec
 
 from triggerd.engine import consequences as then
 from triggerd.engine.activity import Activity
+from triggerd.engine.approvals import lacks_approval
 from triggerd.engine.catalog import InForce
 from triggerd.engine.outbox import Outbox, to_connection
 from triggerd.engine.transitions import (
+    AskApproval,
     AskToStop,
     AttemptEnded,
     Cancelled,
@@ -25,13 +27,13 @@ from triggerd.engine.transitions import (
     superseded,
     transition,
 )
-from triggerd.model.fire import Fire, Payload, read_payload
+from triggerd.model.fire import Fire, Payload, read_payload, variables
 from triggerd.model.run import MAX_WARNINGS, Outcome, ProviderLimit, PushFailed, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.trigger import Trigger
 from triggerd.model.vocabulary import AUTOMATIC
 from triggerd.runner.reports import GatePassed, Prompted, Report, SessionNamed, Spent, Stepped, Warned
-from triggerd.store.tables import Transaction
+from triggerd.store.tables import Tables, Transaction
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +73,9 @@ class Lifecycle:
             last=last
             and Outcome(status=last["status"], exit_code=last["exit_code"], summary=last["summary"]),
             only_push_is_left=run.attempt > 1 and tx.notes.latest(run.id, "unpushed") is not None,
+            lacks_approval=run.status == "queued"
+            and trigger is not None
+            and lacks_approval(run, trigger, catalog.config, lambda: variables_of(tx, trigger, run)),
         )
 
     def settle(self, tx: Transaction, started: Run, outcome: Outcome, at: float | None = None) -> None:
@@ -98,7 +103,7 @@ class Lifecycle:
                 tx.notes.replace(run, "prompt", prompt, tx.now)
             case GatePassed(output):
                 tx.notes.replace(run, "gate", output, tx.now)
-                self.supersede_retries(tx, run, self.facts(tx, run).trigger, gate_passed=True)
+                self.supersede_older(tx, run, self.facts(tx, run).trigger, gate_passed=True)
             case Stepped(name, data):
                 tx.notes.add(run, "step", {"name": name, "data": data}, at or tx.now)
             case Spent():
@@ -110,12 +115,16 @@ class Lifecycle:
         if isinstance(report, Stepped | Spent | Warned):
             tx.after_commit(self._activity.events.publish, "run.step", trigger=run.trigger, run_id=run.id)
 
-    def supersede_retries(
+    def supersede_older(
         self, tx: Transaction, newer: Run, trigger: Trigger | None, *, gate_passed: bool = False
     ) -> None:
-        """Where only the newest fire matters, no older run is tried again once a newer one is sure to run."""
-        if trigger is None or newer.source not in AUTOMATIC or (trigger.gate and not gate_passed):
+        """Where only the newest fire matters, no older run is tried again once a newer one is sure to run.
+
+        Nor is a person left to decide on one, even if the newer one has yet to be approved itself.
+        """
+        if trigger is None or newer.source not in AUTOMATIC:
             return
+        asks, will_run = newer.waiting_for == "approval", gate_passed or not trigger.gate
         if trigger.overlap in ("latest", "replace") or (trigger.debounce and not trigger.debounce_key):
             rivals = tx.queue.automatic(tx.triggers.by_id(newer.trigger_id))
         elif trigger.debounce and newer.debounce_key:
@@ -123,10 +132,16 @@ class Lifecycle:
         else:
             return
         for run in rivals:
-            if run.id < newer.id and run.status == "queued" and run.starts:
-                self.apply(tx, run, TurnedAway(superseded(newer.id, run.summary)))
-            elif run.id < newer.id and run.superseded_by is None:
+            if run.id >= newer.id or not (run.waiting_for == "approval" if asks else will_run):
+                continue
+            if run.status == "queued" and (run.starts or run.waiting_for == "approval"):
+                self.apply(tx, run, TurnedAway(superseded(newer.id, run.summary if run.starts else None)))
+            elif run.superseded_by is None:
                 tx.runs.amend(run, superseded_by=newer.id)
+
+    def announce_approval(self, tx: Transaction, run: Run) -> None:
+        tx.may_start_runs = True  # it may have been first in line
+        tx.after_commit(self._activity.approval, run, "asked")
 
     def _book(self, tx: Transaction, run: Run, spent: Spent) -> Run:
         """`spent` is the start's total, so only what is new in it is added."""
@@ -167,6 +182,10 @@ class Lifecycle:
                     limited_since=(run.limited_since or tx.now) if waiting_for == "rate_limit" else None,
                 )
                 tx.after_commit(self._activity.waits_again, moved, until - tx.now)
+            case AskApproval(until):
+                again = "its definition changed after it was approved" if run.approved_version else run.summary
+                moved = tx.runs.ask_approval(run, tx.now, until, again)
+                self.announce_approval(tx, moved)
             case AskToStop(why):  # marked, so that not even a crash lets it try again
                 moved = tx.runs.amend(run, cancelling=run.cancelling or why)
                 tx.after_commit(self._activity.stop, run.id, why)
@@ -234,6 +253,12 @@ class Lifecycle:
         if not self._outbox.add_within(tx, to_connection(connection, "reply"), reply):
             warn(tx, run, "It gets no reply, because too many replies already wait.")
             tx.after_commit(log.warning, "%s: run %d gets no reply: too many wait", run.trigger, run.id)
+
+
+def variables_of(tables: Tables, trigger: Trigger, run: Run) -> dict[str, Any]:
+    """What a predicate or a preview can see of a run that has yet to start."""
+    names = variables(trigger, read_payload(tables.runs.payload(run.id)), run.source, run.created_at)
+    return names | {"run": {"id": run.id, "attempt": run.attempt}, "previous": tables.triggers.previous(run.trigger).as_variables()}
 
 
 def warn(tx: Transaction, run: Run, sentence: str) -> None:

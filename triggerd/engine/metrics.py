@@ -67,6 +67,9 @@ def _stored(engine: Engine, tables: Tables) -> Iterator[Metric]:
     yield _family(
         CounterMetricFamily, "duplicates", "Fires that repeated an earlier one.", "trigger", duplicates
     )
+    asked = tables.queue.approvals_by_trigger()
+    awaiting = [([state.slug], asked.get(state.id)) for state in states]
+    yield _family(GaugeMetricFamily, "awaiting_approval", "Runs that wait for a person.", "trigger", awaiting)
     backlogs = [([each.destination, each.kind], each.waiting) for each in tables.outbox.backlogs()]
     yield _family(
         GaugeMetricFamily, "outbox_waiting", "Calls owed to other services.", "destination kind", backlogs

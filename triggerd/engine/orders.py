@@ -17,6 +17,8 @@ def order_for(start: Started) -> Order:
         names["gate"] = {"output": start.gate_output}
     config = catalog.config
     agent = config.agent_of(trigger)
+    if agent.max_cost is not None and run.cost_usd:  # it caps the run, and not each start
+        agent = msgspec.structs.replace(agent, max_cost=round(agent.max_cost - run.cost_usd, 12))
     members = {str(each.name): each for each in config.agents_within(agent.name)} if agent.steps else {}
     named = [name for each in (agent, *members.values()) for name in (*each.secrets, each.secret_env)]
     return Order(

@@ -16,7 +16,7 @@ from triggerd.engine.catalog import Catalog, InForce, live_slugs
 from triggerd.engine.keyring import Keyring
 from triggerd.engine.lifecycle import Lifecycle
 from triggerd.engine.scheduler import Scheduler, next_due
-from triggerd.engine.transitions import Cancelled, TurnedAway
+from triggerd.engine.transitions import Cancelled, Redefined, TurnedAway
 from triggerd.engine.versions import fingerprint_of, timing_of, version_of
 from triggerd.model.config import Config, Problem
 from triggerd.model.errors import InvalidRequest
@@ -218,6 +218,8 @@ class Registry:
 
     def _put_in_force(self, tx: Transaction, catalog: Catalog) -> None:
         self._in_force.replace(tx, catalog)
+        for run in tx.queue.approved_in_line():
+            self._lifecycle.apply(tx, run, Redefined())
         tx.after_commit(self._announce)
 
     def _announce(self) -> None:

@@ -6,7 +6,7 @@
 from msgspec import Struct
 from msgspec.structs import replace
 
-from triggerd.engine.admission import Enqueue, Skip, over_budget, over_cost_budget
+from triggerd.engine.admission import Enqueue, Skip, Wait, over_budget, over_cost_budget
 from triggerd.model.run import (
     CapReached,
     NeverSent,
@@ -34,13 +34,20 @@ class Facts(Struct, frozen=True, kw_only=True):
     limit_wait: float = 0
     last: Outcome | None = None  # how the attempt before ended, while a retry waits
     only_push_is_left: bool = False
+    lacks_approval: bool = False
 
 
 # What can happen to a run.
 
 
 class CameDue(Struct, frozen=True):
-    admitted: Enqueue | Skip | None  # what admission now says of a debounced or delayed fire
+    """Its time has come, or a person has approved it."""
+
+    admitted: Enqueue | Skip | Wait | None  # what admission now says, of a fire that has yet to be counted
+
+
+class Redefined(Struct, frozen=True):
+    """Its trigger or an agent may have been edited."""
 
 
 class Chosen(Struct, frozen=True, kw_only=True):
@@ -63,7 +70,7 @@ class TurnedAway(Struct, frozen=True):
     skip: Skip
 
 
-Event = CameDue | Chosen | AttemptEnded | Cancelled | TurnedAway
+Event = CameDue | Redefined | Chosen | AttemptEnded | Cancelled | TurnedAway
 
 
 # Where it can go.
@@ -85,6 +92,10 @@ class WaitAgain(Struct, frozen=True):
     outcome: Outcome
 
 
+class AskApproval(Struct, frozen=True):
+    until: float
+
+
 class AskToStop(Struct, frozen=True):
     why: str
 
@@ -93,7 +104,7 @@ class End(Struct, frozen=True):
     outcome: Outcome
 
 
-Move = JoinLine | Start | WaitAgain | AskToStop | End
+Move = JoinLine | Start | WaitAgain | AskApproval | AskToStop | End
 
 
 def transition(run: Run, event: Event, facts: Facts) -> Move | None:
@@ -103,6 +114,12 @@ def transition(run: Run, event: Event, facts: Facts) -> Move | None:
             return End(Outcome(status="cancelled", summary=why))
         case "queued", TurnedAway(skip) | CameDue(Skip() as skip):
             return End(skip.as_outcome())
+        case "queued", CameDue() if run.waiting_for == "approval" and not run.approved_version:
+            return End(Skip("expired", "nobody approved it within approval_timeout").as_outcome())
+        case "queued", CameDue(Wait(until)):
+            return AskApproval(until)
+        case "queued", Chosen() | Redefined() if facts.trigger and facts.lacks_approval:
+            return AskApproval(facts.now + facts.trigger.approval_timeout)
         case "queued", CameDue(Enqueue() as how):
             return JoinLine(counted=not run.exempt, replaces=how.cancel_running)
         case "queued", CameDue() if run.waiting_for == "rate_limit" and facts.now >= _deadline(run, facts):

@@ -46,6 +46,8 @@ class Fire(Struct, frozen=True, kw_only=True):
     parent_id: int | None = None
     awaited: bool = False  # the parent is blocked on it, and lends it its slots
     depth: int = 0
+    from_a_run: bool = False  # by hand as far as its source goes, but no person's
+    needs_approval: bool = False  # whatever its trigger says
 
 
 def variables(trigger: Trigger, payload: Payload, source: Source, fired_at: float) -> dict[str, Any]:

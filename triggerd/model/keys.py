@@ -7,6 +7,7 @@ from msgspec import Struct
 Duration = Annotated[float, "duration"]  # seconds
 Size = Annotated[int, "size"]  # bytes
 FilePath = Annotated[str, "path"]  # absolute once loaded
+Condition = Annotated[bool | str, "condition"]  # always, never, or a predicate
 Command = str | tuple[str, ...]  # for /bin/sh -c, or a program and its arguments
 
 BodyFormat = Literal["auto", "json", "form", "xml", "text"]

@@ -49,6 +49,14 @@ class Execute(Strict, frozen=True, kw_only=True):
     ] = False
 
 
+class Approve(Strict, frozen=True, kw_only=True):
+    version: Annotated[str | None, Meta(description="Refuse unless the run's `approval` still has it")] = None
+
+
+class Reject(Strict, frozen=True, kw_only=True):
+    message: Annotated[str, Meta(max_length=2000, description="Why")] | None = None
+
+
 class GetRun(Strict, frozen=True, kw_only=True):
     wait: Annotated[bool, Meta(description="Answer when the run has ended")] = False
 

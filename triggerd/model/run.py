@@ -109,6 +109,10 @@ class Run(Struct, frozen=True):
     debounce_key: bytes | None = None
     superseded_by: int | None = None  # a newer run, so this one is not tried again
     cancelling: str | None = None  # why, once a cancel is acknowledged
+    needs_approval: bool = False
+    approved_version: str | None = None  # of the definition that was approved
+    decided_by: str | None = None
+    decided_at: float | None = None
     # These two are stored as JSON, and stay last.
     warnings: tuple[str, ...] = ()
     output: Any = None
@@ -146,6 +150,8 @@ class Run(Struct, frozen=True):
             "waiting_for": (self.waiting_for or "worker") if self.status == "queued" else None,
             "warnings": list(self.warnings),
             "session_id": self.session_id,
+            "decided_by": self.decided_by,
+            "decided_at": None if self.decided_at is None else iso(self.decided_at),
         }
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from triggerd.model.agent import LEFTOVERS, MAX_CPU, MAX_MEMORY, MAX_PROCESSES, Leftovers
 from triggerd.model.connection import ConnectionType
-from triggerd.model.keys import LONG_TEXT, Authenticated, BodyFormat, Command, Duration, FilePath, Key, Size
+from triggerd.model.keys import LONG_TEXT, Authenticated, BodyFormat, Command, Condition, Duration, FilePath, Key, Size
 from triggerd.model.sandbox import Sandbox
 from triggerd.model.schemes import Scheme
 
@@ -94,6 +94,10 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     max_cost_per_day: Annotated[float | None, Key("Daily budget in USD.", least=0.000001)] = None
     gate: Annotated[Command | None, Key("Runs first: exit 0 goes on, 1 skips.", verbatim=True)] = None
     filter: Annotated[str | None, Key("A predicate that a fire must match.", most=LONG_TEXT)] = None
+    approval: Annotated[
+        Condition, Key("Hold a fire until a person decides: true, or a predicate.", most=LONG_TEXT)
+    ] = False
+    approval_timeout: Annotated[Duration, Key("How long a run waits for that.", least=0.001)] = 3 * 86400.0
     debounce: Annotated[Duration | None, Key("Quiet time to wait for; the last fire wins.")] = None
     debounce_key: Annotated[str | None, Key("Template that says which fires debounce together.")] = None
     debounce_max: Annotated[Duration | None, Key("Longest wait for quiet.", least=0.001)] = None

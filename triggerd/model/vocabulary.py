@@ -7,9 +7,9 @@ Status = Literal[
 ]
 SkipReason = Literal[
     "previous_run_active", "paused", "missed", "filtered", "superseded",
-    "cooldown", "gate", "budget", "max_runs", "depth", "queue_full",
+    "cooldown", "gate", "budget", "max_runs", "depth", "queue_full", "rejected", "expired",
 ]  # fmt: skip
-WaitingFor = Literal["worker", "limit", "debounce", "delay", "retry", "paused", "rate_limit"]
+WaitingFor = Literal["worker", "limit", "debounce", "delay", "retry", "paused", "rate_limit", "approval"]
 Source = Literal[
     "cron", "interval", "once", "webhook", "manual", "slack",
     "post_deploy", "row", "invoke", "chain", "replay",

@@ -56,6 +56,8 @@ class RunJson(TypedDict):
     waiting_for: WaitingFor | None  # null unless it is queued
     warnings: list[str]
     session_id: str | None  # a preset's own id of its conversation
+    decided_by: str | None  # who approved or rejected it
+    decided_at: str | None
 
 
 class StepJson(TypedDict):
@@ -74,7 +76,21 @@ class AttemptJson(TypedDict):
     finished_at: str | None
 
 
+class CommandJson(TypedDict):
+    agent: str | None  # "gate" for the gate, and null for a trigger's own command
+    argv: list[str]
+
+
+class ApprovalJson(TypedDict):
+    """What a run would be given if it were approved now."""
+
+    version: str  # of the definition
+    prompt: str | None
+    commands: list[CommandJson]  # in order
+
+
 class RunDetailJson(RunJson):
+    approval: ApprovalJson | None  # while it waits for one, and its trigger loads
     prompt: str | None
     input: Any
     steps: list[StepJson]
@@ -84,6 +100,11 @@ class RunDetailJson(RunJson):
 
 class RunAnswer(TypedDict):
     run: RunDetailJson
+
+
+class ApprovalsAnswer(TypedDict):
+    runs: list[RunDetailJson]
+    next_page_token: str | None
 
 
 class RunsAnswer(TypedDict):
@@ -170,6 +191,8 @@ class TriggerJson(TypedDict):
     agent_sandbox: NotRequired[bool | dict[str, Any] | None]  # that of the agent that it names
     mask_secrets: NotRequired[bool]
     prompt_file: NotRequired[str]
+    approval: NotRequired[bool | str]
+    approval_timeout: NotRequired[str]
     gate: NotRequired[str | list[str]]
     filter: NotRequired[str]
     debounce: NotRequired[str]
@@ -326,6 +349,7 @@ class StatusAnswer(HealthAnswer):
     store_error: str | None  # while writes fail
     warnings: list[ProblemJson]
     connections: list[ConnectionJson]
+    awaiting_approval: int
     starving: list[StarvationJson]
     outbox: list[BacklogJson]
 

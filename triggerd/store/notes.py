@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 from triggerd.model.run import Run
 from triggerd.store.table import Table, decode, encode
 
-Kind = Literal["prompt", "static_input", "gate", "step", "attempt", "unpushed"]
+Kind = Literal["prompt", "static_input", "gate", "step", "attempt", "unpushed", "previous"]
 
 
 class Note(NamedTuple):

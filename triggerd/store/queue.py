@@ -82,6 +82,18 @@ class Queue(Table):
         row = self.db.execute(query, (trigger_id, key)).fetchone()
         return (self._runs("WHERE id = ?", row[0])[0], row[1]) if row else None
 
+    def awaiting_approval(self, after_id: int, limit: int) -> list[Run]:
+        clause = "INDEXED BY runs_awaiting_approval WHERE waiting_for = 'approval' AND id > ? ORDER BY id LIMIT ?"
+        return self._runs(clause, after_id, limit)
+
+    def approvals_by_trigger(self) -> dict[int, int]:
+        query = """SELECT trigger_id, count(*) FROM runs INDEXED BY runs_awaiting_approval
+                   WHERE waiting_for = 'approval' GROUP BY trigger_id"""
+        return dict(self.db.execute(query))
+
+    def approved_in_line(self) -> list[Run]:
+        return self._runs("INDEXED BY runs_approved WHERE approved_version IS NOT NULL AND place IS NOT NULL")
+
     def limited_agents(self) -> dict[str, float]:
         """The agents that a provider's limit holds, and until when. It does while one of their runs waits for it."""
         query = """SELECT limited_agent, max(not_before) FROM runs INDEXED BY runs_limited

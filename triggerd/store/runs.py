@@ -86,6 +86,7 @@ class Runs(Table):
             "awaited_by": fire.parent_id if tied else None,
             "tied": tied,
             "counted": counted,
+            "needs_approval": fire.needs_approval or waiting_for == "approval",
             "replaces": replaces,
             "size": len(payload),
             "debounce_key": debounce and debounce.key,
@@ -143,6 +144,21 @@ class Runs(Table):
             branch=outcome.branch or run.branch,
             gate_only=False,
             **waiting,
+        )
+
+    def ask_approval(self, run: Run, now: float, until: float, summary: str | None) -> Run:
+        return self._move(
+            run,
+            "place = NULL, waiting_since = :now",
+            {"now": now},
+            waiting_for="approval",
+            not_before=until,
+            summary=summary,
+            needs_approval=True,
+            approved_version=None,
+            decided_by=None,
+            decided_at=None,
+            replaces=False,
         )
 
     def end(self, run: Run, outcome: Outcome, now: float, *, attempt: int, counted: bool) -> Run:
@@ -220,6 +236,7 @@ def _assignments(changes: dict[str, Any]) -> str:
 _COLUMNS = (
     "trigger", "trigger_id", "agent", "source", "status", "reason", "summary", "parent_id", "actor", "scheduled_at",
     "created_at", "finished_at", "not_before", "waiting_for", "due_at", "depth", "awaited_by", "tied", "output",
+    "needs_approval",
     "counted", "replaces", "catch_up", "size", "debounce_key", "debounce_since", "waiting_since", "caller",
 )  # fmt: skip
 _INSERT = f"""INSERT INTO runs ({", ".join(_COLUMNS)}, place, ending)

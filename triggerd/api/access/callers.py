@@ -45,6 +45,11 @@ def actor() -> str:
     return caller().label or chosen or "api"
 
 
+def comes_from_a_run() -> bool:
+    """The header is the client's own word. It can only take rights away, so it needs no proof."""
+    return caller().name.startswith("run:") or "X-Triggerd-Run" in request.headers
+
+
 def socket_peer(connection: socket.socket) -> Caller:
     credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
     return Caller(f"user:{_user_name(_CREDENTIALS.unpack(credentials)[1])}", "admin")

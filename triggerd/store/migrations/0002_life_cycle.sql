@@ -104,6 +104,10 @@ ALTER TABLE runs ADD COLUMN start_cost REAL;                       -- what this 
 ALTER TABLE runs ADD COLUMN start_tokens INTEGER;
 ALTER TABLE runs ADD COLUMN peak_memory INTEGER;                   -- bytes
 ALTER TABLE runs ADD COLUMN cpu_seconds REAL;
+ALTER TABLE runs ADD COLUMN needs_approval INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE runs ADD COLUMN approved_version TEXT;                 -- of the definition that was approved
+ALTER TABLE runs ADD COLUMN decided_by TEXT;
+ALTER TABLE runs ADD COLUMN decided_at REAL;
 ALTER TABLE runs ADD COLUMN session_id TEXT;
 ALTER TABLE runs ADD COLUMN warnings BLOB;                         -- JSON
 
@@ -125,6 +129,8 @@ CREATE INDEX runs_in_line_by_hand ON runs (trigger_id, place)
 CREATE INDEX runs_debounced ON runs (trigger_id, debounce_key) WHERE debounce_key IS NOT NULL;
 CREATE INDEX runs_replacing ON runs (id) WHERE replaces;
 CREATE INDEX runs_limited ON runs (limited_agent) WHERE waiting_for = 'rate_limit';
+CREATE INDEX runs_awaiting_approval ON runs (id, trigger_id) WHERE waiting_for = 'approval';
+CREATE INDEX runs_approved ON runs (id) WHERE approved_version IS NOT NULL AND place IS NOT NULL;
 CREATE INDEX runs_by_ending ON runs (trigger_id, status, ending) WHERE ending IS NOT NULL;
 
 UPDATE triggers SET

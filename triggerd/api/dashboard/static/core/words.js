@@ -45,6 +45,8 @@ export const SKIP_REASONS = {
   budget: ["over the day's budget", "`max_runs_per_day` and `max_cost_per_day` set the budget."],
   max_runs: ["after the trigger's last run", "Raise `max_runs` to let it fire again."],
   depth: ["too deep in a chain", "Look for triggers that fire each other in a circle."],
+  rejected: ["on a person's word", "A replay runs it all the same."],
+  expired: ["with nobody's approval", "`approval_timeout` sets how long a run waits. A replay runs it all the same."],
   queue_full: ["by a full queue", "`max_queued` and `max_queued_bytes` bound the queue."],
 };
 
@@ -56,6 +58,7 @@ export const WAITS = {
   delay: ["its delay", "`delay` holds it."],
   retry: ["a retry", "`retries` and `retry_delay` decide this."],
   paused: ["its trigger", "That is paused, is disabled or does not load."],
+  approval: ["approval", "It is skipped if nobody decides within `approval_timeout`."],
   rate_limit: ["its provider's limit", "This uses no retry. It fails after `limit_wait`."],
 };
 

@@ -74,6 +74,26 @@ export function cancel(run, refresh) {
   });
 }
 
+export function approve(run, refresh) {
+  const { version } = run.approval;
+  ask({
+    title: `Approve run #${run.id}?`,
+    content: h("p", null, `${run.trigger} then runs what this page shows.`),
+    verb: "Approve",
+    submit: () => post(`runs/${run.id}/approve`, JSON.stringify({ version })).finally(refresh),
+  });
+}
+
+export function reject(run, refresh) {
+  ask({
+    title: `Reject run #${run.id}?`,
+    content: field("Why", "optional, kept as the run's summary", { name: "message", rows: 2 }),
+    verb: "Reject",
+    danger: true,
+    submit: (fields) => post(`runs/${run.id}/reject`, JSON.stringify(fields)).then(refresh),
+  });
+}
+
 export function replay(run) {
   ask({
     title: `Replay run #${run.id}?`,

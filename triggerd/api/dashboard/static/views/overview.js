@@ -13,6 +13,7 @@ import {
 import { href, triggerHref } from "../core/route.js";
 import { FAILURES, lacksRunner } from "../core/words.js";
 import { triggerButtons } from "../parts/actions.js";
+import { approvalList, findApprovals } from "../parts/approvals.js";
 import { pager } from "../parts/filters.js";
 import { code, figures, heading, link, nothing, notice, panel, prose, table, time } from "../parts/layout.js";
 import { status, strip, triggerBadges } from "../parts/status.js";
@@ -26,13 +27,17 @@ export function overview(page) {
     title: "Overview",
     section: "Overview",
     showsCounts: true,
-    load: (signal) => findTriggers(page.query, signal),
-    changedBy: (event, { triggers }) => changesTriggers(event, page.query, triggers),
+    load: async (signal) => ({ ...(await findTriggers(page.query, signal)), approvals: await findApprovals(signal) }),
+    changedBy: (event, { triggers, approvals }) =>
+      event.type === "run.approval" ||
+      approvals.some((run) => run.id === event.run_id) ||
+      changesTriggers(event, page.query, triggers),
     head: () => [
       h("div", { class: "unseen" }, heading("Overview")),
       h("div", { class: "stack" }, health(page.status, page.offline)),
     ],
-    render: ({ triggers, next_page_token }) => [
+    render: ({ triggers, next_page_token, approvals }) => [
+      approvalList(approvals, page.status?.awaiting_approval),
       panel(
         "Triggers",
         tools(page.query),

@@ -5,6 +5,7 @@ import { href, runHref, triggerHref } from "../core/route.js";
 import { may } from "../core/role.js";
 import { hasEnded, SKIP_REASONS, SOURCES, waitOf, WAITS } from "../core/words.js";
 import { cancel, replay } from "../parts/actions.js";
+import { decisionButtons, whatWouldRun } from "../parts/approvals.js";
 import { button, code, crumbs, facts, heading, link, notice, panel, prose, time } from "../parts/layout.js";
 import { Log } from "../parts/log.js";
 import { runTable } from "../parts/run-list.js";
@@ -29,7 +30,7 @@ export function run(page, id) {
     render(run) {
       // Not before it starts, so that a run that waits for hours holds no connection.
       if (run.attempts.length) log ??= new Log(run, page);
-      const main = [log?.render(run), stepList(run), children(run), texts(run)];
+      const main = [whatWouldRun(run), log?.render(run), stepList(run), children(run), texts(run)];
       const side = [details(run), attempts(run)];
       return [
         head(run, page.refresh),
@@ -60,11 +61,15 @@ function head(run, refresh) {
       h(
         "div",
         { class: "tools" },
-        hasEnded(run)
-          ? button("Replay", "replay", () => replay(run))
-          : button("Cancel", "cancelled", () => cancel(run, refresh)),
+        buttons(run, refresh),
       ),
   );
+}
+
+function buttons(run, refresh) {
+  if (hasEnded(run)) return button("Replay", "replay", () => replay(run));
+  if (run.waiting_for === "approval") return decisionButtons(run, refresh);
+  return button("Cancel", "cancelled", () => cancel(run, refresh));
 }
 
 function outcome(run) {
@@ -75,12 +80,13 @@ function outcome(run) {
     return notice("skipped", `Skipped ${why}`, summary && sentence(summary), hint);
   }
   if (run.status === "queued") {
-    const what = run.attempt > 1 ? `Attempt ${run.attempt}` : "It";
+    const asks = run.waiting_for === "approval";
+    const what = asks ? "It expires" : `${run.attempt > 1 ? `Attempt ${run.attempt}` : "It"} is due`;
     return notice(
       "queued",
       waitOf(run),
-      run.not_before && `${what} is due ${countdown(run.not_before)}, at ${exactTime(run.not_before)}.`,
-      summary && `The last try ended with: ${summary}`,
+      run.not_before && `${what} ${countdown(run.not_before)}, at ${exactTime(run.not_before)}.`,
+      summary && (asks ? sentence(summary) : `The last try ended with: ${summary}`),
       h("span", { class: "muted" }, prose(WAITS[run.waiting_for]?.[1] ?? "")),
     );
   }
@@ -95,6 +101,7 @@ function details(run) {
     ["Fired by", run.actor],
     ["Caller", run.caller],
     ["Cancelled by", run.cancelled_by],
+    [run.reason === "rejected" ? "Rejected by" : "Approved by", run.decided_by],
     ["Parent", run.parent_id && link(runHref(run.parent_id), `#${run.parent_id}`)],
     ["Agent", run.agent],
     ["Reason", run.reason && code(run.reason)],
