@@ -31,13 +31,17 @@ def approvals(session: Session, full: bool) -> None:
         _show(screen, run, full)
         screen.line()
     if runs:
-        screen.hint("To decide", f"triggerctl approve {runs[0]['id']}, or triggerctl reject {runs[0]['id']} -m WHY")
+        screen.hint(
+            "To decide", f"triggerctl approve {runs[0]['id']}, or triggerctl reject {runs[0]['id']} -m WHY"
+        )
     else:
         screen.say("No run waits for approval.")
 
 
 def _show(screen: Screen, run: RunDetailJson, full: bool) -> None:
-    origin = f"{run['source']}, {relative(run['created_at'])}" + (f", from run {run['parent_id']}" if run["parent_id"] else "")
+    origin = f"{run['source']}, {relative(run['created_at'])}" + (
+        f", from run {run['parent_id']}" if run["parent_id"] else ""
+    )
     about = Span(f"  {origin}; expires {relative(run['not_before'] or run['created_at'])}", DIM)
     screen.say(Span(f"Run {run['id']}", BOLD), " of ", Span(run["trigger"], BOLD), about)
     if run["summary"]:
@@ -47,7 +51,12 @@ def _show(screen: Screen, run: RunDetailJson, full: bool) -> None:
         screen.say("Its trigger does not load, so nobody can tell what it would run.", indent=2)
         return
     for each in approval["commands"]:
-        show_value(screen, f"Command of {each['agent']}" if each["agent"] else "Command", shlex.join(each["argv"]), full)
+        show_value(
+            screen,
+            f"Command of {each['agent']}" if each["agent"] else "Command",
+            shlex.join(each["argv"]),
+            full,
+        )
     for title, value in [("Prompt", approval["prompt"]), ("Input", run["input"])]:
         if value is not None and value != "":
             show_value(screen, title, value, full)

@@ -63,7 +63,12 @@ def _fields(answer: StatusAnswer, socket: str) -> list[tuple[str, Text | None]]:
         ("Triggers", triggers.format_map(answer)),
         ("Workers", "{running:,} of {workers:,} busy, {queued:,} queued".format_map(answer)),
         ("Runner", _runner(answer)),
-        ("Approvals", f"{asked:,} waiting; see `triggerctl approvals`" if (asked := answer.get("awaiting_approval")) else None),
+        (
+            "Approvals",
+            f"{asked:,} waiting; see `triggerctl approvals`"
+            if (asked := answer.get("awaiting_approval"))
+            else None,
+        ),
         ("Runs", totals.format_map(answer)),
         ("Cost", total_cost(answer["cost_usd"], answer["cost_today_usd"])),
         ("Listener", public_url if listen in public_url else f"{listen}, as {public_url}"),

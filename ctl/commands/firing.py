@@ -1,6 +1,5 @@
 """Commands that start or stop one run."""
 
-import os
 from contextlib import suppress
 
 import click
@@ -10,6 +9,7 @@ from ctl.awaiting import await_run, awaiting_options, exit_code, report_run
 from ctl.display.runs import tell_of
 from ctl.session import DONE, Session, command
 from triggerd.client import ClientError
+from triggerd.client.endpoints import enclosing_run
 from triggerd.model.vocabulary import UNFINISHED
 
 
@@ -48,7 +48,7 @@ def fire(
             raise click.UsageError("Only one of --message-file and --input can read standard input.")
         message = text_or_file(session, message, message_file, "--message")
         value = None if input is None else json_of(input, "--input", exact=True)
-    parent_id = _enclosing_run(session)
+    parent_id = as_run_id(enclosing_run(session.client.address))
     answer = session.client.execute(
         slug,
         message=message,
@@ -71,14 +71,6 @@ def fire(
     if not session.as_json(answer):
         report_run(session, answer["run"], followed=follow)
     return code
-
-
-def _enclosing_run(session: Session) -> int | None:
-    """A run's id means something only to the daemon that started it."""
-    own_socket = os.environ.get("TRIGGERD_SOCKET")
-    if own_socket and os.path.realpath(own_socket) == os.path.realpath(session.client.address):
-        return as_run_id(os.environ.get("TRIGGERD_RUN_ID", ""))
-    return None
 
 
 @command()

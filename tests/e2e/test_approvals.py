@@ -3,10 +3,6 @@
 import json
 import sys
 
-from playwright.sync_api import expect
-
-from tests.e2e.chromium import API, Visitor, button, launched, panel, run_status
-
 CONFIG = f"""
 [[triggers]]
 slug = "deploy"
@@ -27,7 +23,12 @@ def test_triggerctl_shows_what_would_run_and_decides_but_not_from_inside_a_job(d
     for ref in ("v1 \x1b[31m", "v2"):
         assert daemon.deliver("deploy", {"ref": ref}).json()["reason"] == "approval"
     listed = daemon.ctl("approvals").stdout
-    assert "echo deploying v2" in listed and "test -n v2" in listed and "Ship v2" in listed and "\x1b" not in listed
+    assert (
+        "echo deploying v2" in listed
+        and "test -n v2" in listed
+        and "Ship v2" in listed
+        and "\x1b" not in listed
+    )
     assert 'triggerd_awaiting_approval{trigger="deploy"} 2' in daemon.api.get("/metrics").text
 
     assert "only a person decides" in daemon.output(daemon.fire("sly", wait=True)["id"])
@@ -38,7 +39,10 @@ def test_triggerctl_shows_what_would_run_and_decides_but_not_from_inside_a_job(d
     approved = daemon.ctl("approve", 2, "--wait")
     assert (approved.returncode, approved.stdout.count("deploying v2")) == (0, 2)
     rejected = json.loads(daemon.ctl("reject", 1, "-m", "no", "--json").stdout)["run"]
-    assert (rejected["reason"], rejected["summary"]) == ("rejected", f"rejected by {rejected['decided_by']}: no")
+    assert (rejected["reason"], rejected["summary"]) == (
+        "rejected",
+        f"rejected by {rejected['decided_by']}: no",
+    )
     assert rejected["decided_by"] in daemon.ctl("inspect", 2).stdout
     again = daemon.ctl("approve", 1)
     assert again.returncode == 1 and "already ended" in again.stderr

@@ -1,6 +1,7 @@
 """Runs each file of config/recipes, with stand-ins for the programs that it names."""
 
 import json
+import shutil
 
 import pytest
 
@@ -109,6 +110,7 @@ def test_a_job_is_handed_to_another_machine_by_url_and_by_ssh(daemon, stand_in):
     assert ssh.read_text().endswith('/usr/local/bin/build\n{"ref":"$(id)"}')
 
 
+@pytest.mark.skipif(not shutil.which("jq"), reason="jq is not on PATH")
 def test_a_plan_is_applied_only_once_a_person_has_seen_and_approved_it(daemon, stand_in):
     (daemon.folder / "shop").mkdir()
     terraform = stand_in("terraform", '[ "$1" != show ] || echo "1 to add"')

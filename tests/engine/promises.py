@@ -98,7 +98,9 @@ class Ledger(logging.Handler):
                 and not each.channel.stop.requested.is_set()
             )
             self.expect(waits or finished, "a child does not start once its parent was stopped")
-        if order.run_id in self.approved or (trigger.approval is True and order.source not in BY_HAND and order.start == 1):
+        if order.run_id in self.approved or (
+            trigger.approval is True and order.source not in BY_HAND and order.start == 1
+        ):
             self.expect(self.approved.get(order.run_id) == trigger, "what was approved is what runs")
         self._check_order(order, trigger)
         self._check_limits(order, trigger, engine.config.daemon.workers)
@@ -179,5 +181,6 @@ class Ledger(logging.Handler):
                     busy or waits.of(run) not in ("worker", "limit") or run.not_before, "no run is forgotten"
                 )
                 self.expect(
-                    run.waiting_for in (None, "approval") or run.not_before - self.rig.now <= 3600, "no wait is stretched"
+                    run.waiting_for in (None, "approval") or run.not_before - self.rig.now <= 3600,
+                    "no wait is stretched",
                 )

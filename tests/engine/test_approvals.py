@@ -24,7 +24,8 @@ async def test_a_fire_waits_for_a_person_without_a_worker_and_across_a_crash(rig
         await approve(rig, 1)
         with pytest.raises(Conflict, match="approved by user:ann"):
             await approve(rig, 1, "user:bob")
-        assert [(run.status, run.decided_by) for run in await rig.runs()][0] == ("running", "user:ann")
+        run = (await rig.runs())[0]
+        assert (run.status, run.decided_by) == ("running", "user:ann")
 
 
 async def test_a_rejected_or_forgotten_run_is_skipped_and_uses_nothing_up(rig, jobs):
@@ -42,7 +43,9 @@ async def test_a_rejected_or_forgotten_run_is_skipped_and_uses_nothing_up(rig, j
 
 
 async def test_a_predicate_chooses_the_fires_and_a_source_can_insist(rig, jobs):
-    async with rig.up(hook(approval="body.env = 'prod'", debounce="1s", debounce_key="{{ body.env }}")) as engine:
+    async with rig.up(
+        hook(approval="body.env = 'prod'", debounce="1s", debounce_key="{{ body.env }}")
+    ) as engine:
         for env in ("prod", "test"):
             await rig.event(env=env)
         await engine.fire(engine.triggers["t"], Fire(source="webhook", needs_approval=True))
@@ -106,7 +109,9 @@ async def test_an_edit_that_adds_approval_holds_the_runs_in_line(rig, jobs):
 
 
 @pytest.mark.parametrize("overlap", ["latest", "replace"])
-async def test_a_newer_fire_inherits_no_approval_and_displaces_no_work_until_it_has_its_own(rig, jobs, overlap):
+async def test_a_newer_fire_inherits_no_approval_and_displaces_no_work_until_it_has_its_own(
+    rig, jobs, overlap
+):
     async with rig.up(hook(approval="body.trusted IS NULL", overlap=overlap)):
         await rig.event(trusted=True)
         for _ in range(2):

@@ -14,7 +14,9 @@ from triggerd.api.tokens import Tokens
 from triggerd.host.web import create_app, request_scope
 
 ROUTES = Routes(
-    route for module in (status, triggers, fires, runs, approvals, timeline, doctor) for route in module.routes
+    route
+    for module in (status, triggers, fires, runs, approvals, timeline, doctor)
+    for route in module.routes
 )
 
 

@@ -120,7 +120,14 @@ async def replay_run(context: Context, run_id: int) -> wire.RunAnswer:
     if payload.body and (trigger := context.engine.triggers.get(slug)):
         payload = replace(payload, body=replace(payload.body, format=trigger.body_format))
     receipt = await context.engine.fire_by_request(
-        slug, Fire(source="replay", payload=payload, actor=actor(), caller=caller().name, from_a_run=comes_from_a_run())
+        slug,
+        Fire(
+            source="replay",
+            payload=payload,
+            actor=actor(),
+            caller=caller().name,
+            from_a_run=comes_from_a_run(),
+        ),
     )
     return {"run": await show_run(context, receipt.run_id or 0)}
 

@@ -11,10 +11,9 @@ from triggerd.config.fields import fields_of
 from triggerd.config.sandboxes import written_sandbox
 from triggerd.config.writing import shown_key, shown_keys
 from triggerd.engine.approvals import version_to_approve
-from triggerd.engine.lifecycle import variables_of
-from triggerd.runner.preview import preview_all
 from triggerd.engine.catalog import Catalog
 from triggerd.engine.engine import find_run
+from triggerd.engine.lifecycle import variables_of
 from triggerd.engine.waits import Waits, limited_until
 from triggerd.model.fire import read_payload
 from triggerd.model.run import Run
@@ -24,6 +23,7 @@ from triggerd.model.trigger import Trigger, TriggerKeys
 from triggerd.model.values import with_defaults
 from triggerd.model.vocabulary import AUTOMATIC, TriggerStatus
 from triggerd.model.wire import ApprovalJson, AttemptJson, RunDetailJson, TriggerJson
+from triggerd.runner.preview import preview_all
 from triggerd.schedule.words import describe
 from triggerd.store.tables import Tables
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, cast
 
 from triggerd import __version__
-from triggerd.client.endpoints import TcpEndpoint, UnixEndpoint
+from triggerd.client.endpoints import TcpEndpoint, UnixEndpoint, enclosing_run
 from triggerd.client.errors import ApiError, ClientError, ConnectionLost
 from triggerd.client.paths import connection_path, run_path, trigger_path
 from triggerd.client.patience import FollowedLog, Patience
@@ -58,7 +58,7 @@ class Client:
         if actor:
             headers["X-Triggerd-Actor"] = ascii(actor)[1:-1]
         endpoint = TcpEndpoint(url) if url is not None else UnixEndpoint(socket, config)
-        if url is None and (run_id := _enclosing_run(endpoint.address)):
+        if run_id := enclosing_run(endpoint.address):
             headers["X-Triggerd-Run"] = run_id  # a job must not pass for a person
         self._transport = Transport(endpoint, headers, timeout)
         self._reconnect, self._on_gap = reconnect, on_gap
@@ -230,10 +230,10 @@ class Client:
 
     def approve(self, run_id: int, *, version: str | None = None) -> wire.RunDetailJson:
         """With the `version` of the run's `approval`, it is refused if the definition has changed since."""
-        return self._run_from("POST", f"{run_path(run_id)}/approve", body={"version": version})
+        return self._run_from("POST", f"{run_path(run_id)}/approve", {"version": version})
 
     def reject(self, run_id: int, *, message: str | None = None) -> wire.RunDetailJson:
-        return self._run_from("POST", f"{run_path(run_id)}/reject", body={"message": message})
+        return self._run_from("POST", f"{run_path(run_id)}/reject", {"message": message})
 
     def replay(self, run_id: int) -> wire.RunDetailJson:
         """A new run of the stored fire."""

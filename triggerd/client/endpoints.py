@@ -39,6 +39,13 @@ class UnixEndpoint:
         raise NoDaemon(tried)
 
 
+def enclosing_run(address: str) -> str:
+    """The id of the run that this process is part of, which means something only to the daemon that started it."""
+    own_socket, run_id = os.environ.get("TRIGGERD_SOCKET"), os.environ.get("TRIGGERD_RUN_ID", "")
+    is_own = own_socket and os.path.realpath(own_socket) == os.path.realpath(address)
+    return run_id if is_own and run_id.isascii() and run_id.isdecimal() else ""
+
+
 def _connect_unix(path: str, timeout: float | None) -> socket.socket:
     connection = socket.socket(socket.AF_UNIX)
     try:

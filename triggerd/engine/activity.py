@@ -116,7 +116,9 @@ class Activity:
         if change == "asked":
             self.runs_due.ring_by(run.not_before or 0)
         self.events.publish("run.approval", **_about(run), change=change)
-        _log(logging.INFO, run, "waits for approval" if change == "asked" else f"{change} by {run.decided_by}")
+        _log(
+            logging.INFO, run, "waits for approval" if change == "asked" else f"{change} by {run.decided_by}"
+        )
 
     def trigger_changed(self, slug: str, change: str, by: str | None = None) -> None:
         self.events.publish("trigger.changed", trigger=slug, change=change, **({"caller": by} if by else {}))

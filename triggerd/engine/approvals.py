@@ -33,6 +33,9 @@ def lacks_approval(run: Run, trigger: Trigger, config: Config, variables: Variab
 
 def version_to_approve(trigger: Trigger, config: Config) -> str:
     """Of the written keys alone, so that an upgrade which adds keys asks nobody again."""
-    agents = [(each.name, each.folder, written_keys(each, AgentKeys)) for each in config.agents_within(trigger.agent_name)]
+    agents = [
+        (each.name, each.folder, written_keys(each, AgentKeys))
+        for each in config.agents_within(trigger.agent_name)
+    ]
     definition = [trigger.folder, written_keys(trigger, TriggerKeys), agents]
     return blake2b(msgspec.json.encode(definition, order="deterministic"), digest_size=8).hexdigest()

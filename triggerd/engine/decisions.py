@@ -28,10 +28,14 @@ class Decisions:
                 return  # the answer to the first request was lost
             run = _awaiting(run, run_id, tx.now)
             if (trigger := self._intake.lifecycle.facts(tx, run).trigger) is None:
-                raise Conflict(f"The trigger '{run.trigger}' does not load, so nobody can tell what would run.")
+                raise Conflict(
+                    f"The trigger '{run.trigger}' does not load, so nobody can tell what would run."
+                )
             version = version_to_approve(trigger, self._in_force.for_writes.config)
             if seen_version not in (None, version):
-                raise Conflict(f"version: what run {run_id} would run has changed since you saw it. Look again.")
+                raise Conflict(
+                    f"version: what run {run_id} would run has changed since you saw it. Look again."
+                )
             run = tx.runs.amend(run, approved_version=version, decided_by=by, decided_at=tx.now)
             tx.notes.replace(run, "previous", tx.triggers.previous(run.trigger).as_variables(), tx.now)
             tx.after_commit(self._activity.approval, run, "approved")
@@ -55,7 +59,10 @@ def _awaiting(run: Run | None, run_id: int, now: float) -> Run:
     if run is None:
         raise NotFound(f"There is no run {run_id}; if there was, `keep` has pruned it.")
     if run.ended:
-        raise RunEnded(f"Run {run_id} has already ended: it is {run.status}" + (f" ({run.reason})." if run.reason else "."))
+        raise RunEnded(
+            f"Run {run_id} has already ended: it is {run.status}"
+            + (f" ({run.reason})." if run.reason else ".")
+        )
     if run.approved_version:
         raise Conflict(f"Run {run_id} has already been approved by {run.decided_by}; cancel it to stop it.")
     if run.waiting_for != "approval":

@@ -131,7 +131,7 @@ class Intake:
         return run
 
     def end_wait(self, tx: Transaction, run: Run) -> None:
-        """A fire that was debounced, delayed or approved meets the checks that were put off. Any other just comes due."""
+        """A debounced, delayed or approved fire meets the checks that were put off. Any other run just comes due."""
         facts = self.lifecycle.facts(tx, run)
         trigger, state = facts.trigger, facts.state
         has_expired = run.waiting_for == "approval" and not run.approved_version

@@ -183,7 +183,9 @@ class Lifecycle:
                 )
                 tx.after_commit(self._activity.waits_again, moved, until - tx.now)
             case AskApproval(until):
-                again = "its definition changed after it was approved" if run.approved_version else run.summary
+                again = (
+                    "its definition changed after it was approved" if run.approved_version else run.summary
+                )
                 moved = tx.runs.ask_approval(run, tx.now, until, again)
                 self.announce_approval(tx, moved)
             case AskToStop(why):  # marked, so that not even a crash lets it try again
@@ -258,7 +260,10 @@ class Lifecycle:
 def variables_of(tables: Tables, trigger: Trigger, run: Run) -> dict[str, Any]:
     """What a predicate or a preview can see of a run that has yet to start."""
     names = variables(trigger, read_payload(tables.runs.payload(run.id)), run.source, run.created_at)
-    return names | {"run": {"id": run.id, "attempt": run.attempt}, "previous": tables.triggers.previous(run.trigger).as_variables()}
+    return names | {
+        "run": {"id": run.id, "attempt": run.attempt},
+        "previous": tables.triggers.previous(run.trigger).as_variables(),
+    }
 
 
 def warn(tx: Transaction, run: Run, sentence: str) -> None:

@@ -4,7 +4,17 @@ from typing import Annotated, Any, Literal
 
 from triggerd.model.agent import LEFTOVERS, MAX_CPU, MAX_MEMORY, MAX_PROCESSES, Leftovers
 from triggerd.model.connection import ConnectionType
-from triggerd.model.keys import LONG_TEXT, Authenticated, BodyFormat, Command, Condition, Duration, FilePath, Key, Size
+from triggerd.model.keys import (
+    LONG_TEXT,
+    Authenticated,
+    BodyFormat,
+    Command,
+    Condition,
+    Duration,
+    FilePath,
+    Key,
+    Size,
+)
 from triggerd.model.sandbox import Sandbox
 from triggerd.model.schemes import Scheme
 

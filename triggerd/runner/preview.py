@@ -5,8 +5,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from triggerd.model.agent import Agent
-from triggerd.runner.invocation import command_line, prompt_of
 from triggerd.model.keys import Command
+from triggerd.runner.invocation import command_line, prompt_of
 from triggerd.runner.presets.clis import argv_of
 
 
@@ -19,7 +19,11 @@ def preview(
 
 
 def preview_all(
-    agent: Agent, agents: Mapping[str, Agent], prompt_template: str | None, gate: Command | None, variables: dict[str, Any]
+    agent: Agent,
+    agents: Mapping[str, Agent],
+    prompt_template: str | None,
+    gate: Command | None,
+    variables: dict[str, Any],
 ) -> tuple[str | None, list[tuple[str | None, list[str]]]]:
     """The prompt, and what the gate and each agent would run, in order and under their names."""
     prompt = prompt_of(prompt_template, variables)
@@ -30,7 +34,9 @@ def preview_all(
     return prompt, [(name, [word.encode(errors="replace").decode() for word in argv]) for name, argv in found]
 
 
-def _commands(agent: Agent, agents: Mapping[str, Agent], variables: dict[str, Any]) -> Iterator[tuple[str | None, list[str]]]:
+def _commands(
+    agent: Agent, agents: Mapping[str, Agent], variables: dict[str, Any]
+) -> Iterator[tuple[str | None, list[str]]]:
     if agent.setup:
         yield agent.name, command_line(agent.setup, agent.folder, variables)
     for step in agent.steps:

@@ -83,7 +83,9 @@ class Queue(Table):
         return (self._runs("WHERE id = ?", row[0])[0], row[1]) if row else None
 
     def awaiting_approval(self, after_id: int, limit: int) -> list[Run]:
-        clause = "INDEXED BY runs_awaiting_approval WHERE waiting_for = 'approval' AND id > ? ORDER BY id LIMIT ?"
+        clause = (
+            "INDEXED BY runs_awaiting_approval WHERE waiting_for = 'approval' AND id > ? ORDER BY id LIMIT ?"
+        )
         return self._runs(clause, after_id, limit)
 
     def approvals_by_trigger(self) -> dict[int, int]:
