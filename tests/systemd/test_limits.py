@@ -1,7 +1,5 @@
 """Limits, greedy jobs and fork storms, with a cgroup for each job and without. The machine has 1 GiB."""
 
-import pytest
-
 MIB = 2**20
 UNIT = "triggerd-runner"
 JOBS = f"/sys/fs/cgroup/system.slice/{UNIT}.service/jobs"
@@ -50,6 +48,14 @@ command = '''cd /srv/scratch; rm -f go; {HOLD.format(80)} & touch ready
 [[triggers]]
 slug = "hold"
 command = "(env -i setsid sleep 996 &); sleep 999"
+
+[[triggers]]
+slug = "write"
+command = "echo x > /home/shared/file"
+
+[[triggers]]
+slug = "sudo"
+command = "sudo -n true"
 """
 
 
@@ -100,7 +106,11 @@ def test_with_cgroups(service):
     check_no_keys(service)
     assert service.sh(f"find {JOBS} -mindepth 1 -type d") == ""
 
-    finish(service, "service")
+    service.sh(f"echo 1 >{JOBS}/../pids.max")
+    starved = service.fire("service")["id"]
+    service.wait_for(lambda: service.run(starved)["not_before"], "the run to wait for a process")
+    service.sh(f"echo 300 >{JOBS}/../pids.max")
+    assert (service.ended(starved)["status"], service.run(starved)["attempt"]) == ("completed", 1)
     assert "/jobs/" in service.sh("cat /proc/$(pgrep -xf 'sleep 997')/cgroup")
 
     held = service.fire("hold")
@@ -119,16 +129,16 @@ def test_without_cgroups(service):
     check_no_keys(service)
 
 
-@pytest.mark.parametrize("command", ["echo x > /home/shared/file", "sudo -n true"])
-def test_a_failure_through_hardening_names_an_override_that_works(service, command):
+def test_a_failure_through_hardening_names_an_override_that_works(service):
     service.sh("install -d -m 777 /home/shared; echo 'triggerd ALL=NOPASSWD: ALL' >/etc/sudoers.d/triggerd")
-    service.write("/etc/triggerd/conf.d/hardened.toml", f'[[triggers]]\nslug = "t"\ncommand = "{command}"\n')
     try:
-        service.configure("")
-        (hint,) = finish(service, "t")["warnings"]
-        *_, lines, _ = hint.split("`")
-        assert f"`systemctl edit {UNIT}`" in hint
-        override(service, "\n".join(lines.split()))
-        assert finish(service, "t")["status"] == "completed"
+        service.configure(TRIGGERS)
+        settings = []
+        for slug in ("write", "sudo"):
+            (hint,) = finish(service, slug)["warnings"]
+            assert f"`systemctl edit {UNIT}`" in hint
+            settings += hint.split("`")[-2].split()
+        override(service, "\n".join(settings))
+        assert [finish(service, slug)["status"] for slug in ("write", "sudo")] == ["completed"] * 2
     finally:
         service.sh("rm -rf /home/shared /etc/sudoers.d/triggerd")
