@@ -83,7 +83,7 @@ def check_no_keys(service):
         run = finish(service, slug)
         assert (run["status"], cause in run["summary"]) == ("failed", True), run
     service.sh("touch /srv/scratch/go")
-    assert service.ended(bystander["id"])["status"] == "completed"
+    assert service.ended(bystander["id"])["status"] == "completed", service.output(bystander["id"])
     assert [service.show(unit, "MainPID") for unit in ("triggerd", UNIT)] == pids
     service.refused("pgrep -u triggerd -x 'sleep|dd|bash'")
 

@@ -2,11 +2,12 @@
 
 import logging
 import math
+import os
 import resource
 import signal
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ _SLOWEST = 1.0  # between looks at a job that has no limit, on a quiet host
 _LAST_RESERVE = 2**27  # bytes of the host's memory, or a sixteenth of it if that is less
 _OOM_HANDICAP = 200  # of 1000: the kernel takes any job before a daemon that is under a fifth of the memory
 _OOM_STEP = 25
+_CROWD = 8  # processes
 
 
 @dataclass(slots=True, eq=False)
@@ -114,16 +116,14 @@ class Watcher:
                 await trio.sleep(_TICK / 5 if surge else _TICK)
                 vitals, now = _vitals(), trio.current_time()
                 eaten, forked = seen.available - vitals.available, vitals.tasks - seen.tasks
-                surge = eaten > self._host.memory // 32 or forked > self._host.tasks // 32
+                storm = forked > self._host.tasks // 32
+                surge = storm or eaten > self._host.memory // 32
                 routine = now > rested and any(now >= watch.due for watch in self._watches)
                 if not (surge or routine or (vitals.available < vitals.reserve and now > rested)):
                     continue
-                # Whether a few more such steps would use up the memory, or a job's share of the processes.
-                most = max((watch.family.tasks for watch in self._watches), default=0)
-                urgent = surge and (
-                    vitals.available - 3 * eaten < vitals.reserve or most + 3 * forked > self._host.tasks // 2
-                )
-                with self._holding_suspects() if urgent else nullcontext():
+                # Forks multiply, so there is no telling how long those can wait.
+                urgent = storm or (surge and vitals.available - 3 * eaten < vitals.reserve)
+                with self._holding(self._suspects(urgent, pressed=surge or vitals.crowded)):
                     await self._census.refresh()
                     seen, began = _vitals() if urgent else vitals, time.thread_time()
                     exhausted = seen.available < seen.reserve
@@ -135,15 +135,18 @@ class Watcher:
         finally:
             self._running = False
 
-    @contextmanager
-    def _holding_suspects(self) -> Iterator[None]:
-        """Sixty busy processes leave the runner a sixtieth of a core, and would win any race with a scan.
-
-        A cgroup shares the cores out by job, so it needs none of this.
-        """
-        families = [
-            watch.family for watch in self._watches if watch.steady_looks < 3 and not watch.family.cgroup
+    def _suspects(self, urgent: bool, *, pressed: bool) -> list[ProcessFamily]:
+        """Those that could outrun a look. A cgroup shares the cores out by job, so none with one can."""
+        growing = (watch.family for watch in self._watches if watch.steady_looks < 3)
+        return [
+            family
+            for family in growing
+            if not family.cgroup and (urgent or (pressed and len(family.members) >= _CROWD))
         ]
+
+    @contextmanager
+    def _holding(self, families: list[ProcessFamily]) -> Iterator[None]:
+        """Sixty busy processes leave the runner a sixtieth of a core, and would win any race with a scan."""
         groups = {family.leader.pid for family in families if family.leader and living(family.leader)}
         groups = groups.union(*(Tree(self._census, family).groups() for family in families))
         signal_groups(groups, signal.SIGSTOP)
@@ -216,11 +219,12 @@ class _Vitals(NamedTuple):
     available: int  # bytes, with swap
     reserve: int  # below which the host counts as out of memory
     tasks: int
+    crowded: bool = False  # many processes want each core
 
 
 def _vitals() -> _Vitals:
     memory = read("/proc/meminfo")
     available = (number_after(b"MemAvailable:", memory) + number_after(b"SwapFree:", memory)) * 1024
     reserve = min(number_after(b"MemTotal:", memory) * 1024 // 16, _LAST_RESERVE)
-    tasks = read("/proc/loadavg").partition(b"/")[2].partition(b" ")[0]
-    return _Vitals(available, reserve, int(tasks or 0))
+    runnable, _, tasks = (read("/proc/loadavg") or b"0 0 0 0/0").split()[3].partition(b"/")
+    return _Vitals(available, reserve, int(tasks), int(runnable) > _CROWD * len(os.sched_getaffinity(0)))
