@@ -56,6 +56,7 @@ SECTIONS = {
         "doctor": "ctl.commands.daemon:doctor",
         "backup": "ctl.commands.backup:backup",
         "schema": "ctl.commands.setup:schema",
+        "mcp": "ctl.commands.mcp:mcp",
         "completion": "ctl.commands.setup:completion",
     },
 }

@@ -14,7 +14,7 @@ from triggerd import __version__
 from triggerd.client import Client
 
 DONE, REFUSED, NO_DAEMON = 0, 1, 3  # click exits with 2 on wrong usage
-_USER_AGENT = f"triggerctl/{__version__}"  # by which templates see message.source = "cli"
+USER_AGENT = f"triggerctl/{__version__}"  # by which templates see message.source = "cli"
 
 
 class Session:
@@ -39,7 +39,7 @@ class Session:
             self.socket,
             config=self.config,
             actor=_user_name(),
-            user_agent=_USER_AGENT,
+            user_agent=USER_AGENT,
             timeout=timeout,
             on_gap=self._tell_of_gap,
         )

@@ -10,6 +10,7 @@ from pathlib import Path
 import trio
 
 from triggerd import __version__
+from triggerd.api.access.run_sockets import RunSockets
 from triggerd.api.app import socket_app, tcp_app
 from triggerd.api.context import Context
 from triggerd.api.tokens import Tokens
@@ -64,6 +65,7 @@ def _say_while_starting(progress: str) -> None:
 def _servers(engine: Engine, ingress: Ingress, listeners: Listeners) -> tuple[Context, list[Server]]:
     api_listen, tokens = (address_of(listeners.api), Tokens(engine)) if listeners.api else (None, None)
     context = Context(engine, ingress, address_of(listeners.public), api_listen, tokens)
+    engine.supervisor.attend = RunSockets(context).attend
     descriptors = raise_descriptor_limit()  # shared out so that no listener can starve the jobs of them
     servers = [
         Server(ingress.app, listeners.public, descriptors // 4),

@@ -18,6 +18,7 @@ from ctl.reading import text_or_file
 from ctl.session import Session
 from ctl.several import for_each
 from ctl.trigger_files import Keys, chain_targets_first, read_triggers
+from triggerd.client import ApiError
 from triggerd.config.spellings import canonical_key
 from triggerd.model.errors import InvalidValue, did_you_mean
 from triggerd.model.text import quoted
@@ -180,4 +181,7 @@ def _with_time(entry: Keys, options: Keys, inherited_zone: Callable[[], str]) ->
 
 
 def _default_zone(session: Session) -> str:
-    return session.client.status()["timezone"]
+    try:
+        return session.client.caller()["timezone"]  # which a run may ask for too
+    except ApiError:  # an older daemon
+        return session.client.status()["timezone"]

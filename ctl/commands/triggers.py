@@ -38,9 +38,10 @@ def show(session: Session, slug: str) -> None:
     for warning in trigger.get("warnings", ()):
         session.out.line()
         session.out.say(Span("Warning: ", YELLOW), warning)
-    if latest := list(islice(session.client.list_runs(slug, page_size=_LATEST_RUNS), _LATEST_RUNS)):
-        session.out.line()
-        show_runs(session.out, latest, with_trigger=False)
+    with suppress(ApiError):  # a run may not read its follow-ups' runs
+        if latest := list(islice(session.client.list_runs(slug, page_size=_LATEST_RUNS), _LATEST_RUNS)):
+            session.out.line()
+            show_runs(session.out, latest, with_trigger=False)
 
 
 @command()

@@ -103,6 +103,7 @@ def test_it_calls_every_route_that_the_api_describes(shared, monkeypatch):
     assert client.deployed("example/shop", "production", "abc1234")["matched"] == 1
 
     assert client.health()["triggers_enabled"] and client.status()["pid"] == shared.process.pid
+    assert client.caller()["role"] == "admin"
     assert client.doctor()["checked"] and client.reload()["added"] == []
     assert 'slug = "hook"' in client.export(filter="slug = 'hook'")["toml"]
     assert client.backup()["bytes"] > 0 and client.dashboard()["url"].startswith(shared.api_url)

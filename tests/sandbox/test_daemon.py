@@ -85,7 +85,7 @@ def test_a_job_that_tries_everything_gets_nothing(daemon, servers, monkeypatch, 
     assert run["output"]["got"] == [] and servers[1].seen == []
     variables = set(run["output"]["variables"])
     assert {"GIVEN", "SET", "PATH", "HOME", "TRIGGERD_RUN_ID", "HTTPS_PROXY"} <= variables
-    assert not variables & {"AMBIENT", "TRIGGERD_AMBIENT", "HOOK_SECRET", "TRIGGERD_SOCKET"}
+    assert not variables & {"AMBIENT", "TRIGGERD_AMBIENT", "HOOK_SECRET"}
     assert [each for each in daemon.get("/api/doctor")["findings"] if each["subject"] == "sandbox"] == []
 
 

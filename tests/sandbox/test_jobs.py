@@ -2,7 +2,6 @@
 
 import json
 import os
-import socket
 import subprocess
 from pathlib import Path
 
@@ -156,18 +155,6 @@ async def test_a_link_as_the_result_file_is_not_followed(rig):
     secret = rig.script("secret", '{"summary": "leaked"}')
     outcome = await rig.run(f"ln -s {secret} $TRIGGERD_RESULT", workspace="temp", sandbox=BOX)
     assert outcome.status == "failed" and "symbolic link" in outcome.summary
-
-
-async def test_the_only_socket_is_the_runs_own(rig):
-    assert (await rig.run("echo ${TRIGGERD_SOCKET-none}", sandbox=BOX)).summary == "none"
-    with socket.socket(socket.AF_UNIX) as own:
-        own.bind(path := f"{rig.folder}/state/run.sock")
-        own.listen()
-        await rig.run(
-            "curl -sm 0.1 --unix-socket $TRIGGERD_SOCKET http://run/", sandbox=BOX, run={"run_socket": path}
-        )
-        own.setblocking(False)
-        own.accept()[0].close()
 
 
 async def test_a_cli_gets_a_copy_of_its_login_and_only_a_renewed_token_goes_back(rig, monkeypatch):

@@ -1,5 +1,6 @@
 """The control app. On the socket, being able to connect is the credential; over TCP, a bearer token is."""
 
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -7,11 +8,13 @@ from quart import Response, request
 from quart_trio import QuartTrio
 
 from triggerd.api import approvals, doctor, fires, runs, status, timeline, triggers
-from triggerd.api.access.callers import socket_peer
+from triggerd.api.access.callers import Caller, current_caller, socket_peer
 from triggerd.api.context import Context
 from triggerd.api.routing import Route, Routes
 from triggerd.api.tokens import Tokens
 from triggerd.host.web import create_app, request_scope
+from triggerd.model.errors import PermissionDenied, Unauthorized
+from triggerd.model.text import shorten
 
 ROUTES = Routes(
     route
@@ -36,32 +39,39 @@ async def schema(context: Context) -> dict[str, Any]:
     return config_schema()
 
 
-async def _answer(route: Route, context: Context, tokens: Tokens | None, **path_values: Any) -> Response:
-    if tokens:
-        identify = partial(tokens.identify, request.headers.get("Authorization", ""))
-    else:
-        identify = partial(socket_peer, request_scope()["state"]["socket"])
-    response = await route.answer(context, identify, path_values)
+Proof = Callable[[], Callable[[], Caller]]  # takes the current request's, to be checked now and again later
+
+
+async def _answer(route: Route, context: Context, proof: Proof, **path_values: Any) -> Response:
+    try:
+        response = await route.answer(context, proof(), path_values)
+    except (Unauthorized, PermissionDenied) as error:
+        asker = current_caller.get(None) if isinstance(error, PermissionDenied) else None
+        run = asker.run if asker else None
+        context.engine.reject(f"api_{error.code.lower()}", trigger=run.trigger if run else None)
+        if run and route.method != "GET":
+            context.engine.warn(run.id, shorten(f"It was refused {route.method} {route.path}: {error}", 500))
+        raise
     response.headers["Cache-Control"] = "no-store"
     response.headers["X-Content-Type-Options"] = "nosniff"  # a log must never be taken for a page
     return response
 
 
-def _api(context: Context, tokens: Tokens | None) -> QuartTrio:
+def api_app(context: Context, routes: Iterable[Route], proof: Proof) -> QuartTrio:
     app = create_app("control")
-    for route in ROUTES:
-        view = partial(_answer, route, context, tokens)
+    for route in routes:
+        view = partial(_answer, route, context, proof)
         app.add_url_rule(route.path, f"{route.method} {route.path}", view, methods=[route.method])
     return app
 
 
 def socket_app(context: Context) -> QuartTrio:
-    return _api(context, None)
+    return api_app(context, ROUTES, lambda: partial(socket_peer, request_scope()["state"]["socket"]))
 
 
 def tcp_app(context: Context, tokens: Tokens) -> QuartTrio:
     from triggerd.api.dashboard.serving import add_dashboard
 
-    app = _api(context, tokens)
+    app = api_app(context, ROUTES, lambda: partial(tokens.identify, request.headers.get("Authorization", "")))
     add_dashboard(app)
     return app

@@ -11,6 +11,7 @@ from typing import Literal
 import trio
 from msgspec.structs import replace
 
+from triggerd.api.access.findings import check_grants
 from triggerd.api.context import Context
 from triggerd.api.disk_usage import disk_usage
 from triggerd.api.doctor_sandbox import check_sandboxes
@@ -299,6 +300,7 @@ CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "secrets": _secrets,
     "programs": _programs,
     "sandbox": check_sandboxes,
+    "grants": check_grants,
     "limits": _limits,
     "file modes": _modes,
     "disk": _disk,

@@ -77,12 +77,18 @@ def views(
 
 
 def page_of_triggers(
-    context: Context, tables: Tables, query: ListTriggers
+    context: Context, tables: Tables, query: ListTriggers, among: list[str] | None = None
 ) -> tuple[list[TriggerJson], str | None]:
     catalog, size = context.engine.catalog, min(query.page_size, MAX_PAGE_SIZE)
     order, matches = parse_order(query.order_by), parse_filter(query.filter)
     signature, key = repr(order), _sort_key(order)
     after = read_token(query.page_token, signature, Position)
+
+    if among is None:
+        by_name = catalog.by_name
+    else:
+        found = filter(None, (catalog.triggers.get(slug) or catalog.dormant.get(slug) for slug in among))
+        by_name = sorted(found, key=lambda trigger: (trigger.display_name.casefold(), trigger.slug))
 
     def selected(triggers: list[Trigger], chunk: int) -> Iterator[TriggerView]:
         shown = [
@@ -93,12 +99,10 @@ def page_of_triggers(
     if order == BY_NAME:  # already sorted, so only as many are looked at as it takes to fill the page
         start = 0
         if after is not None:
-            start = bisect_right(
-                catalog.by_name, key(after), key=lambda t: key([t.display_name.casefold(), t.slug])
-            )
-        page = list(islice(selected(catalog.by_name[start:], _CHUNK if query.filter else size + 1), size + 1))
+            start = bisect_right(by_name, key(after), key=lambda t: key([t.display_name.casefold(), t.slug]))
+        page = list(islice(selected(by_name[start:], _CHUNK if query.filter else size + 1), size + 1))
     else:
-        keyed = [(key(_position(view, order)), view) for view in selected(catalog.by_name, _CHUNK)]
+        keyed = [(key(_position(view, order)), view) for view in selected(by_name, _CHUNK)]
         later = [pair for pair in keyed if after is None or pair[0] > key(after)]
         page = [view for _, view in heapq.nsmallest(size + 1, later, key=itemgetter(0))]
     token = make_token(signature, _position(page[size - 1], order)) if len(page) > size else None

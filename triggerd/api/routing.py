@@ -51,7 +51,7 @@ class Route:
     status: int
     media_type: str  # of the answer
     takes: dict[str, Any] | None  # schemas by media type, of a body that the handler reads itself
-    role: Role  # the least that may call it
+    role: Role | None  # the least that may call it; None on a run's own socket
     when_disabled: bool  # it still answers while [daemon] enabled is false
 
     def annotation(self, name: str) -> Any:

@@ -1,5 +1,6 @@
 """Routes about runs."""
 
+import math
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from functools import partial
@@ -93,7 +94,8 @@ async def get_run(context: Context, run_id: int, query: requests.GetRun) -> wire
     """Show a run with its prompt, input, steps, attempts and children."""
     if query.wait:
         async with until_disconnect():
-            await context.engine.ended(run_id)
+            with trio.move_on_after(query.timeout or math.inf):
+                await context.engine.ended(run_id)
     return {"run": await show_run(context, run_id)}
 
 

@@ -129,6 +129,20 @@ def _connection(context: Context, connection: Connection) -> wire.ConnectionJson
     }
 
 
+@routes.add("GET", "/api/caller", role="metrics", when_disabled=True)
+async def show_caller(context: Context) -> wire.CallerAnswer:
+    """Who the daemon takes you for, and what you may do."""
+    asker, triggers = caller(), context.engine.triggers
+    return {
+        "caller": asker.name,
+        "role": asker.role,
+        "run_id": asker.run.id if asker.run else None,
+        "may_fire": {slug: triggers[slug].description for slug in asker.grant.may_fire if slug in triggers},
+        "may_schedule": asker.grant.may_schedule,
+        "timezone": context.engine.config.daemon.timezone,
+    }
+
+
 @routes.add("POST", "/api/reload", when_disabled=True)
 async def reload(context: Context) -> wire.ReloadAnswer:
     """Read the config again. If it cannot be read, nothing changes."""

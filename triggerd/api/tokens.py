@@ -50,7 +50,7 @@ class Tokens:
             raise Unauthorized("Authorization: send the API's token as `Bearer <token>`.")
         sent = token.encode("latin-1", errors="replace")
         if matches := [each for each, secret in self.holders() if hmac.compare_digest(sent, _bytes(secret))]:
-            return min(matches, key=lambda each: ROLES.index(each.role))  # a shared secret gives the least
+            return min(matches, key=lambda each: each.rank)  # a shared secret gives the least
         return self._link_holder(token)
 
     def session(self, maker: Caller, role: Role) -> tuple[str, int]:

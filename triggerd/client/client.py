@@ -203,16 +203,16 @@ class Client:
         ):
             yield from page["runs"]
 
-    def get_run(self, run_id: int, *, wait: bool = False) -> wire.RunDetailJson:
-        """With `wait`, returns once the run has ended."""
+    def get_run(self, run_id: int, *, wait: bool = False, timeout: float | None = None) -> wire.RunDetailJson:
+        """With `wait`, returns once the run has ended, or as it stands after `timeout` seconds."""
         path, patience = run_path(run_id), self._patience()
         if not (wait and self._runs_outlive_daemon(path)):
-            return self._run_from("GET", path, wait=wait, patience=None if wait else 0)
+            return self._run_from("GET", path, wait=wait, timeout=timeout, patience=None if wait else 0)
 
         def ended() -> wire.RunDetailJson:
             began = time.monotonic()
             try:
-                return self._run_from("GET", path, wait=True, patience=None)
+                return self._run_from("GET", path, wait=True, timeout=timeout, patience=None)
             except (ConnectionLost, ApiError):
                 if time.monotonic() - began > 1:  # the daemon was there, and waiting too
                     patience.renew()
@@ -304,6 +304,10 @@ class Client:
         return cast("wire.RowsAnswer", answer)
 
     # The daemon
+
+    def caller(self) -> wire.CallerAnswer:
+        """Who the daemon takes this client for, and what it may do."""
+        return cast("wire.CallerAnswer", self._call("GET", "/api/caller"))
 
     def health(self) -> wire.HealthAnswer:
         return cast("wire.HealthAnswer", self._call("GET", "/api/triggers/health"))

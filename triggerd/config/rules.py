@@ -9,6 +9,8 @@ from triggerd.config.commands import check_command
 from triggerd.config.errors import BadKey
 from triggerd.config.locations import absolute
 from triggerd.model.errors import InvalidValue
+from triggerd.model.text import quoted
+from triggerd.model.trigger import SLUG_PATTERN
 from triggerd.model.units import parse_rate
 
 T = TypeVar("T")
@@ -64,6 +66,9 @@ def check_process(values: dict[str, Any], folder: str) -> None:
     if "handler" in values:
         values["handler"] = _handler(values["handler"], folder)
     check_secret_names(values, "secrets")
+    for slug in values.get("may_fire", ()):
+        if not re.fullmatch(SLUG_PATTERN, slug):
+            raise BadKey("may_fire", f'{quoted(slug)} is not a slug; list each trigger, as in ["a", "b"]')
 
 
 def _handler(text: str, folder: str) -> str:

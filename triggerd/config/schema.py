@@ -19,6 +19,7 @@ Schema = dict[str, Any]
 
 _PATTERNS = {
     "slug": SLUG_PATTERN,
+    "may_fire": SLUG_PATTERN,
     "secret_hash": "[0-9A-Fa-f]{64}",
     **dict.fromkeys(
         ("secret_env", "secrets", "bot_token_env", "verify_token_env", "token_env"), SECRET_NAME_PATTERN

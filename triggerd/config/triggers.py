@@ -40,13 +40,13 @@ from triggerd.schedule.zones import find_zone
 # Of a trigger's own command or handler.
 PROCESS_KEYS = (
     "cwd", "env", "secrets", "user", "kill_grace", "leftovers", "max_memory", "max_processes", "max_cpu",
-    "sandbox", "mask_secrets",
+    "sandbox", "mask_secrets", "may_fire",
 )  # fmt: skip
 
 _SLUG = re.compile(SLUG_PATTERN)
 _PRIVILEGED = (
     "command", "handler", "gate", "env", "secret_env", "secret_file", "verify_token_env", "cwd", "secrets", "user",
-    "prompt_file", "sandbox", "mask_secrets",
+    "prompt_file", "sandbox", "mask_secrets", "may_fire",
 )  # fmt: skip
 _TYPE_OF_KEY: dict[str, TriggerType] = {
     "cron": "cron",
@@ -85,6 +85,10 @@ def build_trigger(
 ) -> Trigger:
     """`keys` are canonical. `config` needs only its settings, agents and connections."""
     fields = fields_of(TriggerKeys)
+    if "may_schedule" in keys:
+        raise BadKey(
+            "may_schedule", "a follow-up names an agent, so put this and the command in [agents.NAME]"
+        )
     if isinstance(keys.get("at"), (datetime.date, datetime.time)):
         keys = keys | {"at": keys["at"].isoformat()}
     values = with_bare_names(read_keys(keys, fields, folder))

@@ -15,10 +15,12 @@ from triggerd.engine.connections import Connections
 from triggerd.engine.decisions import Decisions
 from triggerd.engine.dispatch import Dispatcher
 from triggerd.engine.fire_keys import digest_of
+from triggerd.engine.follow_ups import grant_now
 from triggerd.engine.intake import REMOVED, Intake
 from triggerd.engine.intake import Receipt as Receipt
 from triggerd.engine.keyring import Keyring
 from triggerd.engine.lending import Lending
+from triggerd.engine.lifecycle import warn
 from triggerd.engine.management import Management
 from triggerd.engine.outbox import Outbox, Owed
 from triggerd.engine.payloads import encoded_payloads
@@ -136,6 +138,13 @@ class Engine:
             self.connections[connection].rejected += 1
         self.activity.rejected(reason, trigger, connection)
 
+    def warn(self, run_id: int, sentence: str) -> None:
+        def note(tx: Transaction) -> None:
+            if run := tx.runs.get(run_id):
+                warn(tx, run, sentence)
+
+        self.db.write_soon(note)
+
     async def fire(self, trigger: Trigger, fire: Fire) -> Receipt:
         """Returns once the fire is on disk, or raises."""
         [receipt] = await self.fire_all([(trigger, fire)])
@@ -219,6 +228,11 @@ class Engine:
             child_id := await self.db.read(lambda tables: tables.assignments.child(parent.id, request))
         ):
             return (await self.ended(child_id)).as_json()
+        trigger = self.triggers.get(parent.trigger)
+        if (
+            trigger and self.config.agent_of(trigger).has_own_socket
+        ):  # its runner knows only the keys it began with
+            grant_now(self.catalog, parent).check_fire(slug)
         payload = Payload(input=input, input_name="body")
         fire = Fire(
             source="invoke", payload=payload, caller=f"run:{parent.id}", parent_id=parent.id, awaited=True

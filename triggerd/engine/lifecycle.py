@@ -69,6 +69,7 @@ class Lifecycle:
             now=tx.now,
             state=state,
             trigger=trigger,
+            sponsor=self._sponsor(tx, state.sponsor_id) if state.sponsor_id else None,
             limit_wait=catalog.config.limit_wait(trigger, run.limited_agent),
             last=last
             and Outcome(status=last["status"], exit_code=last["exit_code"], summary=last["summary"]),
@@ -77,6 +78,12 @@ class Lifecycle:
             and trigger is not None
             and lacks_approval(run, trigger, catalog.config, lambda: variables_of(tx, trigger, run)),
         )
+
+    def _sponsor(self, tx: Transaction, trigger_id: int) -> tuple[Trigger, TriggerState] | None:
+        for state in tx.triggers.by_ids([trigger_id]):
+            if state.present and (trigger := self._in_force.for_writes.triggers.get(state.slug)):
+                return trigger, state
+        return None
 
     def settle(self, tx: Transaction, started: Run, outcome: Outcome, at: float | None = None) -> None:
         """That start's processes are gone. Hearing so twice does nothing."""
@@ -149,9 +156,7 @@ class Lifecycle:
         if spent.cost_usd is not None and spent.cost_usd != run.start_cost:
             more = spent.cost_usd - (run.start_cost or 0)
             changes |= {"start_cost": spent.cost_usd, "cost_usd": round((run.cost_usd or 0) + more, 12)}
-            tx.triggers.charge(
-                run.trigger_id, tx.triggers.by_id(run.trigger_id).budget_day(tx.now), cost=more
-            )
+            tx.triggers.charge(tx.triggers.by_id(run.trigger_id), tx.now, cost=more)
         if spent.tokens is not None and spent.tokens != run.start_tokens:
             total = (run.tokens or 0) + spent.tokens - (run.start_tokens or 0)
             changes |= {"start_tokens": spent.tokens, "tokens": min(total, _MAX_TOKENS)}
@@ -212,7 +217,7 @@ class Lifecycle:
         state = facts.state
         match consequence:
             case then.CountRun(change):
-                tx.triggers.charge(state.id, state.budget_day(tx.now), runs=change)
+                tx.triggers.charge(state, tx.now, runs=change)
             case then.NoteAttempt(outcome):
                 note = {"status": outcome.status, "exit_code": outcome.exit_code, "summary": outcome.summary}
                 tx.notes.add(before, "attempt", note | {"started_at": before.started_at}, tx.now)

@@ -7,6 +7,7 @@ from typing import Any
 
 from triggerd.config.triggers import parse_trigger
 from triggerd.config.writing import trigger_keys
+from triggerd.engine import follow_ups
 from triggerd.engine.activity import Activity
 from triggerd.engine.alarm import Clock
 from triggerd.engine.catalog import InForce
@@ -23,6 +24,7 @@ from triggerd.model.errors import (
     TriggerLimitReached,
     did_you_mean,
 )
+from triggerd.model.run import Run
 from triggerd.model.state import one_shot_time, status_of
 from triggerd.model.text import quoted
 from triggerd.model.times import iso_slot
@@ -59,20 +61,51 @@ class Management:
     async def create(self, body: dict[str, Any], *, by: str | None = None) -> tuple[str, str | None]:
         """The slug, and the secret if one was minted."""
         keys = written_keys(body)
-        unnamed = keys.get("slug") in (None, "")
         async with self._registry.lock:
-            catalog = self._in_force.catalog
-            trigger = self._parse(keys | ({"slug": secrets.token_hex(12)} if unnamed else {}), None)
-            slug = trigger.slug
-            if slug in catalog.definitions or catalog.is_in_file(slug):
-                deleted = " by a deleted trigger; restore or purge that" if catalog.deleted_at(slug) else ""
-                raise TriggerExists(f"slug: '{slug}' is taken{deleted}.")
-            if unnamed:
-                await self._check_unique(trigger)
+            trigger = self._parse_new(keys)
+            if not keys.get("slug"):
+                await self._check_unique(trigger, self._siblings(trigger))
             await self._check_limit(trigger)
             secret = new_secret() if trigger.pending else None
             await self._put(trigger, "created", by, secret)
-        return slug, secret
+        return trigger.slug, secret
+
+    async def create_follow_up(self, body: dict[str, Any], run: Run) -> str:
+        """Gives the slug."""
+
+        def adopt(tx: Transaction) -> None:
+            for state in family.spent:
+                tx.triggers.amend(state.id, spent=1)
+            made = tx.triggers.some([slug])[slug]
+            tx.triggers.amend(made.id, sponsor_id=family.sponsor.id, made_by=run.id)
+
+        async with self._registry.lock:
+            catalog = self._in_force.catalog
+            family, count = await self._db.read(
+                lambda tables: (
+                    follow_ups.family_of(tables, catalog, run),
+                    tables.triggers.count_made_by(run.id),
+                )
+            )
+            keys = follow_ups.follow_up_keys(written_keys(body), run, family, catalog)
+            trigger = self._parse_new(keys)
+            slug = trigger.slug
+            if not keys.get("slug"):
+                await self._check_unique(
+                    trigger, [each for state in family.pending if (each := catalog.triggers.get(state.slug))]
+                )
+            follow_ups.check_room(family, count, run, catalog.config.daemon.max_triggers_per_creator)
+            catalog = catalog.having(slug, Definition(trigger_keys(trigger)), trigger)
+            await self._registry.change(catalog, slug, "created", f"run:{run.id}", stored=adopt)
+        return slug
+
+    def _parse_new(self, keys: dict[str, Any]) -> Trigger:
+        catalog, unnamed = self._in_force.catalog, keys.get("slug") in (None, "")
+        trigger = self._parse(keys | ({"slug": secrets.token_hex(12)} if unnamed else {}), None)
+        if (slug := trigger.slug) in catalog.definitions or catalog.is_in_file(slug):
+            deleted = " by a deleted trigger; restore or purge that" if catalog.deleted_at(slug) else ""
+            raise TriggerExists(f"slug: '{slug}' is taken{deleted}.")
+        return trigger
 
     async def update(
         self, slug: str, body: dict[str, Any], mask: Collection[str], *, by: str | None = None
@@ -82,6 +115,9 @@ class Management:
             if self._in_force.catalog.deleted_at(slug):
                 raise self._in_force.catalog.not_found(slug)
             trigger = self._parse(merged_keys(old, written_keys(body), mask), old)
+            state = await self._db.read(lambda tables: tables.triggers.get(slug))
+            if state and state.sponsor_id:
+                follow_ups.check_no_budget(trigger)
             revived = ("created_by", "enabled", "at", "type", "max_runs", "sha")
             if any(getattr(old, key) != getattr(trigger, key) for key in revived):
                 await self._check_limit(trigger)
@@ -219,13 +255,9 @@ class Management:
         )
         return [trigger for trigger in triggers if status_of(trigger, states[trigger.slug]) in statuses]
 
-    async def _check_unique(self, trigger: Trigger) -> None:
+    async def _check_unique(self, trigger: Trigger, siblings: list[Trigger]) -> None:
         """A program that retries a request without a slug must not end up with two schedules."""
-        twins = [
-            other
-            for other in self._siblings(trigger)
-            if trigger.is_schedule and _gist(other) == _gist(trigger)
-        ]
+        twins = [other for other in siblings if trigger.is_schedule and _gist(other) == _gist(trigger)]
         if active := await self._in_status(twins, "active"):
             raise TriggerExists(
                 f"'{active[0].slug}' already does the same at the same times; give a slug to have both."

@@ -95,8 +95,9 @@ class Registry:
         change: str,
         by: str | None,
         also: Callable[[Transaction], None] = lambda tx: None,
+        stored: Callable[[Transaction], None] = lambda tx: None,
     ) -> None:
-        """One definition that was made through the API."""
+        """One definition that was made through the API. `also` goes before its state is written, `stored` after."""
 
         def write(tx: Transaction) -> list[TriggerState]:
             if definition := catalog.definitions.get(slug):
@@ -108,6 +109,7 @@ class Registry:
                 self._store(tx, [trigger])
             elif not catalog.is_in_file(slug) or ((state := tx.triggers.get(slug)) and state.origin == "api"):
                 self._retire(tx, slug)
+            stored(tx)
             self._put_in_force(tx, catalog)
             self.record(tx, slug, change, by)
             return [state for state in tx.triggers.named(slug) if state.waiting and not state.present]

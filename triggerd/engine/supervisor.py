@@ -1,7 +1,9 @@
 """Sees each started run to its end: sends its order to a runner, and stores what comes back."""
 
 import logging
+import socket
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +16,7 @@ from triggerd.engine.lifecycle import Lifecycle
 from triggerd.engine.orders import order_for
 from triggerd.engine.runners import Runners
 from triggerd.model.errors import Unavailable
+from triggerd.model.grant import Grant
 from triggerd.model.run import Outcome, Run
 from triggerd.model.wire import RunJson
 from triggerd.runner.links.embedded import DAEMON_DIED
@@ -32,6 +35,8 @@ _FAULT = Outcome(status="failed", summary="a fault in triggerd; the daemon's log
 
 Invoke = Callable[[Run, str, Any, int | None], Awaitable[RunJson]]
 
+Attend = Callable[[socket.socket, Run, Grant], Awaitable[None]]
+
 
 class Supervisor:
     def __init__(
@@ -41,6 +46,7 @@ class Supervisor:
         self._activity = activity
         self._runners = runners
         self.mortal: set[Stop] = set()  # of the attempts that end with this daemon
+        self.attend: Attend | None = None  # the control API, as runs have it
         self.giving_up = False
         self._followed = 0
         self._vacated = trio.Event()
@@ -112,6 +118,22 @@ class Supervisor:
             self.mortal.discard(stop)
             self._vacated.set()
 
+    async def connect(self, connection: socket.socket, run: Run, grant: Grant) -> None:
+        """If this is cancelled the client has left, but a change that it asked for is not cut off halfway."""
+
+        async def attend(api: Attend, own: socket.socket) -> None:
+            await api(own, run, grant)
+            done.set()
+
+        if self.attend:
+            done = trio.Event()
+            self._here.start_soon(attend, self.attend, connection.dup())
+            try:
+                await done.wait()
+            finally:
+                with suppress(OSError):
+                    connection.shutdown(socket.SHUT_RDWR)
+
     async def idle(self) -> None:
         await self._until(lambda: not self._followed)
 
@@ -163,6 +185,9 @@ class _Scribe:
 
     async def invoke(self, slug: str, input: Any, request: int | None = None) -> RunJson:
         return await self.supervisor.invoke(self.run, slug, input, request)
+
+    async def connect(self, connection: socket.socket, grant: Grant) -> None:
+        await self.supervisor.connect(connection, self.run, grant)
 
     def _settle(self, tx: Transaction, outcome: Outcome, at: float | None = None) -> None:
         if self.order_id:

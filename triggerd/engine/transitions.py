@@ -3,6 +3,8 @@
 `admission.py` decides whether a fire becomes a queued run. Everything after that is decided here.
 """
 
+from collections.abc import Callable
+
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -31,6 +33,7 @@ class Facts(Struct, frozen=True, kw_only=True):
     now: float
     state: TriggerState  # of the run's own trigger, whoever has its slug now
     trigger: Trigger | None  # None if that is gone, or does not load
+    sponsor: tuple[Trigger, TriggerState] | None = None  # of a follow-up, unless that is gone
     limit_wait: float = 0
     last: Outcome | None = None  # how the attempt before ended, while a retry waits
     only_push_is_left: bool = False
@@ -186,10 +189,22 @@ def refusal(run: Run, facts: Facts, chosen: Chosen) -> Outcome | None:
     if run.source in BY_HAND:
         return None
     # A run that has started before is no further run, so only its cost can stop it.
-    skip = (over_cost_budget if run.starts else over_budget)(trigger, facts.state, facts.now)
+    check = over_cost_budget if run.starts else over_budget
+    skip = _unsponsored(facts, check) if facts.state.sponsor_id else check(trigger, facts.state, facts.now)
     if skip and last:
         return replace(last, summary=f"{last.summary} (not tried again: {skip.why})")
     return skip.as_outcome() if skip else None
+
+
+def _unsponsored(facts: Facts, check: Callable[[Trigger, TriggerState, float], Skip | None]) -> Skip | None:
+    """A follow-up runs only while the trigger that began it could."""
+    if facts.sponsor is None:
+        return Skip("budget", "the trigger that began it, and pays for it, is gone or does not load")
+    trigger, state = facts.sponsor
+    if state.paused or not trigger.enabled:
+        return Skip("paused", f"'{trigger.slug}', which began it, is {state.paused or 'disabled'}")
+    skip = check(trigger, state, facts.now)
+    return skip and Skip(skip.reason, f"'{trigger.slug}', which began it, has used its budget: {skip.why}")
 
 
 def _unless_superseded(run: Run, move: JoinLine | WaitAgain | End) -> Move:

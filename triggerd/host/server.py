@@ -48,8 +48,8 @@ class _Http1(H11Protocol):
 
 
 class _Connection:
-    def __init__(self, server: "Server", sock: socket.socket, peer: Any) -> None:
-        self._server = server
+    def __init__(self, server: "Server", sock: socket.socket, peer: Any, **state: Any) -> None:
+        self._server, self._state = server, state
         self._sock = sock
         self._peer = None if sock.family == socket.AF_UNIX else peer[:2]
         self._held = b""
@@ -58,7 +58,10 @@ class _Connection:
         self.lifetime = trio.CancelScope()
 
     async def serve(self) -> None:
-        server, state = self._server, ConnectionState({"hang_up": self.lifetime.cancel, "socket": self._sock})
+        server, state = (
+            self._server,
+            ConnectionState({"hang_up": self.lifetime.cancel, "socket": self._sock, **self._state}),
+        )
         with self.lifetime:
             async with trio.open_nursery() as nursery:
                 tasks = cast(Any, Handlers(nursery))
@@ -115,7 +118,7 @@ class _Connection:
 
 
 class Server:
-    def __init__(self, app: QuartTrio, listener: socket.socket, max_connections: int) -> None:
+    def __init__(self, app: QuartTrio, listener: socket.socket | None, max_connections: int) -> None:
         self.app = cast(Any, app)
         self.context = cast(Any, WorkerContext(None))
         self.config = Config()
@@ -129,11 +132,13 @@ class Server:
 
     async def serve(self) -> None:
         """Until `close` is called and the requests under way are answered."""
-        self._listener.setblocking(False)
+        listener = self._listener
+        assert listener, "one without a listener only attends"
+        listener.setblocking(False)
         async with trio.open_nursery() as nursery:
             with self._accepting:
                 while True:
-                    await self._accept(nursery)
+                    await self._accept(listener, nursery)
             self.config.keep_alive_max_requests = 0  # every further answer says "Connection: close"
             await self.context.terminated.set()
             for connection in self._connections:
@@ -144,14 +149,20 @@ class Server:
     def close(self) -> None:
         self._accepting.cancel()
 
-    async def _accept(self, nursery: trio.Nursery) -> None:
-        await trio.lowlevel.wait_readable(self._listener)
+    async def attend(self, sock: socket.socket, **state: Any) -> None:
+        """Serve and close a Unix connection that was accepted elsewhere. Its requests have `state` in their scope."""
+        connection = _Connection(self, sock, None, **state)
+        self._connections[connection] = None
+        await self._supervise(connection, sock)
+
+    async def _accept(self, listener: socket.socket, nursery: trio.Nursery) -> None:
+        await trio.lowlevel.wait_readable(listener)
         for _ in range(32):
             if len(self._connections) >= self._max_connections:
                 await self._make_room()
                 return
             try:
-                sock, peer = self._listener.accept()
+                sock, peer = listener.accept()
             except (BlockingIOError, ConnectionAbortedError):
                 return
             except OSError as error:

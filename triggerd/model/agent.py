@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Struct
 
+from triggerd.model.grant import Grant
 from triggerd.model.keys import Command, Duration, FilePath, Key, Size
 from triggerd.model.sandbox import Sandbox
 
@@ -20,6 +21,7 @@ _PRESETS = ("preset", "steps")
 
 # A trigger with a command of its own has these too.
 LEFTOVERS = Key("What becomes of processes that outlive the first.")
+MAY_FIRE = Key("The only triggers that its runs may fire.")
 MAX_MEMORY = Key("Most memory for all of a job's processes.", least=2**20)
 MAX_PROCESSES = Key("Most processes and threads at once.", least=1)
 MAX_CPU = Key("Most cores to keep busy; needs a cgroup.", least=0.01, most=100_000)
@@ -60,6 +62,8 @@ class AgentKeys(Struct, frozen=True, kw_only=True):
     sandbox: Annotated[
         Sandbox | None, Key("Confine it: true, or a table of network, read and write.", only=_LOCAL)
     ] = None
+    may_fire: Annotated[tuple[str, ...], MAY_FIRE._replace(only=_LOCAL)] = ()
+    may_schedule: Annotated[bool, Key("Let its runs schedule follow-ups for it.", only=_LOCAL)] = False
     mask_secrets: Annotated[bool, Key("Write *** for its secrets in what is kept.", only=_LOCAL)] = True
     timeout: Annotated[Duration | None, Key("Longest time for one attempt.", least=0.001)] = None
     idle_timeout: Annotated[
@@ -98,6 +102,15 @@ class Agent(AgentKeys, frozen=True, kw_only=True):
         if self.url:
             return "url"
         return "steps" if self.steps else "command"
+
+    @property
+    def grant(self) -> Grant:
+        return Grant(self.may_fire, self.may_schedule)
+
+    @property
+    def has_own_socket(self) -> bool:
+        """In place of the control socket."""
+        return bool(self.sandbox or self.may_fire or self.may_schedule)
 
     @property
     def time_limit(self) -> float | None:

@@ -49,6 +49,7 @@ class Config(Struct, frozen=True, kw_only=True):
                 secrets=trigger.secrets,
                 user=trigger.user,
                 sandbox=trigger.sandbox,
+                may_fire=trigger.may_fire,
                 mask_secrets=trigger.mask_secrets,
                 kill_grace=DEFAULT_KILL_GRACE if trigger.kill_grace is None else trigger.kill_grace,
                 leftovers=trigger.leftovers,

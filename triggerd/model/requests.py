@@ -59,6 +59,7 @@ class Reject(Strict, frozen=True, kw_only=True):
 
 class GetRun(Strict, frozen=True, kw_only=True):
     wait: Annotated[bool, Meta(description="Answer when the run has ended")] = False
+    timeout: Annotated[float, Meta(gt=0, le=86400, description="Seconds at most for `wait`")] | None = None
 
 
 class ReadLog(Strict, frozen=True, kw_only=True):

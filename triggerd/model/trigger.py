@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from triggerd.model.agent import LEFTOVERS, MAX_CPU, MAX_MEMORY, MAX_PROCESSES, Leftovers
+from triggerd.model.agent import LEFTOVERS, MAX_CPU, MAX_MEMORY, MAX_PROCESSES, MAY_FIRE, Leftovers
 from triggerd.model.connection import ConnectionType
 from triggerd.model.keys import (
     LONG_TEXT,
@@ -76,6 +76,7 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     sandbox: Annotated[Sandbox | None, Key("Confine its job: true, or a table of network, read, write.")] = (
         None
     )
+    may_fire: Annotated[tuple[str, ...], MAY_FIRE] = ()
     mask_secrets: Annotated[bool, Key("Write *** for its job's secrets in what is kept.")] = True
     kill_grace: Annotated[Duration | None, Key("Time from TERM to KILL.")] = None
     leftovers: Annotated[Leftovers | None, LEFTOVERS] = None

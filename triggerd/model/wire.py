@@ -189,6 +189,7 @@ class TriggerJson(TypedDict):
     max_cost_per_day: NotRequired[float]
     sandbox: NotRequired[bool | dict[str, Any]]
     agent_sandbox: NotRequired[bool | dict[str, Any] | None]  # that of the agent that it names
+    may_fire: NotRequired[list[str]]
     mask_secrets: NotRequired[bool]
     prompt_file: NotRequired[str]
     approval: NotRequired[bool | str]
@@ -331,7 +332,7 @@ class BacklogJson(TypedDict):
 class StatusAnswer(HealthAnswer):
     version: str
     caller: str  # of this request
-    role: Role
+    role: Role | None
     pid: int
     started_at: str
     now: str
@@ -431,6 +432,17 @@ class DoctorAnswer(TypedDict):
 class BackupAnswer(TypedDict):
     path: str
     bytes: int
+
+
+class CallerAnswer(TypedDict):
+    """Who made this request, and what it may do."""
+
+    caller: str
+    role: Role | None  # null for a run
+    run_id: int | None
+    may_fire: dict[str, str | None]  # a run's: each slug, and its trigger's description
+    may_schedule: bool  # a run's
+    timezone: str  # of a schedule that names none
 
 
 class LinkAnswer(TypedDict):

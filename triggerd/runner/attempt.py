@@ -1,15 +1,18 @@
 """An order while it is carried out, and each agent's share of it."""
 
 import os
+import socket
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgspec
+import trio
 
 from triggerd.logs.logs import LogWriter
 from triggerd.logs.masking import Masker
 from triggerd.model.agent import Agent
+from triggerd.model.grant import Grant
 from triggerd.model.run import MAX_WARNINGS, Outcome
 from triggerd.model.text import printable, shorten
 from triggerd.model.wire import RunJson
@@ -46,6 +49,8 @@ class Channel:
     report: Callable[[Report], None]
     # Fires a child and returns it once it has ended. Raises TriggerdError if it is refused.
     invoke: Callable[[str, Any], Awaitable[RunJson]]
+    # Has the daemon answer a connection to the run's own socket, until either side hangs up.
+    connect: Callable[[socket.socket, Grant], Awaitable[None]] = lambda *_: trio.lowlevel.checkpoint()
 
 
 @dataclass(slots=True)

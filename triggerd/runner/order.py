@@ -37,7 +37,6 @@ class Order(Struct, frozen=True, kw_only=True):
     secrets: dict[str, str] = {}  # the values of those that its agents name, where they are set
     hidden: frozenset[str] = frozenset()  # names of every configured secret, to keep out of the environment
     private_paths: tuple[str, ...] = ()  # the daemon's own files and sockets, which no sandbox shows
-    run_socket: str | None = None  # the run's own, which is the only one that a sandboxed job gets
     max_log: int
     max_body: int
 

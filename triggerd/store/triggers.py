@@ -67,6 +67,16 @@ class Triggers(Table):
         """Also those that had the slug before."""
         return self._states("WHERE slug = ?", slug)
 
+    def follow_ups(self, sponsor_id: int) -> list[TriggerState]:
+        """Less those that are deleted or marked as spent, of which there may be very many."""
+        clause = "INDEXED BY follow_ups_unspent WHERE sponsor_id = ? AND present AND NOT spent"
+        return self._states(clause, sponsor_id)
+
+    def count_made_by(self, run_id: int) -> int:
+        return int(
+            self.db.execute("SELECT count(*) FROM triggers WHERE made_by = ?", (run_id,)).fetchone()[0]
+        )
+
     def present(self) -> list[str]:
         return [slug for (slug,) in self.db.execute("SELECT slug FROM triggers WHERE present")]
 
@@ -107,7 +117,7 @@ class Triggers(Table):
                    cursor = iif(present AND timing = ?4 AND (counted_runs >= run_limit) IS NOT 1, cursor, ?10),
                    fired = iif(timing = ?4, fired, NULL),
                    present = 1, holds_slug = 1, key_warning = NULL, fingerprint = ?3, timing = ?4, run_limit = ?5,
-                   lane = ?6, zone = ?7, replies_to = ?8, on_success = ?9, updated_at = ?10
+                   spent = 0, lane = ?6, zone = ?7, replies_to = ?8, on_success = ?9, updated_at = ?10
                WHERE NOT present OR fingerprint <> ?3""",
             ((*version, now) for version in versions),
         )
@@ -148,12 +158,17 @@ class Triggers(Table):
     def last_turn(self) -> int:
         return int(self.db.execute("SELECT coalesce(max(turn), 0) FROM triggers").fetchone()[0])
 
-    def charge(self, trigger_id: int, day: str, *, runs: int = 0, cost: float = 0) -> None:
+    def charge(self, state: TriggerState, now: float, *, runs: int = 0, cost: float = 0) -> None:
+        """To its own totals, and to the day's budget of its sponsor if it has one."""
+        payer = next(iter(self.by_ids([state.sponsor_id])), state) if state.sponsor_id else state
+        if payer is not state:
+            query = "UPDATE triggers SET run_count = run_count + ?, cost_usd = cost_usd + ? WHERE id = ?"
+            self.db.execute(query, (runs, cost, state.id))
         self.db.execute(
-            """UPDATE triggers SET day_runs = max(0, iif(day = ?2, day_runs, 0) + ?3), run_count = run_count + ?3,
-               day_cost = max(0, iif(day = ?2, day_cost, 0) + ?4), cost_usd = cost_usd + ?4,
+            """UPDATE triggers SET day_runs = max(0, iif(day = ?2, day_runs, 0) + ?3), run_count = run_count + ?3 * ?5,
+               day_cost = max(0, iif(day = ?2, day_cost, 0) + ?4), cost_usd = cost_usd + ?4 * ?5,
                day = ?2 WHERE id = ?1""",
-            (trigger_id, day, runs, cost),
+            (payer.id, payer.budget_day(now), runs, cost, payer is state),
         )
 
     def previous(self, slug: str) -> Previous:

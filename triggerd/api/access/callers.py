@@ -10,6 +10,8 @@ from functools import lru_cache
 from quart import request
 
 from triggerd.model.errors import PermissionDenied
+from triggerd.model.grant import Grant
+from triggerd.model.run import Run
 from triggerd.model.text import printable, shorten
 from triggerd.model.vocabulary import ROLES, Role
 
@@ -18,16 +20,22 @@ _CREDENTIALS = struct.Struct("iII")  # pid, uid and gid
 
 @dataclass(frozen=True)
 class Caller:
-    name: str  # "user:alice", "token" for the main one, "token:ci", or "link:" and whoever made it
-    role: Role
+    name: str  # "user:alice", "token" for the main one, "token:ci", "run:42", or "link:" and whoever made it
+    role: Role | None  # None for a run, which has a grant instead
     label: str | None = None  # its `actor`, where it may not choose one
+    run: Run | None = None
+    grant: Grant = Grant()  # noqa: RUF009 (it is frozen)
 
     @property
     def is_link(self) -> bool:
         return self.name.startswith("link")
 
-    def require(self, role: Role) -> None:
-        if ROLES.index(self.role) < ROLES.index(role):
+    @property
+    def rank(self) -> int:
+        return ROLES.index(self.role) if self.role else -1
+
+    def require(self, role: Role | None) -> None:
+        if role and self.rank < ROLES.index(role):
             kind = "link" if self.is_link else "token"
             raise PermissionDenied(f"role: this needs the role '{role}', and this {kind} has '{self.role}'.")
 

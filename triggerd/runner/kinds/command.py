@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import msgspec
 import trio
@@ -20,6 +20,8 @@ from triggerd.runner.processes.exchange import BODY, INPUT, RESULT, Exchange
 from triggerd.runner.processes.limits import Quota
 from triggerd.runner.processes.spawning import Program, Sink
 from triggerd.runner.results import Result, outcome_of, read_result
+from triggerd.runner.run_socket import run_socket
+from triggerd.runner.sandbox.bubblewrap import SOCKET as SOCKET_INSIDE
 from triggerd.runner.sandbox.jobs import reduced_environment, run_sandboxed
 from triggerd.runner.stop import Stop
 from triggerd.runner.streams import Printed
@@ -81,20 +83,24 @@ async def run_program(
             usage=attempt.usage,
             warn=attempt.warn,
         )
-        if prepare:
-            prepare(program, exchange.path)
-        with _masking(program, attempt.order.masked):
-            if agent.sandbox:
-                ending = await run_sandboxed(
-                    turn,
-                    agent.sandbox,
-                    program,
-                    stop or attempt.stop,
-                    exchange.path,
-                    is_the_agent=is_the_agent,
-                )
-            else:
-                ending = await attempt.host.processes.run(program, stop or attempt.stop)
+        async with run_socket(turn, exchange) if agent.has_own_socket else nullcontext() as own_socket:
+            if own_socket:
+                env[b"TRIGGERD_SOCKET"] = os.fsencode(SOCKET_INSIDE if agent.sandbox else own_socket)
+            if prepare:
+                prepare(program, exchange.path)
+            with _masking(program, attempt.order.masked):
+                if agent.sandbox:
+                    ending = await run_sandboxed(
+                        turn,
+                        agent.sandbox,
+                        program,
+                        stop or attempt.stop,
+                        exchange.path,
+                        own_socket,
+                        is_the_agent=is_the_agent,
+                    )
+                else:
+                    ending = await attempt.host.processes.run(program, stop or attempt.stop)
         return ending, _result(exchange, attempt.log)
     finally:
         await exchange.remove()

@@ -13,8 +13,8 @@ import trio
 
 import triggerd
 from triggerd.model.errors import CannotRun, InvalidValue, TriggerdError
+from triggerd.model.grant import without_results
 from triggerd.model.run import Outcome
-from triggerd.model.text import quoted
 from triggerd.model.units import format_size
 from triggerd.model.values import parse_json
 from triggerd.runner.attempt import Turn
@@ -102,8 +102,10 @@ async def _answer(request: bytes, turn: Turn) -> dict[str, Any]:
             case {"step": str(name), "data": dict(data)}:
                 attempt.step(name, data)
                 return {}
-            case {"invoke": str(slug)} if turn.agent.sandbox:
-                return {"error": f"a handler in a sandbox may not fire {quoted(slug)}"}
+            case {"invoke": str(slug), "input": given} if turn.agent.has_own_socket:
+                turn.agent.grant.check_fire(slug)
+                run = await attempt.channel.invoke(slug, given)
+                return {"run": run if run["parent_id"] == attempt.order.run_id else without_results(run)}
             case {"invoke": str(slug), "input": given}:
                 return {"run": await attempt.channel.invoke(slug, given)}
     except (InvalidValue, TriggerdError) as error:

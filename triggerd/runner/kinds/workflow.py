@@ -66,6 +66,8 @@ def _member(turn: Turn, name: str) -> Agent:
         env=workflow.env | member.env,
         secrets=workflow.secrets + member.secrets,
         sandbox=member.sandbox or workflow.sandbox,
+        may_fire=workflow.may_fire + member.may_fire,
+        may_schedule=workflow.may_schedule or member.may_schedule,
         user=member.user or workflow.user,
         trust_repository=member.trust_repository or workflow.trust_repository,
         idle_timeout=member.idle_timeout or workflow.idle_timeout,

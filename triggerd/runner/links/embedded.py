@@ -33,5 +33,7 @@ class EmbeddedLink:
         return ending_as(DAEMON_DIED)
 
     async def _carry_out(self, order: Order, stop: Stop, recipient: Recipient) -> None:
-        channel = Channel(stop=stop, report=recipient.note, invoke=recipient.invoke)
+        channel = Channel(
+            stop=stop, report=recipient.note, invoke=recipient.invoke, connect=recipient.connect
+        )
         await recipient.end(await self.runner.run(order, channel))

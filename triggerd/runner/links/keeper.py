@@ -1,6 +1,7 @@
 """A runner's end of a link. It carries orders out, and keeps each report until a daemon has stored it."""
 
 import logging
+import socket
 import time
 from collections import deque
 from collections.abc import Callable
@@ -12,22 +13,27 @@ import msgspec
 import trio
 
 from triggerd.model.errors import TriggerdError
+from triggerd.model.grant import Grant
 from triggerd.model.run import Outcome
 from triggerd.model.wire import RunJson
 from triggerd.runner.attempt import Channel
 from triggerd.runner.links.journal import ReportJournal
 from triggerd.runner.links.link import Ended
 from triggerd.runner.links.messages import (
+    AboutConnection,
     Acknowledge,
     Answer,
     Carry,
+    Dial,
     Halt,
+    HangUp,
     Invoke,
     Message,
     Tell,
     order_decoder,
     raw,
 )
+from triggerd.runner.links.tunnels import Tunnel
 from triggerd.runner.order import Order
 from triggerd.runner.reports import Report
 from triggerd.runner.runner import Runner
@@ -49,6 +55,8 @@ class _Held:
     stop: Stop = field(default_factory=Stop)
     unacknowledged: deque[Tell] = field(default_factory=deque)
     questions: dict[int, _Question] = field(default_factory=dict)
+    tunnels: dict[int, Tunnel] = field(default_factory=dict)
+    dialled: int = 0
     reported: int = 0
     requested: int = 0
     ended: bool = False
@@ -60,18 +68,28 @@ class Keeper:
         self._runner, self._journal, self._nursery = runner, journal, nursery
         self._post: Callable[[Message], None] | None = None
         self._changed = trio.Event()
+        self._attached = trio.Event()
         self.held: dict[str, _Held] = {}
         self.running = 0
 
     def attach(self, post: Callable[[Message], None]) -> None:
         """A daemon is in reach, and is told again whatever none has confirmed."""
         self._post = post
+        self._attached.set()
         for held in self.held.values():
+            for number, tunnel in held.tunnels.items():  # a piece may have been lost in the gap
+                tunnel.cut()
+                post(HangUp(held.order_id, number))
             for message in (*held.unacknowledged, *(each.asked for each in held.questions.values())):
                 post(message)
 
     def detach(self) -> None:
         self._post = None
+        if self._attached.is_set():
+            self._attached = trio.Event()
+        for held in self.held.values():
+            for tunnel in held.tunnels.values():
+                tunnel.cut()
 
     def take(self, carry: Carry) -> None:
         if carry.order_id <= self._journal.latest:
@@ -87,11 +105,14 @@ class Keeper:
         self.running += 1
         self._nursery.start_soon(self._carry_out, held, order)
 
-    def receive(self, message: Halt | Acknowledge | Answer) -> None:
+    def receive(self, message: Halt | Acknowledge | Answer | AboutConnection) -> None:
         if (held := self.held.get(message.order_id)) is None:
             return
         if isinstance(message, Halt):
             held.stop.request(message.status, message.summary)
+        elif isinstance(message, AboutConnection):
+            if tunnel := held.tunnels.get(message.connection):
+                tunnel.receive(message)
         elif isinstance(message, Answer):
             if question := held.questions.get(message.request):
                 question.answer = message
@@ -127,7 +148,10 @@ class Keeper:
 
     async def _carry_out(self, held: _Held, order: Order) -> None:
         channel = Channel(
-            stop=held.stop, report=partial(self._tell, held), invoke=partial(self._invoke, held)
+            stop=held.stop,
+            report=partial(self._tell, held),
+            invoke=partial(self._invoke, held),
+            connect=partial(self._connect, held),
         )
         try:
             self._end(held, await self._runner.run(order, channel))
@@ -152,6 +176,18 @@ class Keeper:
         held.journaled = held.journaled and self._journal.append(tell)
         if self._post:
             self._post(tell)
+
+    async def _connect(self, held: _Held, connection: socket.socket, grant: Grant) -> None:
+        """While there is no daemon a new connection waits, as it does on a socket that systemd holds."""
+        while self._post is None:
+            await self._attached.wait()
+        number = held.dialled = held.dialled + 1
+        held.tunnels[number] = Tunnel(held.order_id, number, self._post)
+        try:
+            self._post(Dial(held.order_id, number, grant))
+            await held.tunnels[number].carry(connection)
+        finally:
+            del held.tunnels[number]
 
     async def _invoke(self, held: _Held, slug: str, input: Any) -> RunJson:
         held.requested += 1

@@ -1,10 +1,12 @@
 """What the engine needs of a way to reach runners. Several links are live at once."""
 
+import socket
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, Protocol
 
 from msgspec import Struct
 
+from triggerd.model.grant import Grant
 from triggerd.model.run import Outcome
 from triggerd.model.wire import RunJson
 from triggerd.runner.order import Order
@@ -48,6 +50,9 @@ class Recipient(Protocol):
 
     async def invoke(self, slug: str, input: Any, request: int | None = None) -> RunJson:
         """Fire a child, and return it once it has ended. The same `request` gets the same child."""
+
+    async def connect(self, connection: socket.socket, grant: Grant) -> None:
+        """Serve the control API to the run, until either side hangs up. The caller closes `connection`."""
 
 
 Follow = Callable[[Stop, Recipient], Coroutine[Any, Any, None]]

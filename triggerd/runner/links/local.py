@@ -21,10 +21,13 @@ from triggerd.runner.links.link import Assignment, Follow, Recipient, ending_as
 from triggerd.runner.links.mailbox import Mailbox
 from triggerd.runner.links.messages import (
     ORDER_FIELDS,
+    AboutConnection,
     Acknowledge,
     Attach,
     Carry,
+    Dial,
     Halt,
+    HangUp,
     Invoke,
     LogsGrew,
     Message,
@@ -196,10 +199,12 @@ class LocalLink:
 
     def _receive(self, peer: _Peer, message: Message) -> None:
         match message:
-            case Tell() | Invoke() if message.order_id in peer.mailboxes:
+            case Tell() | Invoke() | AboutConnection() if message.order_id in peer.mailboxes:
                 peer.mailboxes[message.order_id].receive(message)
             case Tell():  # stored already, or of a run that a restored database does not have
                 peer.post(Acknowledge(message.order_id, message.number))
+            case Dial():
+                peer.post(HangUp(message.order_id, message.connection))
             case LogsGrew(run_ids):
                 for run_id in run_ids:
                     self._logs.wake(run_id)

@@ -1,13 +1,27 @@
 """The daemon's end of one order that a runner elsewhere holds. It knows nothing of how messages travel."""
 
+import socket
 from collections.abc import Callable
+from contextlib import ExitStack
 
 import trio
 
 from triggerd.model.errors import TriggerdError
 from triggerd.model.run import Outcome
 from triggerd.runner.links.link import Ended, Numbered, Recipient
-from triggerd.runner.links.messages import Acknowledge, Answer, Halt, Invoke, Message, Tell, numbered
+from triggerd.runner.links.messages import (
+    AboutConnection,
+    Acknowledge,
+    Answer,
+    Dial,
+    Halt,
+    HangUp,
+    Invoke,
+    Message,
+    Tell,
+    numbered,
+)
+from triggerd.runner.links.tunnels import Tunnel
 from triggerd.runner.stop import Stop
 
 
@@ -19,16 +33,24 @@ class Mailbox:
         self.stored = trio.Event()  # and is on disk
         self._reports: list[Numbered] = []
         self._requests: list[Invoke] = []
+        self._dials: list[Dial] = []
+        self._tunnels: dict[int, Tunnel] = {}
         self._verdict: Outcome | None = None
         self._received = self._acknowledged = 0
         self._answers: dict[int, Answer | None] = {}
         self._halt: Halt | None = None
         self._news = trio.Event()
 
-    def receive(self, message: Tell | Invoke) -> None:
+    def receive(self, message: Tell | Invoke | AboutConnection) -> None:
         if self.complete:
             return
-        if isinstance(message, Invoke):
+        if isinstance(message, AboutConnection):
+            if tunnel := self._tunnels.get(message.connection):
+                tunnel.receive(message)
+            elif isinstance(message, Dial):
+                self._tunnels[message.connection] = Tunnel(self._id, message.connection, self._post)
+                self._dials.append(message)
+        elif isinstance(message, Invoke):
             if message.request not in self._answers:
                 self._answers = {number: None for number, answer in self._answers.items() if answer is None}
                 self._answers[message.request] = None
@@ -61,6 +83,8 @@ class Mailbox:
                 self._news = trio.Event()
                 while self._requests:
                     nursery.start_soon(self._answer, self._requests.pop(0), recipient)
+                while self._dials:
+                    nursery.start_soon(self._connect, self._dials.pop(0), recipient)
                 reports, self._reports = self._reports, []
                 if reports:
                     await recipient.store(reports)
@@ -75,6 +99,19 @@ class Mailbox:
         await stop.requested.wait()
         self._halt = Halt(self._id, stop.status, stop.summary)
         self._post(self._halt)
+
+    async def _connect(self, dial: Dial, recipient: Recipient) -> None:
+        try:
+            with ExitStack() as stack:
+                near, far = map(stack.enter_context, socket.socketpair())
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._tunnels[dial.connection].carry, near)
+                    await recipient.connect(far, dial.grant)
+                    far.close()
+        except* OSError:  # out of descriptors, which must not end the run
+            self._post(HangUp(self._id, dial.connection))
+        finally:
+            del self._tunnels[dial.connection]
 
     async def _answer(self, asked: Invoke, recipient: Recipient) -> None:
         try:

@@ -13,6 +13,7 @@ import msgspec
 from msgspec import Struct
 
 from triggerd.model.agent import Agent
+from triggerd.model.grant import Grant
 from triggerd.model.run import Outcome
 from triggerd.model.values import keep_text
 from triggerd.model.vocabulary import Status
@@ -75,6 +76,28 @@ class Invoke(AboutOrder, frozen=True):
     input: Any
 
 
+class AboutConnection(AboutOrder, frozen=True):
+    """A connection to the run's own socket. It lasts no longer than the link, so nothing is sent again."""
+
+    connection: int
+
+
+class Dial(AboutConnection, frozen=True):
+    grant: Grant
+
+
+class Piece(AboutConnection, frozen=True):
+    data: bytes
+
+
+class Taken(AboutConnection, frozen=True):
+    """The last piece is delivered, so the next may come."""
+
+
+class HangUp(AboutConnection, frozen=True):
+    pass
+
+
 class Attach(Message, frozen=True):
     """A daemon's first message. The runner drops any earlier daemon, and answers with all that it holds."""
 
@@ -112,7 +135,7 @@ class OtherVersion(Exception):
 @cache
 def _decoder() -> "msgspec.json.Decoder[Message]":
     kinds = Carry | Halt | Acknowledge | Answer | Tell | Invoke | Attach | Retire | State | LogsGrew
-    return msgspec.json.Decoder(kinds, float_hook=keep_text)
+    return msgspec.json.Decoder(kinds | Dial | Piece | Taken | HangUp, float_hook=keep_text)
 
 
 def encode(message: Message) -> bytes:

@@ -19,6 +19,7 @@ from triggerd.runner.links.journal import ReportJournal
 from triggerd.runner.links.keeper import Keeper
 from triggerd.runner.links.messages import (
     ORDER_FIELDS,
+    AboutConnection,
     Acknowledge,
     Answer,
     Attach,
@@ -142,7 +143,7 @@ class RunnerService:
                     self._trim_is_due = True
                     _call_glibc("mallopt", _MMAP_THRESHOLD, LARGE_ORDER)  # or a thread's heap would keep it
                     self._nursery.start_soon(self._trim_once_idle)
-            case Halt() | Acknowledge() | Answer():
+            case Halt() | Acknowledge() | Answer() | AboutConnection():
                 self.keeper.receive(message)
 
     def _attach(self, pipe: Pipe, attach: Attach) -> None:

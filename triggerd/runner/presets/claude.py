@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from triggerd.model.run import CapReached, Cause, ProviderLimit
 from triggerd.model.values import to_json
-from triggerd.runner.presets.cli import Cli, Decoder, Invocation
+from triggerd.runner.presets.cli import MCP_SERVER, Cli, Decoder, Invocation
 from triggerd.runner.presets.events import (
     Called,
     Denied,
@@ -166,6 +166,7 @@ class Claude(Cli):
         return [
             "-p",
             *self._access(call),
+            *self._mcp(call),
             *call.option("--output-format", "stream-json"),
             *(["--verbose"] if streams and not call.has("--verbose") else []),
             *call.option("--model", call.agent.model),
@@ -173,6 +174,13 @@ class Claude(Cli):
             *call.args,
             *(["--setting-sources", "user"] if call.untrusted else []),
         ]
+
+    def _mcp(self, call: Invocation) -> list[str]:
+        """These take lists too. With `=` a flag takes one value, and swallows nothing."""
+        if not (command := call.mcp):
+            return []
+        servers = {"mcpServers": {MCP_SERVER: {"command": command[0], "args": command[1:]}}}
+        return [f"--mcp-config={to_json(servers)}", f"--allowedTools=mcp__{MCP_SERVER}"]
 
     def _access(self, call: Invocation) -> list[str]:
         """Each list of tools is followed by a flag, or it would swallow a prompt in `args`."""

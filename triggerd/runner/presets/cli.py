@@ -10,6 +10,9 @@ from triggerd.model.agent import Agent
 from triggerd.runner.presets.events import Event
 from triggerd.runner.presets.fields import Document
 from triggerd.runner.presets.journal import Journal
+from triggerd.runner.run_socket import triggerctl_script
+
+MCP_SERVER = "triggerd-run"  # not the name that a person would give their own, which has the control socket
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -25,6 +28,16 @@ class Invocation:
     env: dict[str, str] = field(default_factory=dict)  # the job's
     folder: str = "FOLDER"  # that holds `Cli.files`
     sandbox_home: str | None = None  # where a sandboxed CLI's home is, seen from outside
+
+    @property
+    def mcp(self) -> list[str] | None:
+        """The MCP server to give it, if it has anything to ask of the daemon."""
+        if not self.agent.grant:
+            return None
+        socket = self.env.get(
+            "TRIGGERD_SOCKET", "SOCKET"
+        )  # named, so it never falls back on the control socket
+        return ["/bin/sh", "-c", triggerctl_script(), "triggerctl", "mcp", "--socket", socket]
 
     def has(self, *flags: str) -> bool:
         return any(arg.partition("=")[0] in flags for arg in self.args)
@@ -101,6 +114,14 @@ class Cli(ABC):
 
     def files(self, agent: Agent) -> dict[str, bytes]:
         """What to put in `Invocation.folder`."""
+        return {}
+
+    def wrapper(self, call: Invocation) -> list[str]:
+        """What goes before the executable."""
+        return []
+
+    def home_files(self, call: Invocation) -> dict[bytes, bytes]:
+        """What to put in the home of its sandbox."""
         return {}
 
     def journal(self, call: Invocation, session_id: str | None) -> Journal | None:

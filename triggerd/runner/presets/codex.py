@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from triggerd.model.run import ProviderLimit
 from triggerd.model.values import to_json
-from triggerd.runner.presets.cli import Cli, Decoder, Invocation
+from triggerd.runner.presets.cli import MCP_SERVER, Cli, Decoder, Invocation
 from triggerd.runner.presets.documents import objects_in
 from triggerd.runner.presets.events import (
     Called,
@@ -179,6 +179,10 @@ class Codex(Cli):
         if call.untrusted or call.agent.trust_repository:  # a worktree otherwise has its repository's trust
             level = "untrusted" if call.untrusted else "trusted"
             flags += ["-c", f'projects={{{to_json(os.path.realpath(call.cwd))}={{trust_level="{level}"}}}}']
+        if command := call.mcp:
+            server = {"command": command[0], "args": command[1:], "default_tools_approval_mode": "approve"}
+            for key, value in (server | {"startup_timeout_sec": 60, "tool_timeout_sec": 120}).items():
+                flags += ["-c", f"mcp_servers.{MCP_SERVER}.{key}={to_json(value)}"]
         return [*flags, *call.args, "-"]
 
     def environment(self, call: Invocation) -> dict[str, str]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from triggerd.model.agent import Agent
 from triggerd.model.run import CapReached
 from triggerd.model.values import to_json
-from triggerd.runner.presets.cli import Cli, Decoder, Invocation
+from triggerd.runner.presets.cli import MCP_SERVER, Cli, Decoder, Invocation
 from triggerd.runner.presets.events import (
     Called,
     Denied,
@@ -30,6 +30,19 @@ _MODES = {"read": "default", "edit": "auto_edit", "full": "yolo"}
 _BEYOND_EDITING = ["run_shell_command", "web_fetch", "activate_skill", "enter_plan_mode", "exit_plan_mode"]
 _FORBIDDEN = {"read": [*_BEYOND_EDITING, "write_file", "replace"], "edit": _BEYOND_EDITING}
 _DENIALS = ("tool_not_registered", "policy_violation", "path_not_in_workspace")
+# No flag adds an MCP server, and it trusts only root's system settings. So the server comes as an extension, in a
+# home of links to the user's own, which stays as it is. The job's user makes them, with that user's rights.
+_EXTENSION = f".gemini/extensions/{MCP_SERVER}"
+_WITH_EXTENSION = f"""
+real=${{GEMINI_CLI_HOME:-$HOME}} home=$1 manifest=$2; shift 2
+mkdir -p "$real/.gemini/tmp" 2>/dev/null; mkdir -p "$home/{_EXTENSION}" || exit
+printf %s "$manifest" > "$home/{_EXTENSION}/gemini-extension.json"
+for each in "$real"/.env "$real"/.agents "$real"/.gemini/.env "$real"/.gemini/* "$real"/.gemini/extensions/*; do
+    link=$home/${{each#"$real"/}}
+    [ -e "$link" ] || [ ! -e "$each" ] || ln -s "$each" "$link"
+done
+GEMINI_CLI_HOME=$home exec "$@"
+"""
 _LIMITED, _OUT_OF_TURNS = 429 % 256, 53  # exit codes
 
 _RETRY = re.compile(r"Attempt \d+ failed(.*)")
@@ -156,21 +169,23 @@ class Gemini(Cli):
     project_files = (".gemini", ".env")  # headless it runs only in a folder that it trusts
 
     def arguments(self, call: Invocation) -> list[str]:
-        flags = []
+        flags = ["--admin-policy", f"{call.folder}/{_POLICY}"] if _policy(call.agent) else []
         if access := call.agent.access:
-            flags += ["--admin-policy", f"{call.folder}/{_POLICY}"] if access in _FORBIDDEN else []
             flags += ["--approval-mode", _MODES[access], "--skip-trust"]
         flags += [] if call.has("-o") else call.option("--output-format", "stream-json")
         return [*flags, *call.option("--model", call.agent.model), *call.args]
 
     def files(self, agent: Agent) -> dict[str, bytes]:
-        files = {_TELEMETRY: b""}
-        if forbidden := _FORBIDDEN.get(agent.access or ""):
-            # An administrator's policy outranks the user's settings and policies.
-            targets = [f"toolName = {to_json(forbidden)}", 'toolName = "*"\nmcpName = "*"']
-            rules = [f'[[rule]]\n{target}\ndecision = "deny"\npriority = 999\n' for target in targets]
-            files[_POLICY] = "\n".join(rules).encode()
-        return files
+        return {_TELEMETRY: b""} | ({_POLICY: policy.encode()} if (policy := _policy(agent)) else {})
+
+    def wrapper(self, call: Invocation) -> list[str]:
+        if (manifest := _manifest(call)) and not call.agent.sandbox:
+            return ["/bin/sh", "-c", _WITH_EXTENSION, "gemini", f"{call.folder}/home", manifest]
+        return []
+
+    def home_files(self, call: Invocation) -> dict[bytes, bytes]:
+        manifest = _manifest(call)
+        return {f"{_EXTENSION}/gemini-extension.json".encode(): manifest.encode()} if manifest else {}
 
     def environment(self, call: Invocation) -> dict[str, str]:
         # --skip-trust takes effect too late for a project's settings to load.
@@ -190,6 +205,28 @@ class Gemini(Cli):
 
     def prints_text(self, call: Invocation) -> bool:
         return call.value("--output-format", "-o") == "text"
+
+
+def _policy(agent: Agent) -> str:
+    """An administrator's policy outranks the user's settings and policies."""
+    rules = []
+    if forbidden := _FORBIDDEN.get(agent.access or ""):
+        rules += [
+            (f"toolName = {to_json(forbidden)}", "deny", 999),
+            ('toolName = "*"\nmcpName = "*"', "deny", 998),
+        ]
+    if agent.grant:
+        rules.append((f'toolName = "*"\nmcpName = "{MCP_SERVER}"', "allow", 999))
+    return "\n".join(
+        f'[[rule]]\n{what}\ndecision = "{how}"\npriority = {rank}\n' for what, how, rank in rules
+    )
+
+
+def _manifest(call: Invocation) -> str | None:
+    if not (command := call.mcp):
+        return None
+    servers = {MCP_SERVER: {"command": command[0], "args": command[1:]}}
+    return to_json({"name": MCP_SERVER, "version": "1.0.0", "mcpServers": servers})
 
 
 def _may_use_telemetry(call: Invocation) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 from triggerd.model.errors import CannotRun, InvalidValue
 from triggerd.model.values import parse_json, to_json
-from triggerd.runner.presets.cli import Cli, Decoder, Invocation
+from triggerd.runner.presets.cli import MCP_SERVER, Cli, Decoder, Invocation
 from triggerd.runner.presets.events import (
     Called,
     Denied,
@@ -149,7 +149,11 @@ class OpenCode(Cli):
             env["OPENCODE_DISABLE_PROJECT_CONFIG"] = "1"
         if call.untrusted:  # these would run programs and plugins of the checkout's
             config |= {"formatter": False, "lsp": False}
+        if command := call.mcp:
+            server = {"type": "local", "command": command, "timeout": 120_000}
+            config["mcp"] = table_at(_given_config(call), "mcp") | {MCP_SERVER: server}
         if permissions := _permissions(call):
+            permissions = permissions | ({f"{MCP_SERVER}_*": "allow"} if command else {})
             agent = {"mode": "primary", "permission": permissions}
             config["agent"] = table_at(_given_config(call), "agent") | {_AGENT: agent}
         return env | ({_CONFIG: to_json(_given_config(call) | config)} if config else {})

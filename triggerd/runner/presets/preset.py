@@ -124,11 +124,12 @@ class _CliRun:
     def _prepare(self, program: Program, folder: str) -> None:
         env = {os.fsdecode(name): os.fsdecode(value) for name, value in program.env.items()}
         self._call = replace(self._call, env=env, folder=folder)
-        argv = [*program.argv, *self._cli.arguments(self._call)]
+        argv = [*self._cli.wrapper(self._call), *program.argv, *self._cli.arguments(self._call)]
         program.argv = [checked(word, f"argument {position}") for position, word in enumerate(argv)]
         program.env |= {
             name.encode(): os.fsencode(value) for name, value in self._cli.environment(self._call).items()
         }
+        program.home_files = self._cli.home_files(self._call)
         program.interrupt_first = self._cli.interrupt_first
         self._find_journal()
 

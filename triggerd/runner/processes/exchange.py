@@ -7,6 +7,7 @@ database's syncs, and can be another user's although the state folder is closed 
 import errno
 import os
 import shutil
+import socket
 import stat
 from contextlib import suppress
 from pathlib import Path
@@ -20,6 +21,7 @@ from triggerd.runner.processes.accounts import Account
 from triggerd.runner.processes.spawning import is_shortage, write_all
 
 INPUT, BODY, RESULT = "input.json", "body", "result.json"
+SOCKET = "run.sock"
 MAX_RESULT = 4 * MAX_OUTPUT  # room for indentation and escapes
 
 _MEMORY = "/dev/shm"
@@ -53,6 +55,20 @@ class Exchange:
                 os.fchown(fd, self._account.uid, self._account.gid)
         finally:
             os.close(fd)
+
+    def listen(self) -> tuple[str, socket.socket]:
+        """A socket in this folder, which is what keeps other users from it."""
+        listener = socket.socket(socket.AF_UNIX)
+        try:
+            listener.bind(f"/proc/self/fd/{self._folder}/{SOCKET}")
+            self._names.append(SOCKET)
+            if account := self._account:
+                os.chown(SOCKET, account.uid, account.gid, dir_fd=self._folder, follow_symlinks=False)
+            listener.listen()
+        except OSError:
+            listener.close()
+            raise
+        return f"{self.path}/{SOCKET}", listener
 
     def result(self) -> bytes:
         """What the job wrote, if anything. Raises InvalidValue if that is not a small, plain file."""

@@ -51,6 +51,7 @@ class Program:
     interrupt_first: bool = False  # a stop begins with SIGINT to its group, on which a CLI prints its cost
     leftovers: Leftovers | None = None  # None: kill those that are still in its process group
     quota: Quota = NO_QUOTA
+    home_files: dict[bytes, bytes] = field(default_factory=dict)  # for the home of its sandbox
     sandboxed: bool = False  # so what it is refused is not the unit's doing
     waits_for_resources: bool = True  # False: a start that finds none raises the OSError
     usage: Usage = field(default_factory=Usage)  # what it used is added to this

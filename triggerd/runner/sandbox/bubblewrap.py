@@ -19,6 +19,7 @@ from triggerd.model.sandbox import Network
 from triggerd.model.text import quoted
 from triggerd.runner.endings import Ending, Exited
 from triggerd.runner.processes.spawning import CannotExecute, Program, Sink, explain, write_all
+from triggerd.runner.run_socket import triggerctl_paths, triggerctl_script
 from triggerd.runner.sandbox.programs import show_command, show_program, show_system
 from triggerd.runner.sandbox.proxy import Proxy
 from triggerd.runner.sandbox.view import View
@@ -27,6 +28,7 @@ from triggerd.runner.streams import last_line
 
 INSIDE = "/run/sandbox"
 HOME, SOCKET, _LAUNCHER = f"{INSIDE}/home", f"{INSIDE}/run.sock", f"{INSIDE}/launcher.py"
+_BIN = f"{INSIDE}/bin"
 PROXY_PORT = 31280
 
 ISOLATION = (
@@ -136,7 +138,9 @@ def _wrap(program: Program, confinement: Confinement, channel: int, stack: ExitS
     show_system(view)
     show_program(view, python, "", "/")
     show_command(view, argv, os.fsdecode(program.env.get(b"PATH", os.defpath)), cwd)
-    source = in_memory(_launcher_source())
+    if confinement.socket:
+        _show_triggerctl(view)
+    handed = [source := in_memory(_launcher_source())]
     options = [
         *ISOLATION,
         *view.arguments(cwd),
@@ -154,6 +158,9 @@ def _wrap(program: Program, confinement: Confinement, channel: int, stack: ExitS
     if confinement.socket:
         options += ["--ro-bind", confinement.socket, SOCKET]
         env[b"TRIGGERD_SOCKET"] = SOCKET.encode()
+        handed.append(in_memory(f"#!/bin/sh\n{triggerctl_script()}\n".encode(errors="surrogateescape")))
+        options += ["--perms", "0555", "--file", str(handed[-1]), f"{_BIN}/triggerctl"]
+        env[b"PATH"] = b"%b:%b" % (_BIN.encode(), env.get(b"PATH", os.defpath.encode()))
     if confinement.network is not True:
         options.append("--unshare-net")
     if isinstance(confinement.network, tuple):
@@ -174,8 +181,14 @@ def _wrap(program: Program, confinement: Confinement, channel: int, stack: ExitS
         argv=[*_DEAF, os.path.abspath(bwrap), "--args", str(listed), *launcher, *argv],
         env={name: value for name, value in os.environb.items() if name.startswith(b"TRIGGERD_JOB_")},
         cwd="/",
-        pass_fds=(*program.pass_fds, channel, source, plan, listed),
+        pass_fds=(*program.pass_fds, channel, *handed, plan, listed),
     )
+
+
+def _show_triggerctl(view: View) -> None:
+    show_program(view, sys.executable, "", "/")
+    for path in filter(view.is_trustworthy, triggerctl_paths()):
+        view.show(path)
 
 
 @cache

@@ -28,7 +28,14 @@ _OF_THE_RUN = (b"RUN_ID", b"TRIGGER", b"SOURCE", b"ATTEMPT", b"SCHEDULED_AT")
 
 
 async def run_sandboxed(
-    turn: Turn, sandbox: SandboxKeys, program: Program, stop: Stop, exchange: str, *, is_the_agent: bool
+    turn: Turn,
+    sandbox: SandboxKeys,
+    program: Program,
+    stop: Stop,
+    exchange: str,
+    socket: str | None,
+    *,
+    is_the_agent: bool,
 ) -> Ending:
     """A gate and `setup` are confined as their agent is, but do not get its login."""
     agent, attempt = turn.agent, turn.attempt
@@ -37,8 +44,8 @@ async def run_sandboxed(
         view=_view(turn, sandbox, exchange, os.fsdecode(program.env.get(b"HOME", b""))),
         network=network_of(agent, sandbox),
         home=turn.home,
-        files=login.files if login else {},
-        socket=attempt.order.run_socket,
+        files={**(login.files if login else {}), **program.home_files},
+        socket=socket,
         nests=agent.preset == "codex" and is_the_agent,
         lingers=program.leftovers == "wait",
         warn=attempt.warn,

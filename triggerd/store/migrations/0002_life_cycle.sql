@@ -27,6 +27,10 @@ CREATE TABLE triggers (
     zone            TEXT NOT NULL DEFAULT 'UTC',
     replies_to      TEXT,                        -- a connection
     on_success      TEXT,
+    -- Of a follow-up, which is a schedule that a run made.
+    sponsor_id      INTEGER,                     -- the trigger that began it, whose budgets it uses
+    made_by         INTEGER,                     -- the run
+    spent           INTEGER NOT NULL DEFAULT 0,  -- it is known to have finished
     paused          TEXT,                        -- why; NULL while it is not
     anchor          REAL NOT NULL,               -- when this timing was first seen
     cursor          REAL NOT NULL,               -- every slot up to here is dealt with
@@ -81,6 +85,8 @@ DROP TABLE old_triggers;
 CREATE INDEX triggers_by_slug ON triggers (slug);
 CREATE UNIQUE INDEX one_trigger_holds_a_slug ON triggers (slug) WHERE holds_slug;
 CREATE UNIQUE INDEX one_trigger_per_origin ON triggers (slug, origin) WHERE NOT purging;
+CREATE INDEX follow_ups_unspent ON triggers (sponsor_id) WHERE sponsor_id IS NOT NULL AND present AND NOT spent;
+CREATE INDEX follow_ups_of_run ON triggers (made_by) WHERE made_by IS NOT NULL;
 CREATE INDEX triggers_in_turn ON triggers (turn, slug, lane, paused) WHERE in_line > 0;
 
 -- An owner is now 'file:SLUG', 'api:SLUG' or 'connection:NAME'. 'trigger:SLUG' waits for its origin.

@@ -15,7 +15,7 @@ from triggerd.model.vocabulary import ROLES
 
 # A route that is not listed here must be for `admin` alone.
 OPENED = {
-    "metrics": ["GET /metrics"],
+    "metrics": ["GET /api/caller", "GET /metrics"],
     "read": [
         "GET /api/doctor",
         "GET /api/events",
