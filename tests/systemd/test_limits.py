@@ -5,7 +5,7 @@ UNIT = "triggerd-runner"
 JOBS = f"/sys/fs/cgroup/system.slice/{UNIT}.service/jobs"
 
 # dd fills its buffer, and then waits for a reader that never reads.
-HOLD = "dd if=/dev/zero bs={}M count=1 status=none | sleep 999"
+HOLD = "dd if=/dev/zero bs={}M count=1 iflag=fullblock status=none | sleep 999"
 TRIGGERS = f"""
 [[triggers]]
 slug = "memory"
