@@ -28,6 +28,7 @@ SECTIONS = {
     "Start and stop": {
         "fire": "ctl.commands.firing:fire",
         "replay": "ctl.commands.firing:replay",
+        "continue": "ctl.commands.firing:continue_run",
         "cancel": "ctl.commands.firing:cancel",
         "approvals": "ctl.commands.approvals:approvals",
         "approve": "ctl.commands.approvals:approve",

@@ -1,6 +1,9 @@
 """Commands that start or stop one run."""
 
+from __future__ import annotations
+
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import click
 
@@ -12,16 +15,21 @@ from triggerd.client import ClientError
 from triggerd.client.endpoints import enclosing_run
 from triggerd.model.vocabulary import UNFINISHED
 
+if TYPE_CHECKING:
+    from triggerd.model.wire import RunDetailJson
 
-@command()
-@click.argument("slug", type=Slug())
-@click.option("-m", "--message", metavar="TEXT", help="A message for the agent.")
-@click.option(
+_message_file_option = click.option(
     "--message-file",
     type=click.Path(readable=False, allow_dash=True),
     metavar="FILE|-",
     help="A file that holds the message.",
 )
+
+
+@command()
+@click.argument("slug", type=Slug())
+@click.option("-m", "--message", metavar="TEXT", help="A message for the agent.")
+@_message_file_option
 @click.option("--input", metavar="JSON|@FILE|-", help="The run's input.")
 @click.option("--key", metavar="KEY", help="Firing again with the same key gives back the first run.")
 @awaiting_options
@@ -78,7 +86,29 @@ def fire(
 @awaiting_options
 def replay(session: Session, run_id: int, wait: bool, follow: bool) -> int:
     """Run a stored fire again, with today's definition."""
-    run = session.client.replay(run_id)
+    return _see_through(session, session.client.replay(run_id), wait=wait, follow=follow)
+
+
+@command("continue")
+@click.argument("run_id", metavar="RUN", type=RunId())
+@click.option("-m", "--message", metavar="TEXT", help="What to say to the agent.")
+@_message_file_option
+@awaiting_options
+def continue_run(
+    session: Session, run_id: int, message: str | None, message_file: str | None, wait: bool, follow: bool
+) -> int:
+    """Send a follow-up in a run's conversation.
+
+    It is a new run, whose whole prompt is the message, and which starts after the conversation's others.
+    """
+    from ctl.reading import text_or_file
+
+    if not (message := text_or_file(session, message, message_file, "--message")):
+        raise click.UsageError("Give the follow-up with -m TEXT or --message-file FILE.")
+    return _see_through(session, session.client.continue_run(run_id, message), wait=wait, follow=follow)
+
+
+def _see_through(session: Session, run: RunDetailJson, *, wait: bool, follow: bool) -> int:
     if wait or follow:
         run = await_run(session, run["id"], follow=follow)
     if not session.as_json({"run": run}):

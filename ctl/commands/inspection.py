@@ -80,6 +80,7 @@ def _fields(run: RunDetailJson) -> list[tuple[str, Text | None]]:
         ("CPU time", None if (cpu := run.get("cpu_seconds")) is None else format_duration(cpu)),
         ("Cost", cost(run["cost_usd"])),
         ("Tokens", f"{run['tokens']:,}" if run["tokens"] else None),
+        ("Conversation", run.get("conversation")),
         ("Session", run.get("session_id")),
         ("Branch", run["branch"]),
     ]

@@ -34,6 +34,7 @@ _WAITS: dict[str, str] = {
     "paused": "its trigger, which is paused, disabled or broken",
     "approval": "approval",
     "rate_limit": "its provider's rate limit",
+    "conversation": "an earlier run of its conversation",
 }
 _STATE_STYLES = {"active": GREEN, "paused": YELLOW, "deleted": RED}
 

@@ -26,15 +26,19 @@ from triggerd.store.tables import Tables
 routes = Routes()
 
 
+def message_names(text: str | None) -> dict[str, object]:
+    """The template variables of a fire by hand."""
+    through = "cli" if request.headers.get("User-Agent", "").startswith("triggerctl") else "api"
+    return {"actor": actor(), "message": {"text": text, "source": through}}
+
+
 @routes.add("POST", "/api/triggers/<slug>/execute", role="operate")
 async def execute(context: Context, slug: str, body: requests.Execute) -> wire.ExecuteAnswer:
     """Fire a trigger by hand, or, with `parent_id`, from inside a run."""
     engine, who = context.engine, actor()
-    through = "cli" if request.headers.get("User-Agent", "").startswith("triggerctl") else "api"
-    names = {"actor": who, "message": {"text": body.message, "source": through}}
     fire = Fire(
         source="manual",
-        payload=Payload(input=body.input, input_name="body", context=names),
+        payload=Payload(input=body.input, input_name="body", context=message_names(body.message)),
         delivery_id=body.idempotency_key,
         actor=who,
         caller=caller().name,

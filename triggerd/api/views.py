@@ -162,7 +162,8 @@ def _to_approve(tables: Tables, catalog: Catalog, run: Run) -> ApprovalJson | No
         return None
     gate = trigger.gate if run.source in AUTOMATIC else None
     agent, names = catalog.config.agent_of(trigger), variables_of(tables, trigger, run)
-    prompt, commands = preview_all(agent, catalog.config.agents, trigger.prompt, gate, names)
+    template = read_payload(tables.runs.payload(run.id)).prompt_under(trigger)
+    prompt, commands = preview_all(agent, catalog.config.agents, template, gate, names)
     return {
         "version": version_to_approve(trigger, catalog.config),
         "prompt": prompt,

@@ -239,6 +239,16 @@ class Client:
         """A new run of the stored fire."""
         return self._run_from("POST", f"{run_path(run_id)}/replay")
 
+    def continue_run(self, run_id: int, message: str, *, wait: bool = False) -> wire.RunDetailJson:
+        """Send a follow-up, as a new run at the end of this run's conversation."""
+        run = self._run_from("POST", f"{run_path(run_id)}/continue", {"message": message})
+        return self.get_run(run["id"], wait=True) if wait else run
+
+    def conversation(self, run_id: int, *, page_token: str = "") -> wire.ConversationAnswer:
+        """A page of the runs of this run's conversation, newest first."""
+        answer = self._call("GET", f"{run_path(run_id)}/conversation", page_token=page_token)
+        return cast("wire.ConversationAnswer", answer)
+
     def log(
         self,
         run_id: int,

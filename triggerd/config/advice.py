@@ -28,7 +28,7 @@ _FOR_AUTOMATIC_FIRES = ("filter", "gate", "debounce", "cooldown", "max_runs")
 
 
 def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
-    for key in ("prompt", "debounce_key", "dedupe_key"):
+    for key in ("prompt", "debounce_key", "dedupe_key", "conversation"):
         if (template := getattr(trigger, key)) and "{{" in template:
             yield from _unknown_variables(
                 "prompt_file" if key == "prompt" and trigger.prompt_file else key, template
@@ -78,6 +78,8 @@ def _idle_keys(trigger: Trigger) -> Iterator[BadKey]:
         yield BadKey("debounce_max", "is shorter than debounce, so every wait lasts just this long; raise it")
     if not trigger.approval and trigger.approval_timeout != fields["approval_timeout"].default:
         yield needs("approval_timeout", "approval")
+    if not trigger.conversation and trigger.conversation_idle != fields["conversation_idle"].default:
+        yield needs("conversation_idle", "conversation")
     if trigger.sha and (trigger.max_runs or 1) > 1:
         yield BadKey("max_runs", "has no effect beside sha, which fires once; remove it")
 

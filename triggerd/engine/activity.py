@@ -39,6 +39,7 @@ class Activity:
         self.counters = Counters()
         self.running: dict[int, Stop] = {}
         self.runs_due = Alarm(clock)
+        self.conversations_due = Alarm(clock)  # to be forgotten
         self.history_grew: set[int] = set()  # of these triggers
         self._watches: dict[int, Watch] = {}
         self._closed = False

@@ -27,6 +27,7 @@ class Situation(Struct, frozen=True, kw_only=True):
     displaceable: int = 0  # due runs that a newer fire may take the place of
     displaceable_bytes: int = 0  # of those, or of the run that waits with this debounce key
     debounced_since: float | None = None  # when the burst began, if a fire with this key waits
+    behind: bool = False  # an earlier run of its conversation has yet to end
     previous: dict[str, Any] = {}
     has_waited: bool = False  # its debounce or delay has just ended
     needs_approval: bool = False
@@ -89,11 +90,14 @@ def admit(trigger: Trigger, fire: Fire, situation: Situation) -> Decision:
 
     ahead = state.in_line + situation.awaiting_approval
     at_limit = trigger.slots is not None and state.running + ahead >= trigger.slots
-    policy = trigger.overlap_policy if at_limit and automatic and not fire.catch_up else "queue"
+    overlaps = situation.behind if trigger.overlaps_by_conversation else at_limit
+    policy = trigger.overlap_policy if overlaps and automatic and not fire.catch_up else "queue"
     leaving = situation.displaceable if policy in ("latest", "replace") else 0
     if obeys and (skip := over_budget(trigger, state, situation.now, promised=state.promised - leaving)):
         return skip
     if policy == "skip" and not situation.approved:
+        if trigger.overlaps_by_conversation:
+            return Skip("previous_run_active", "an earlier run of its conversation is still active")
         busy = f"{state.running} running and {ahead} waiting"
         return Skip("previous_run_active", f"an earlier run is still active: {busy}, limit {trigger.slots}")
     if fresh and (skip := _queue_full(situation, leaving)):
@@ -101,10 +105,13 @@ def admit(trigger: Trigger, fire: Fire, situation: Situation) -> Decision:
     if situation.needs_approval:
         return Wait(situation.now + trigger.approval_timeout, "approval")
     return Enqueue(
-        at_limit=at_limit,
+        at_limit=at_limit or situation.behind,
         supersede_waiting=policy in ("latest", "replace"),
         cancel_running=policy == "replace"
-        and state.running + state.in_line - leaving >= (trigger.slots or 0),
+        and (
+            trigger.overlaps_by_conversation
+            or state.running + state.in_line - leaving >= (trigger.slots or 0)
+        ),
     )
 
 

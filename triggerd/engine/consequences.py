@@ -20,6 +20,10 @@ class NoteAttempt(Struct, frozen=True):
     outcome: Outcome
 
 
+class PassTurn(Struct, frozen=True):
+    """To the next run of its conversation."""
+
+
 class CancelChildren(Struct, frozen=True):
     why: str
 
@@ -49,7 +53,16 @@ class Chain(Struct, frozen=True):
 
 
 Consequence = (
-    CountRun | NoteAttempt | CancelChildren | GiveKeysBack | LiftCooldown | SetStreak | Pause | Reply | Chain
+    CountRun
+    | NoteAttempt
+    | PassTurn
+    | CancelChildren
+    | GiveKeysBack
+    | LiftCooldown
+    | SetStreak
+    | Pause
+    | Reply
+    | Chain
 )
 
 
@@ -60,6 +73,8 @@ def consequences(run: Run, event: Event, move: Move, facts: Facts) -> Iterator[C
     if isinstance(event, AttemptEnded):
         yield from _of_an_attempt(run, event.outcome, move)
     if isinstance(move, End):
+        if run.conversation_id:
+            yield PassTurn()
         yield from _given_back(run, move.outcome, facts)
         if not facts.state.purging:
             yield from _of_an_ending(run, move.outcome, facts)

@@ -8,6 +8,7 @@ from msgspec import Struct
 from triggerd.engine.activity import Activity
 from triggerd.engine.capacity import Slot
 from triggerd.engine.catalog import Catalog, InForce
+from triggerd.engine.conversations.turns import rivals_of
 from triggerd.engine.lifecycle import Lifecycle
 from triggerd.engine.runners import Runners
 from triggerd.engine.transitions import Cancelled, Chosen, refusal
@@ -18,6 +19,7 @@ from triggerd.model.state import TriggerState
 from triggerd.model.trigger import Trigger
 from triggerd.model.vocabulary import BY_HAND
 from triggerd.runner.links.link import Assignment
+from triggerd.store.conversations import Conversation
 from triggerd.store.queue import Holder
 from triggerd.store.tables import Transaction
 from triggerd.store.triggers import Previous
@@ -39,6 +41,7 @@ class Started(Struct, frozen=True):
     previous: Previous
     gate_output: str | None  # from an earlier start
     unpushed: Outcome | None  # how the agent ended, if an earlier attempt failed only to push
+    conversation: Conversation | None
 
 
 class Dispatcher:
@@ -96,8 +99,10 @@ class Dispatcher:
         previous, payload = tx.triggers.previous(run.trigger), tx.runs.payload(run.id)
         if run.approved_version and (shown := tx.notes.latest(run.id, "previous")):
             previous = Previous(shown["summary"], msgspec.json.encode(shown["output"]))
+        conversation = tx.conversations.get(run.conversation_id) if run.conversation_id else None
         tx.after_commit(
-            self._begin, Started(run, assignment, trigger, catalog, payload, previous, gate_output, work)
+            self._begin,
+            Started(run, assignment, trigger, catalog, payload, previous, gate_output, work, conversation),
         )
         return run
 
@@ -116,13 +121,12 @@ class Dispatcher:
             )
             if not (trigger and in_line) or waits.hold_on(trigger, state) or tx.runs.get(run.id) != run:
                 continue
-            running = [each for each in tx.queue.automatic(state) if each.status == "running"]
+            running = [each for each in rivals_of(tx, run, trigger) if each.status == "running"]
             older = [each for each in running if each.id < run.id and not each.gate_only]
-            if (
-                trigger.overlap != "replace"
-                or not older
-                or state.running + state.in_line <= (trigger.slots or 0)
-            ):
+            fits = not trigger.overlaps_by_conversation and state.running + state.in_line <= (
+                trigger.slots or 0
+            )
+            if trigger.overlap != "replace" or not older or fits:
                 tx.runs.amend(run, replaces=False)
             elif facts.lacks_approval or refusal(run, facts, Chosen()):
                 self._start(tx, catalog, (trigger, state, run), Chosen())
@@ -135,7 +139,9 @@ class Dispatcher:
     def _candidates(self, tx: Transaction, catalog: Catalog, waits: Waits) -> Iterator[Candidate]:
         """Lazily, since each start changes what else has room."""
         # Awaited children go ahead of the line, whose head may be waiting for the parent's slot.
-        for child in sorted(waits.awaited, key=lambda run: run.id):
+        # So does the run that such a child is behind in its conversation.
+        for awaited in sorted(waits.awaited, key=lambda run: run.id):
+            child = (tx.queue.first_in(awaited.conversation_id or 0) if awaited.behind else None) or awaited
             if child.status == "queued" and child.not_before is None:
                 facts = self._lifecycle.facts(tx, child)
                 trigger, state = facts.trigger, facts.state

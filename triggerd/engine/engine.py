@@ -12,6 +12,7 @@ from triggerd.config.secrets import Secrets
 from triggerd.engine.activity import Activity
 from triggerd.engine.catalog import Catalog, InForce, live_slugs
 from triggerd.engine.connections import Connections
+from triggerd.engine.conversations.forgetting import Forgetting
 from triggerd.engine.decisions import Decisions
 from triggerd.engine.dispatch import Dispatcher
 from triggerd.engine.fire_keys import digest_of
@@ -68,6 +69,7 @@ class Engine:
         self._dispatcher = Dispatcher(in_force, activity, lifecycle, runners, self.supervisor.begin, turn)
         self.scheduler = Scheduler(db, in_force, activity, intake, clock)
         self.retention = Retention(db, in_force, activity, self.logs)
+        self.forgetting = Forgetting(db, activity, runners, lambda: self.changed)
         self.registry = Registry(db, in_force, activity, lifecycle, self.scheduler, self.keyring)
         self.manage = Management(
             db, in_force, activity, self.registry, self.scheduler, self.retention, self.keyring, clock
@@ -83,6 +85,7 @@ class Engine:
             self.db.before_commit = self._dispatcher.start_due_runs
             nursery.start_soon(self.waker.serve)
             nursery.start_soon(self.retention.serve)
+            nursery.start_soon(self.forgetting.serve)
             task_status.started()
             await self.scheduler.serve()
 

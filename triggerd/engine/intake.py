@@ -9,6 +9,7 @@ from triggerd.engine.activity import Activity
 from triggerd.engine.admission import Duplicate, Enqueue, Situation, Skip, Wait, admit, leaves_a_run
 from triggerd.engine.approvals import asks_approval
 from triggerd.engine.catalog import InForce
+from triggerd.engine.conversations import turns
 from triggerd.engine.fire_keys import FireKeys, keys_of
 from triggerd.engine.lifecycle import Lifecycle, warn
 from triggerd.engine.outbox import Outbox
@@ -52,7 +53,10 @@ class Intake:
         self._note_missing_variables(tx, state, keys)
         seen = tx.dedupe.find(state.id, keys.dedupe, tx.now)
         earlier, since = (keys.debounce and tx.queue.debounced(state.id, keys.debounce)) or (None, None)
-        displaceable = _displaceable(tx, trigger, state)
+        conversation = turns.ongoing(tx, state, keys.conversation)
+        if conversation and turns.waits_for_itself(tx, fire, conversation):
+            conversation, keys = None, keys._replace(conversation=None, warning=turns.WOULD_WAIT_FOR_ITSELF)
+        displaceable = _displaceable(tx, trigger, state, conversation.id if conversation else None)
 
         def previous() -> dict[str, Any]:
             return tx.triggers.previous(trigger.slug).as_variables()
@@ -71,6 +75,7 @@ class Intake:
             displaceable=len(displaceable),
             displaceable_bytes=sum(run.size for run in ([earlier] if earlier else displaceable)),
             debounced_since=since,
+            behind=conversation is not None and conversation.idle_since is None,
             previous=previous() if "previous" in (trigger.filter or "") else {},
             needs_approval=asks,
             awaiting_approval=_awaiting_approval(tx, trigger, state) if asks else 0,
@@ -98,11 +103,13 @@ class Intake:
                 run = tx.runs.add(
                     state, agent, fire, payload, tx.now, wait=(reason, until), debounce=debounce
                 )
+                run = turns.join(tx, run, keys.conversation, conversation)
                 self._supersede(tx, [earlier] if earlier else [], run, "came within the debounce time")
                 receipt = Receipt("queued", reason, run.id)
             case Enqueue(cancel_running=replaces):
                 counted = fire.source in AUTOMATIC
                 run = tx.runs.add(state, agent, fire, payload, tx.now, counted=counted, replaces=replaces)
+                run = turns.join(tx, run, keys.conversation, conversation)
                 self._make_way(tx, trigger, run, decision, displaceable)
                 receipt = Receipt("queued", "previous_run_active" if decision.at_limit else None, run.id)
         for key in remembered:
@@ -138,7 +145,9 @@ class Intake:
         if trigger is None or has_expired or run.starts or run.counted or run.source not in AUTOMATIC:
             self.lifecycle.apply(tx, run, CameDue(None))
             return
-        displaceable = [each for each in _displaceable(tx, trigger, state) if each.id < run.id]
+        displaceable = [
+            each for each in _displaceable(tx, trigger, state, run.conversation_id) if each.id < run.id
+        ]
         situation = Situation(
             now=tx.now,
             state=state,
@@ -148,6 +157,7 @@ class Intake:
             awaiting_approval=_awaiting_approval(tx, trigger, state) if facts.lacks_approval else 0,
             approved=run.approved_version is not None,
             exempt=run.exempt,
+            behind=run.behind,
         )
         decision = admit(trigger, Fire(source=run.source), situation)
         assert not isinstance(decision, Duplicate)
@@ -181,7 +191,11 @@ def _awaiting_approval(tx: Transaction, trigger: Trigger, state: TriggerState) -
     return tx.queue.approvals_by_trigger().get(state.id, 0) if trigger.overlap_policy == "skip" else 0
 
 
-def _displaceable(tx: Transaction, trigger: Trigger, state: TriggerState) -> list[Run]:
-    return (
-        tx.queue.displaceable(state.id) if state.in_line and trigger.overlap in ("latest", "replace") else []
-    )
+def _displaceable(
+    tx: Transaction, trigger: Trigger, state: TriggerState, conversation_id: int | None
+) -> list[Run]:
+    if not (state.in_line and trigger.overlap in ("latest", "replace")):
+        return []
+    if trigger.overlaps_by_conversation:
+        return tx.queue.displaceable_in(conversation_id)
+    return tx.queue.displaceable(state.id)

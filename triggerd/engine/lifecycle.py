@@ -10,6 +10,7 @@ from triggerd.engine import consequences as then
 from triggerd.engine.activity import Activity
 from triggerd.engine.approvals import lacks_approval
 from triggerd.engine.catalog import InForce
+from triggerd.engine.conversations.turns import pass_turn, rivals_of
 from triggerd.engine.outbox import Outbox, to_connection
 from triggerd.engine.transitions import (
     AskApproval,
@@ -133,7 +134,7 @@ class Lifecycle:
             return
         asks, will_run = newer.waiting_for == "approval", gate_passed or not trigger.gate
         if trigger.overlap in ("latest", "replace") or (trigger.debounce and not trigger.debounce_key):
-            rivals = tx.queue.automatic(tx.triggers.by_id(newer.trigger_id))
+            rivals = rivals_of(tx, newer, trigger)
         elif trigger.debounce and newer.debounce_key:
             rivals = tx.queue.with_debounce_key(newer.trigger_id, newer.debounce_key)
         else:
@@ -223,6 +224,8 @@ class Lifecycle:
                 tx.notes.add(before, "attempt", note | {"started_at": before.started_at}, tx.now)
                 if isinstance(outcome.cause, PushFailed):
                     tx.notes.replace(before, "unpushed", outcome.cause.work, tx.now)
+            case then.PassTurn():
+                pass_turn(tx, run, state, self._activity)
             case then.CancelChildren(why):
                 for child in tx.queue.tied_to(run.id):
                     self.apply(tx, tx.runs.get(child.id) or child, Cancelled(why))
@@ -254,7 +257,7 @@ class Lifecycle:
 
     def _reply(self, tx: Transaction, run: Run, connection: str) -> None:
         payload = read_payload(tx.runs.payload(run.id))
-        if payload.input_name != "slack":
+        if payload.input_name != "slack" or payload.follows_up:  # whose question the thread never saw
             return
         reply = {"run": run.as_json() | {"output": None}, "slack": payload.input}
         if not self._outbox.add_within(tx, to_connection(connection, "reply"), reply):

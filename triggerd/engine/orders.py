@@ -5,7 +5,7 @@ import msgspec
 from triggerd.engine.dispatch import Started
 from triggerd.model.fire import read_payload, variables
 from triggerd.model.vocabulary import AUTOMATIC
-from triggerd.runner.order import Order
+from triggerd.runner.order import Continuation, Order
 
 
 def order_for(start: Started) -> Order:
@@ -15,7 +15,7 @@ def order_for(start: Started) -> Order:
     names |= {"run": {"id": run.id, "attempt": run.attempt}, "previous": start.previous.as_variables()}
     if start.gate_output is not None:
         names["gate"] = {"output": start.gate_output}
-    config = catalog.config
+    config, conversation = catalog.config, start.conversation
     agent = config.agent_of(trigger)
     if agent.max_cost is not None and run.cost_usd:  # it caps the run, and not each start
         agent = msgspec.structs.replace(agent, max_cost=round(agent.max_cost - run.cost_usd, 12))
@@ -29,11 +29,14 @@ def order_for(start: Started) -> Order:
         source=run.source,
         created_at=run.created_at,
         scheduled_at=run.scheduled_at,
-        branch=run.branch,
+        branch=run.branch or (conversation.branch if conversation else None),
+        conversation=Continuation(conversation.key, conversation.name, bool(conversation.answered))
+        if conversation
+        else None,
         unpushed=start.unpushed,
         agent=agent,
         members=members,
-        prompt=trigger.prompt,
+        prompt=payload.prompt_under(trigger),
         gate=trigger.gate if run.source in AUTOMATIC and start.gate_output is None else None,
         gate_only=run.gate_only,
         variables=names,

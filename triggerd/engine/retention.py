@@ -122,6 +122,8 @@ class Retention:
                     # Logs first: after a crash between the two, the rows lead back here and nothing is left over.
                     await trio.to_thread.run_sync(self._logs.remove, batch.run_ids)
                     await self._db.write(partial(_delete, trigger_id, batch.run_ids))
+                if batch.purging:
+                    self._activity.conversations_due.ring()
                 if batch.run_ids:
                     trigger_ids.append(trigger_id)
 

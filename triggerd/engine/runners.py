@@ -42,6 +42,9 @@ class Runners:
     def assign(self, trigger: Trigger, *, awaited: bool) -> Assignment | None:
         return self._link_for(trigger).assign(awaited=awaited)
 
+    async def forget(self, conversations: list[str]) -> None:
+        await self._on_this_host.forget(conversations)
+
     def _link_for(self, trigger: Trigger) -> Link:
         return self._on_this_host
 

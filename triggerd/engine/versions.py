@@ -41,4 +41,5 @@ def version_of(trigger: Trigger) -> Version:
         zone=trigger.zone,
         replies_to=trigger.listens_to if trigger.reply else None,
         on_success=trigger.on_success,
+        conversation_idle=trigger.conversation_idle if trigger.conversation else None,
     )

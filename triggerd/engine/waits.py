@@ -57,6 +57,8 @@ class Waits:
             return "paused"
         if run.source not in BY_HAND and (hold := self.hold_on(trigger, state)):
             return hold
+        if run.behind:
+            return "conversation"
         capacity, awaited = self.capacity, run.awaited_by is not None
         at_own_limit = not capacity.is_below_own_limit(trigger, state.id, awaited=awaited)
         if at_own_limit or capacity.full_agents(trigger, state.id, awaited=awaited):

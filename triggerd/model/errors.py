@@ -67,6 +67,10 @@ class RunEnded(TriggerdError):
     code, status = "RUN_ENDED", 409
 
 
+class NoConversation(TriggerdError):
+    code, status = "NO_CONVERSATION", 409
+
+
 class BodyTooLarge(TriggerdError):
     code, status = "PAYLOAD_TOO_LARGE", 413
 

@@ -57,6 +57,11 @@ class Reject(Strict, frozen=True, kw_only=True):
     message: Annotated[str, Meta(max_length=2000, description="Why")] | None = None
 
 
+class Continue(Strict, frozen=True, kw_only=True):
+    message: str
+    wait: Annotated[bool, Meta(description="Answer when the run has ended")] = False
+
+
 class GetRun(Strict, frozen=True, kw_only=True):
     wait: Annotated[bool, Meta(description="Answer when the run has ended")] = False
     timeout: Annotated[float, Meta(gt=0, le=86400, description="Seconds at most for `wait`")] | None = None

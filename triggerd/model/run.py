@@ -90,6 +90,9 @@ class Run(Struct, frozen=True):
     cancelled_by: str | None = None
     branch: str | None = None
     session_id: str | None = None
+    conversation_id: int | None = None
+    conversation: str | None = None  # its key
+    behind: bool = False  # an earlier run of its conversation has yet to end
     scheduled_at: float | None = None
     started_at: float | None = None
     finished_at: float | None = None
@@ -152,6 +155,8 @@ class Run(Struct, frozen=True):
             "session_id": self.session_id,
             "decided_by": self.decided_by,
             "decided_at": None if self.decided_at is None else iso(self.decided_at),
+            "conversation": self.conversation,
+            "conversation_id": self.conversation_id,
         }
 
 

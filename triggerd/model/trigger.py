@@ -31,6 +31,7 @@ API = "api"
 METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 SLUG_PATTERN = r"[a-z0-9][a-z0-9_-]{0,127}"
 DEFAULT_KEEP = 1000
+DEFAULT_CONVERSATION_IDLE = 7 * 86400.0
 OVERLAP_FREELY = (
     100  # the concurrency_limit of a schedule that starts while it is still running, as under cron
 )
@@ -115,6 +116,10 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     cooldown: Annotated[Duration | None, Key("Time after a run in which fires are ignored.")] = None
     dedupe_key: Annotated[str | None, Key("Template that says which fires repeat.", verbatim=True)] = None
     dedupe_window: Annotated[Duration | None, Key("How long a repeat is recognised.")] = None
+    conversation: Annotated[str | None, Key("Template that says which runs continue one another.")] = None
+    conversation_idle: Annotated[
+        Duration, Key("Time with no run after which a conversation is forgotten.", least=1)
+    ] = DEFAULT_CONVERSATION_IDLE
     wake_mode: Annotated[Literal["now", "idle"], Key("`idle` waits until the agent is free.")] = "now"
     keep: Annotated[Keep, Key("History to keep: a count, a duration, `errors` or `all`.")] = DEFAULT_KEEP
 
@@ -175,7 +180,13 @@ class Trigger(TriggerKeys, frozen=True, kw_only=True):
     @property
     def slots(self) -> int | None:
         """How many of its runs may run at once."""
-        return self.concurrency_limit or (1 if self.is_schedule or self.overlap else None)
+        one = self.is_schedule or (self.overlap and not self.conversation)
+        return self.concurrency_limit or (1 if one else None)
+
+    @property
+    def overlaps_by_conversation(self) -> bool:
+        """An event gives way only to those of its own conversation. A schedule has no others to lose."""
+        return bool(self.conversation) and not self.is_schedule
 
     @property
     def overlap_policy(self) -> Overlap:

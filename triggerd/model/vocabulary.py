@@ -9,7 +9,9 @@ SkipReason = Literal[
     "previous_run_active", "paused", "missed", "filtered", "superseded",
     "cooldown", "gate", "budget", "max_runs", "depth", "queue_full", "rejected", "expired",
 ]  # fmt: skip
-WaitingFor = Literal["worker", "limit", "debounce", "delay", "retry", "paused", "rate_limit", "approval"]
+WaitingFor = Literal[
+    "worker", "limit", "debounce", "delay", "retry", "paused", "rate_limit", "approval", "conversation"
+]
 Source = Literal[
     "cron", "interval", "once", "webhook", "manual", "slack",
     "post_deploy", "row", "invoke", "chain", "replay",

@@ -58,6 +58,8 @@ class RunJson(TypedDict):
     session_id: str | None  # a preset's own id of its conversation
     decided_by: str | None  # who approved or rejected it
     decided_at: str | None
+    conversation: str | None  # the key
+    conversation_id: int | None  # a key that is forgotten and comes again has another
 
 
 class StepJson(TypedDict):
@@ -96,6 +98,18 @@ class RunDetailJson(RunJson):
     steps: list[StepJson]
     attempts: list[AttemptJson]  # every one that started, the current one last
     children: list[RunJson]  # invoked and chained runs: the first 100, oldest first
+
+
+class ExchangeJson(RunJson):
+    prompt: str | None  # its beginning
+
+
+class ConversationAnswer(TypedDict):
+    key: str
+    closed: str | None  # why it takes no follow-up
+    expires_at: str | None  # null while a run has yet to end, and once it is forgotten
+    runs: list[ExchangeJson]  # newest first
+    next_page_token: str | None
 
 
 class RunAnswer(TypedDict):

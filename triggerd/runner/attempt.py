@@ -17,6 +17,7 @@ from triggerd.model.run import MAX_WARNINGS, Outcome
 from triggerd.model.text import printable, shorten
 from triggerd.model.wire import RunJson
 from triggerd.runner.endings import NO_LIMIT, Limit
+from triggerd.runner.memory import Memory
 from triggerd.runner.order import Order
 from triggerd.runner.processes.accounts import Account
 from triggerd.runner.processes.environment import Environments
@@ -60,6 +61,7 @@ class Attempt:
     host: Host
     log: LogWriter
     branch: str | None = None  # that holds the run's commits so far
+    memory: Memory | None = None  # of its conversation, once the gate has passed
     unpushed: Outcome | None = field(init=False)  # the order's, until a workspace takes it up
     usage: Usage = field(default_factory=Usage)
     masker: Masker = field(init=False)
@@ -135,7 +137,13 @@ class Turn:
     untrusted: bool = False  # an event chose `base`, so the checkout may be a stranger's
     home: str | None = None  # of its sandbox. None: an empty one for each program
     borrowed: tuple[str, ...] = ()  # folders of git objects that the workspace needs in its sandbox
+    conversation_dir: str | None = None
     limit: Limit = NO_LIMIT
+
+    @property
+    def step_name(self) -> str | None:
+        """None unless it is a workflow's step."""
+        return None if self.agent.name == self.attempt.order.agent.name else self.agent.name
 
     @property
     def cwd(self) -> str:

@@ -1,14 +1,22 @@
 """What a runner is asked to do. It is plain data, so it can be written down and sent."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from triggerd.model.agent import Agent
 from triggerd.model.bodies.raw import RawBody
 from triggerd.model.keys import Command
 from triggerd.model.run import Outcome
 from triggerd.model.vocabulary import Source
+
+
+class Continuation(Struct, frozen=True):
+    """The conversation that a run is part of. What it has come to so far is in the runner's own files."""
+
+    key: str
+    name: Annotated[str, Meta(pattern=r"\A[0-9a-f]+\Z")]  # of its folder
+    answered: bool = False  # an earlier run has completed, so there should be such files
 
 
 class Order(Struct, frozen=True, kw_only=True):
@@ -23,7 +31,8 @@ class Order(Struct, frozen=True, kw_only=True):
     source: Source
     created_at: float = 0
     scheduled_at: float | None = None
-    branch: str | None = None  # that holds the commits of earlier attempts
+    branch: str | None = None  # that holds the commits of earlier attempts, or of its conversation
+    conversation: Continuation | None = None
     unpushed: Outcome | None = None  # how the agent ended, where only the push of `branch` is left to do
 
     agent: Agent

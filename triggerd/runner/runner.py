@@ -20,11 +20,12 @@ from triggerd.runner.kinds.gate import pass_gate
 from triggerd.runner.kinds.handler import run_handler
 from triggerd.runner.kinds.url import run_url
 from triggerd.runner.kinds.workflow import run_workflow
+from triggerd.runner.memory import Memory
 from triggerd.runner.order import Order
 from triggerd.runner.presets.preset import run_preset
 from triggerd.runner.processes.accounts import find_account
 from triggerd.runner.processes.environment import Environments
-from triggerd.runner.processes.exchange import Exchanges
+from triggerd.runner.processes.exchange import Exchanges, remove_folder
 from triggerd.runner.processes.spawning import is_shortage
 from triggerd.runner.processes.supervisor import Processes
 from triggerd.runner.reports import GatePassed, Prompted
@@ -56,6 +57,7 @@ class Runner:
         private_paths = (str(state_dir), socket_path) if socket_path else (str(state_dir),)
         self._host = Host(processes, self.environments, Exchanges(state_dir, processes.owner), private_paths)
         self._workspaces = Workspaces(state_dir / "workspaces", self._host, home / "workspaces")
+        self._conversations = state_dir / "conversations"
         self.logs = Logs(state_dir / "logs")
 
     async def end_survivors(self) -> None:
@@ -66,6 +68,13 @@ class Runner:
         await self.end_survivors()
         self._host.exchanges.remove_leftovers()
         return await self._workspaces.recover()
+
+    async def forget(self, conversations: list[str]) -> None:
+        """Remove their folders. Their branches stay."""
+        for name in filter(str.isalnum, conversations):
+            memory = Memory(self._conversations / name)
+            await self._workspaces.forget(memory)
+            await trio.to_thread.run_sync(remove_folder, str(memory.folder))
 
     async def run(self, order: Order, channel: Channel) -> Outcome:
         """Whatever goes wrong is an outcome. No process that was stopped outlives the call."""
@@ -98,6 +107,10 @@ class Runner:
         turn.prompt = turn.variables["prompt"] = prompt_of(order.prompt, turn.variables)
         if turn.prompt is not None:
             report(Prompted(turn.prompt))
+        if order.conversation:
+            memory = turn.attempt.memory = Memory(self._conversations / order.conversation.name)
+            if not memory.open() and order.conversation.answered:
+                turn.attempt.warn("The conversation's files are gone, so it starts afresh.")
         return await self._perform(turn)
 
     async def _perform(self, turn: Turn) -> Outcome:
@@ -110,6 +123,8 @@ class Runner:
             turn.limit = turn.limit.within(turn.agent.time_limit)
             if turn.agent.kind == "steps":
                 return await run_workflow(turn, self._perform)
+            if turn.attempt.memory and turn.agent.kind != "url":
+                turn = await self._workspaces.with_conversation_dir(turn, turn.attempt.memory)
             return await _KINDS[turn.agent.kind](turn)
         except Exception as error:
             return _failure(turn.attempt, error)

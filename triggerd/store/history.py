@@ -47,6 +47,8 @@ def _ids(
         clauses += [f"trigger_id NOT IN ({', '.join(map(str, purged))})"]
     if "parent_id =" in tests:
         index = "INDEXED BY runs_of_parent"
+    if "conversation_id =" in tests:
+        index = "INDEXED BY runs_of_conversation"
     where = " AND ".join(clauses) or "1"
     return f"SELECT id FROM runs {index} WHERE {where} ORDER BY id {order} LIMIT ?", [*tests.values(), limit]
 
@@ -62,9 +64,11 @@ class History(Table):
         sources: Collection[Source] = (),
         since: float | None = None,
         parent_id: int | None = None,
+        conversation_id: int | None = None,
     ) -> tuple[list[Run], bool]:
         """Runs, newest first, and whether there are more."""
         tests: dict[str, Any] = {"id <": before_id, "trigger =": slug, "parent_id =": parent_id}
+        tests["conversation_id ="] = conversation_id
         if since is not None:
             tests |= {"created_at >=": since, "id >=": self._first_id_since(since)}
         ids, values = _ids("DESC", size + 1, tests, statuses, sources, self._purged(slug))

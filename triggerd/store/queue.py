@@ -1,6 +1,7 @@
 """Questions about unfinished runs. Each names its index: none may grow with the queue or the history.
 
-A trigger's line is its queued runs that are due, in the order in which they will start.
+A trigger's line is its queued runs that are due, in the order in which they will start. One that is `behind`
+another of its conversation keeps its place, and is passed over.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,9 @@ from triggerd.store.runs import SELECT_RUN, to_run
 from triggerd.store.table import Table, one_of
 
 _AUTOMATIC = f"source IN {one_of(AUTOMATIC)}"
+_DISPLACEABLE = f"place IS NOT NULL AND {_AUTOMATIC} AND starts = 0 AND NOT catch_up"
 _OF_TRIGGER = "INDEXED BY runs_of_trigger WHERE trigger = ? AND trigger_id = ?"
+_OF_CONVERSATION = "INDEXED BY runs_open_in_conversation WHERE conversation_id = ? AND finished_at IS NULL"
 
 
 class Holder(NamedTuple):
@@ -44,11 +47,12 @@ class Queue(Table):
         return self._runs(clause, parent_id)
 
     def first(self, trigger_id: int) -> Run | None:
-        clause = "INDEXED BY runs_in_line WHERE trigger_id = ? AND place IS NOT NULL ORDER BY place LIMIT 1"
+        clause = """INDEXED BY runs_free_to_start WHERE trigger_id = ? AND place IS NOT NULL AND NOT behind
+                    ORDER BY place LIMIT 1"""
         return next(iter(self._runs(clause, trigger_id)), None)
 
     def first_by_hand(self, trigger_id: int) -> Run | None:
-        clause = """INDEXED BY runs_in_line_by_hand WHERE trigger_id = ? AND place IS NOT NULL
+        clause = """INDEXED BY runs_in_line_by_hand WHERE trigger_id = ? AND place IS NOT NULL AND NOT behind
                     AND source IN ('manual', 'replay') ORDER BY place LIMIT 1"""
         return next(iter(self._runs(clause, trigger_id)), None)
 
@@ -62,9 +66,17 @@ class Queue(Table):
 
     def displaceable(self, trigger_id: int) -> list[Run]:
         """The due runs that a newer fire may take the place of at once."""
-        clause = f"""INDEXED BY runs_in_line WHERE trigger_id = ? AND place IS NOT NULL
-                     AND {_AUTOMATIC} AND starts = 0 AND NOT catch_up"""
-        return self._runs(clause, trigger_id)
+        return self._runs(f"INDEXED BY runs_in_line WHERE trigger_id = ? AND {_DISPLACEABLE}", trigger_id)
+
+    def first_in(self, conversation_id: int) -> Run | None:
+        """The run whose turn it is."""
+        return next(iter(self._runs(f"{_OF_CONVERSATION} ORDER BY id LIMIT 1", conversation_id)), None)
+
+    def automatic_in(self, conversation_id: int | None) -> list[Run]:
+        return self._runs(f"{_OF_CONVERSATION} AND {_AUTOMATIC} ORDER BY id", conversation_id)
+
+    def displaceable_in(self, conversation_id: int | None) -> list[Run]:
+        return self._runs(f"{_OF_CONVERSATION} AND {_DISPLACEABLE}", conversation_id)
 
     def replacing(self) -> list[Run]:
         """The runs that have yet to cancel a running one, oldest first."""

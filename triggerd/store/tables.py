@@ -7,6 +7,7 @@ from typing import ParamSpec
 
 from triggerd.store.assignments import Assignments
 from triggerd.store.changes import Changes
+from triggerd.store.conversations import Conversations
 from triggerd.store.dedupe import Dedupe
 from triggerd.store.definitions import Definitions
 from triggerd.store.history import History
@@ -30,6 +31,7 @@ class Tables:
         self.runs = Runs(db)
         self.assignments = Assignments(db)
         self.queue = Queue(db)
+        self.conversations = Conversations(db)
         self.history = History(db)
         self.notes = Notes(db)
         self.uploads = Uploads(db)

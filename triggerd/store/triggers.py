@@ -23,6 +23,7 @@ class Version(NamedTuple):
     zone: str
     replies_to: str | None
     on_success: str | None
+    conversation_idle: float | None
 
 
 class Total(NamedTuple):
@@ -110,14 +111,15 @@ class Triggers(Table):
             )
         self.db.executemany(
             """INSERT INTO triggers (slug, origin, fingerprint, timing, run_limit, lane, zone, replies_to, on_success,
-                   created_at, updated_at, anchor, cursor)
-               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?10, ?10, ?10)
+                   conversation_idle, created_at, updated_at, anchor, cursor)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11, ?11, ?11)
                ON CONFLICT (slug, origin) WHERE NOT purging DO UPDATE SET
-                   anchor = iif(present AND timing = ?4, anchor, ?10),
-                   cursor = iif(present AND timing = ?4 AND (counted_runs >= run_limit) IS NOT 1, cursor, ?10),
+                   anchor = iif(present AND timing = ?4, anchor, ?11),
+                   cursor = iif(present AND timing = ?4 AND (counted_runs >= run_limit) IS NOT 1, cursor, ?11),
                    fired = iif(timing = ?4, fired, NULL),
                    present = 1, holds_slug = 1, key_warning = NULL, fingerprint = ?3, timing = ?4, run_limit = ?5,
-                   spent = 0, lane = ?6, zone = ?7, replies_to = ?8, on_success = ?9, updated_at = ?10
+                   spent = 0, lane = ?6, zone = ?7, replies_to = ?8, on_success = ?9, updated_at = ?11,
+                   conversation_idle = coalesce(?10, conversation_idle)
                WHERE NOT present OR fingerprint <> ?3""",
             ((*version, now) for version in versions),
         )
@@ -133,6 +135,7 @@ class Triggers(Table):
 
     def purge(self, trigger_id: int) -> None:
         self.db.execute("DELETE FROM triggers WHERE id = ?", (trigger_id,))
+        self.db.execute("UPDATE conversations SET trigger_id = NULL WHERE trigger_id = ?", (trigger_id,))
         for table in ("totals", "last_completed", "changes", "dedupe"):
             self.db.execute(f"DELETE FROM {table} WHERE trigger_id = ?", (trigger_id,))
 
@@ -151,7 +154,8 @@ class Triggers(Table):
                      AND lane NOT IN {_LISTED}
                      AND (paused IS NULL OR EXISTS (
                          SELECT 1 FROM runs INDEXED BY runs_in_line_by_hand
-                         WHERE trigger_id = triggers.id AND place IS NOT NULL AND source IN ('manual', 'replay')))
+                         WHERE trigger_id = triggers.id AND place IS NOT NULL AND NOT behind
+                         AND source IN ('manual', 'replay')))
                      ORDER BY turn, slug LIMIT ?"""
         return self._states(clause, *after, encode(list(closed_lanes)), limit)
 

@@ -62,6 +62,8 @@ async def run_program(
             env[b"TRIGGERD_BODY"] = os.fsencode(f"{exchange.path}/{BODY}")
         env[b"TRIGGERD_INPUT"] = os.fsencode(f"{exchange.path}/{INPUT}")
         env[b"TRIGGERD_RESULT"] = os.fsencode(f"{exchange.path}/{RESULT}")
+        if turn.conversation_dir:
+            env[b"TRIGGERD_CONVERSATION_DIR"] = os.fsencode(turn.conversation_dir)
         env[b"PWD"] = os.fsencode(turn.cwd)
         program = Program(
             run_id=attempt.order.run_id,

@@ -42,6 +42,7 @@ async def _post(turn: Turn) -> Outcome:
             "prompt": turn.variables.get("prompt"),
             "input": turn.variables.get("input"),
         }
+        | ({"conversation": order.conversation.key} if order.conversation else {})
     )
     reply, received, host = Capture(), 0, "the URL"
     try:

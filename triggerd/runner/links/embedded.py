@@ -32,6 +32,9 @@ class EmbeddedLink:
     def adopt(self, assignment: Assignment, run_id: int) -> Follow:
         return ending_as(DAEMON_DIED)
 
+    async def forget(self, conversations: list[str]) -> None:
+        await self.runner.forget(conversations)
+
     async def _carry_out(self, order: Order, stop: Stop, recipient: Recipient) -> None:
         channel = Channel(
             stop=stop, report=recipient.note, invoke=recipient.invoke, connect=recipient.connect

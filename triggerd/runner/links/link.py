@@ -84,3 +84,6 @@ class Link(Protocol):
 
     def adopt(self, assignment: Assignment, run_id: int) -> Follow:
         """The same, for what an earlier daemon assigned. That daemon may not have lived to send it."""
+
+    async def forget(self, conversations: list[str]) -> None:
+        """Returns once the files of those with these names are gone. Raises Unavailable to be asked again."""

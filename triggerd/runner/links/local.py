@@ -12,6 +12,7 @@ import trio
 from msgspec.structs import replace
 
 from triggerd.logs.logs import Logs
+from triggerd.model.errors import Unavailable
 from triggerd.model.run import NeverSent, Outcome
 from triggerd.model.text import plural
 from triggerd.model.wire import RunnerJson
@@ -26,6 +27,7 @@ from triggerd.runner.links.messages import (
     Attach,
     Carry,
     Dial,
+    Forget,
     Halt,
     HangUp,
     Invoke,
@@ -44,6 +46,7 @@ log = logging.getLogger(__name__)
 
 LOOK_EVERY = 0.1  # seconds, and only while no runner takes orders
 PATIENCE = 10.0  # for a new runner to save a dead one's workspaces, with the rights that jobs have
+FORGET_PATIENCE = 60.0
 
 _DIED = Outcome(status="interrupted", summary="the runner died while this was running")
 _FORGOTTEN = Outcome(status="interrupted", summary="the runner no longer knows how this ended")
@@ -79,6 +82,7 @@ class LocalLink:
         self._ready: str | None = None
         self._stopping: str | None = None
         self._serial = 0
+        self._forgetting: tuple[Forget, trio.Event] | None = None
         self._changed = trio.Event()
 
     def has_room(self, *, awaited: bool) -> bool:
@@ -108,6 +112,14 @@ class LocalLink:
         peer, order_id = self._peer(assignment.runner), assignment.order_id
         peer.mailboxes[order_id], peer.run_ids[order_id] = Mailbox(order_id, peer.post), run_id
         return partial(self._follow, peer, order_id)
+
+    async def forget(self, conversations: list[str]) -> None:
+        if self._ready:
+            asked, done = self._forgetting = Forget(conversations), trio.Event()
+            self._peers[self._ready].post(asked)
+            with trio.move_on_after(FORGET_PATIENCE):
+                return await done.wait()
+        raise Unavailable("No runner has answered.")
 
     async def _follow(self, peer: _Peer, order_id: str, stop: Stop, recipient: Recipient) -> None:
         await peer.mailboxes[order_id].follow(stop, recipient)
@@ -205,6 +217,8 @@ class LocalLink:
                 peer.post(Acknowledge(message.order_id, message.number))
             case Dial():
                 peer.post(HangUp(message.order_id, message.connection))
+            case Forget() if self._forgetting and self._forgetting[0] == message:
+                self._forgetting[1].set()
             case LogsGrew(run_ids):
                 for run_id in run_ids:
                     self._logs.wake(run_id)

@@ -128,6 +128,12 @@ class LogsGrew(Message, frozen=True):
     run_ids: list[int]
 
 
+class Forget(Message, frozen=True):
+    """Asks that the files of these conversations be removed. It is sent back once they are."""
+
+    conversations: list[str]
+
+
 class OtherVersion(Exception):
     """The other side speaks a version that this one does not."""
 
@@ -135,7 +141,7 @@ class OtherVersion(Exception):
 @cache
 def _decoder() -> "msgspec.json.Decoder[Message]":
     kinds = Carry | Halt | Acknowledge | Answer | Tell | Invoke | Attach | Retire | State | LogsGrew
-    return msgspec.json.Decoder(kinds | Dial | Piece | Taken | HangUp, float_hook=keep_text)
+    return msgspec.json.Decoder(kinds | Dial | Piece | Taken | HangUp | Forget, float_hook=keep_text)
 
 
 def encode(message: Message) -> bytes:

@@ -24,6 +24,7 @@ from triggerd.runner.links.messages import (
     Answer,
     Attach,
     Carry,
+    Forget,
     Halt,
     LogsGrew,
     Message,
@@ -145,6 +146,16 @@ class RunnerService:
                     self._nursery.start_soon(self._trim_once_idle)
             case Halt() | Acknowledge() | Answer() | AboutConnection():
                 self.keeper.receive(message)
+            case Forget() if self.phase == "ready":
+                self._nursery.start_soon(self._forget, pipe, message)
+
+    async def _forget(self, pipe: Pipe, asked: Forget) -> None:
+        try:
+            await self._runner.forget(asked.conversations)
+        except Exception:  # which must not end the jobs; the daemon asks again
+            log.exception("cannot remove the files of a conversation")
+        else:
+            pipe.post(asked)
 
     def _attach(self, pipe: Pipe, attach: Attach) -> None:
         if self._daemon:

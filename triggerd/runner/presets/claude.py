@@ -1,5 +1,6 @@
 """Claude Code."""
 
+import os
 import re
 from collections.abc import Iterator
 
@@ -20,6 +21,7 @@ from triggerd.runner.presets.events import (
     Used,
 )
 from triggerd.runner.presets.fields import Document, at, count_at, step, table_at, tables_at, text_at
+from triggerd.runner.presets.journal import Journal
 from triggerd.runner.presets.limits import limit_for, wait_in
 from triggerd.runner.results import amount
 
@@ -56,6 +58,11 @@ class ClaudeDecoder(Decoder):
     def session_of(document: Document) -> str | None:
         is_ours = "total_cost_usd" in document or (document.get("type") == "system" and "subtype" in document)
         return text_at(document, "session_id") if is_ours else None
+
+    @staticmethod
+    def totals_in(record: Document) -> Used | None:
+        cost = Used(cost_usd=amount(record.get("totalCostUSD")))
+        return sum(_by_model(record), cost) if record.get("type") == "cost-state" else None
 
     def read(self, document: Document) -> Iterator[Event]:
         match document.get("type", "result"):
@@ -117,17 +124,11 @@ class ClaudeDecoder(Decoder):
             call = Called(text_at(denial, "tool_name") or "a tool", denial.get("tool_input"))
             yield from self._denial(text_at(denial, "tool_use_id"), call)
         # `usage` leaves out subagents, and the request that passed a budget.
-        by_model = [
-            _used(
-                count_at(model, "inputTokens"),
-                count_at(model, "cacheCreationInputTokens"),
-                count_at(model, "cacheReadInputTokens"),
-                count_at(model, "outputTokens"),
-            )
-            for model in tables_at(document, "modelUsage")
-        ]
         cost = Used(cost_usd=amount(document.get("total_cost_usd")))
-        yield sum(by_model or [_usage(table_at(document, "usage"))], cost)
+        if by_model := _by_model(document):
+            yield self.own_share(sum(by_model, cost))
+        else:
+            yield _usage(table_at(document, "usage")) + cost
         if "num_turns" in document:
             yield step("turns", count=document["num_turns"], session_id=document.get("session_id"))
         yield self._verdict(document)
@@ -148,6 +149,11 @@ class ClaudeDecoder(Decoder):
         return Finished(text_at(document, "result") or "", document.get("structured_output"))
 
 
+def _by_model(document: Document) -> list[Used]:
+    keys = ("inputTokens", "cacheCreationInputTokens", "cacheReadInputTokens", "outputTokens")
+    return [_used(*(count_at(model, key) for key in keys)) for model in tables_at(document, "modelUsage")]
+
+
 def _usage(usage: Document) -> Used:
     keys = ("input_tokens", "cache_creation_input_tokens", "cache_read_input_tokens", "output_tokens")
     return _used(*(count_at(usage, key) for key in keys))
@@ -159,6 +165,7 @@ def _used(fresh: int, written: int, cached: int, output: int) -> Used:
 
 class Claude(Cli):
     decoder = ClaudeDecoder
+    says_lost = ("No conversation found", "Failed to resume")
     interrupt_first = True
 
     def arguments(self, call: Invocation) -> list[str]:
@@ -171,6 +178,7 @@ class Claude(Cli):
             *(["--verbose"] if streams and not call.has("--verbose") else []),
             *call.option("--model", call.agent.model),
             *call.option("--max-budget-usd", call.max_cost),
+            *call.option("--resume", call.resumes),
             *call.args,
             *(["--setting-sources", "user"] if call.untrusted else []),
         ]
@@ -194,6 +202,13 @@ class Claude(Cli):
         tools = [*(_READING if access == "read" else _EDITING), *re.findall(r"\b[A-Z]\w+", asked)]
         mode = "dontAsk" if access == "read" else "acceptEdits"
         return ["--tools", ",".join(dict.fromkeys(tools)), "--strict-mcp-config", "--permission-mode", mode]
+
+    def history(self, call: Invocation) -> Journal | None:
+        own = os.path.join(call.cwd, call.env.get("CLAUDE_CONFIG_DIR") or call.home(".claude"))
+        path = call.session_file(
+            f"{call.sandbox_home}/.claude" if call.sandbox_home else own, "projects/*/{}.jsonl"
+        )
+        return Journal(path, b"\n", (b'"cost-state"',)) if path else None
 
     def prints_text(self, call: Invocation) -> bool:
         return call.value("--output-format") == "text"

@@ -1,5 +1,6 @@
 """What each CLI's module provides: a `Cli` that says how to start it, and a `Decoder` for what it prints."""
 
+import glob
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from triggerd.model.agent import Agent
-from triggerd.runner.presets.events import Event
+from triggerd.runner.presets.events import Event, Used
 from triggerd.runner.presets.fields import Document
 from triggerd.runner.presets.journal import Journal
 from triggerd.runner.run_socket import triggerctl_script
@@ -28,6 +29,7 @@ class Invocation:
     env: dict[str, str] = field(default_factory=dict)  # the job's
     folder: str = "FOLDER"  # that holds `Cli.files`
     sandbox_home: str | None = None  # where a sandboxed CLI's home is, seen from outside
+    resumes: str | None = None  # the id of a session
 
     @property
     def mcp(self) -> list[str] | None:
@@ -63,6 +65,14 @@ class Invocation:
     def home(self, *names: str) -> str:
         return os.path.join(self.env.get("HOME") or "/nonexistent", *names)
 
+    def session_file(self, folder: str, pattern: str) -> str | None:
+        """That of the session that it resumes. `pattern` has {} for the id."""
+        for name in glob.glob(pattern.format(self.resumes), root_dir=folder):
+            path = os.path.realpath(os.path.join(folder, name))
+            if not self.sandbox_home or path.startswith(f"{os.path.realpath(self.sandbox_home)}/"):
+                return path  # and not where a link of the job's leads
+        return None
+
 
 class Decoder(ABC):
     """Turns one session's output into events."""
@@ -71,6 +81,18 @@ class Decoder(ABC):
     # Marks lines that are read even in a flood. A CLI whose totals come last needs none.
     essential: ClassVar[bytes | None] = None
     ignored: ClassVar[tuple[bytes, ...]] = ()  # how lines begin that cannot matter
+
+    # For a CLI that reports a resumed session's totals: those before this start, and the latest.
+    earlier = totals = Used()
+
+    def own_share(self, totals: Used) -> Used:
+        self.totals = totals
+        return totals.since(self.earlier)
+
+    @staticmethod
+    def totals_in(record: Document) -> Used | None:
+        """Of a record in `Cli.history`."""
+        return None
 
     @staticmethod
     @abstractmethod
@@ -98,6 +120,9 @@ class Decoder(ABC):
 
 class Cli(ABC):
     decoder: ClassVar[type[Decoder]]
+    says_lost: ClassVar[tuple[str, ...]]  # any of these, when asked to resume a session that it does not have
+    bound_to_folder: ClassVar[bool] = False  # it resumes a session only where that began
+    history_is_journal: ClassVar[bool] = False
     interrupt_first: ClassVar[bool] = False  # on SIGINT it reports what it spent
     waits_in_silence: ClassVar[bool] = False  # it does not say for how long a limit makes it wait
     reads_mentions: ClassVar[bool] = False  # it reads the file behind each @path in a prompt
@@ -126,6 +151,10 @@ class Cli(ABC):
 
     def journal(self, call: Invocation, session_id: str | None) -> Journal | None:
         """A file in which it writes what it does not print. Asked again and again, until there is one."""
+        return None
+
+    def history(self, call: Invocation) -> Journal | None:
+        """The file from which it takes the totals of the session that it resumes."""
         return None
 
     def prints_text(self, call: Invocation) -> bool:

@@ -35,6 +35,7 @@ _ONLY_THE_FOLDER = (
 )
 _TOOLS = ("command_execution", "file_change", "mcp_tool_call", "collab_tool_call", "web_search")
 _STEP_FACTS = ("command", "exit_code", "changes", "server", "arguments", "query", "status")
+_MARKERS = (b'"token_count"', b'"function_call', b'"turn_context"')
 
 _RETRY = re.compile(r"responses_retry: .*? delay=([\d.]{1,30})(ms|s)\b.*http_status_code=429")
 _REJECTION = re.compile(r"tools::router: error=(.*reject.*)")
@@ -64,6 +65,11 @@ class CodexDecoder(Decoder):
     def session_of(document: Document) -> str | None:
         return text_at(document, "thread_id") if document.get("type") == "thread.started" else None
 
+    @staticmethod
+    def totals_in(record: Document) -> Used | None:
+        usage = table_at(record, "payload.info.total_token_usage")
+        return _usage(usage) if usage else None
+
     def read(self, document: Document) -> Iterator[Event]:
         item = table_at(document, "item")
         match document.get("type"):
@@ -74,7 +80,7 @@ class CodexDecoder(Decoder):
                 yield from self._item(item)
             case "turn.completed":
                 self._used += _usage(table_at(document, "usage"))
-                yield self._used
+                yield self.own_share(self._used)
                 yield step("turn", usage=document.get("usage"))
                 yield Finished()
             case "turn.failed" | "error":
@@ -116,8 +122,8 @@ class CodexDecoder(Decoder):
         payload = table_at(record, "payload")
         if record.get("type") == "turn_context":
             self._sandboxed = text_at(payload, "sandbox_policy.type") != "danger-full-access"
-        elif usage := table_at(payload, "info.total_token_usage"):
-            yield _usage(usage)
+        elif totals := self.totals_in(record):
+            yield self.own_share(totals)
         elif payload.get("type") == "function_call":
             self._command = next(iter(objects_in((text_at(payload, "arguments") or "").encode())), {})
         elif payload.get("type") == "function_call_output" and self._sandboxed:
@@ -160,6 +166,8 @@ def _limit(message: str) -> ProviderLimit:
 
 class Codex(Cli):
     decoder = CodexDecoder
+    says_lost = ("thread/resume failed",)
+    history_is_journal = True
 
     def arguments(self, call: Invocation) -> list[str]:
         flags = [
@@ -183,6 +191,9 @@ class Codex(Cli):
             server = {"command": command[0], "args": command[1:], "default_tools_approval_mode": "approve"}
             for key, value in (server | {"startup_timeout_sec": 60, "tool_timeout_sec": 120}).items():
                 flags += ["-c", f"mcp_servers.{MCP_SERVER}.{key}={to_json(value)}"]
+        if call.resumes:  # without -C it goes back to the folder in which the session began
+            flags += [] if call.has("-C", "--cd") else ["-C", "."]
+            return [*flags, *call.args, "resume", call.resumes, "-"]
         return [*flags, *call.args, "-"]
 
     def environment(self, call: Invocation) -> dict[str, str]:
@@ -202,9 +213,13 @@ class Codex(Cli):
             ):
                 continue  # the job has made it a link
             for name in glob.glob(f"rollout-*-{glob.escape(session_id)}.jsonl", root_dir=folder):
-                markers = (b'"token_count"', b'"function_call', b'"turn_context"')
-                return Journal(os.path.join(folder, name), b"\n", markers)
+                return Journal(os.path.join(folder, name), b"\n", _MARKERS)
         return None
+
+    def history(self, call: Invocation) -> Journal | None:
+        home = f"{call.sandbox_home}/.codex" if call.sandbox_home else _home(call)
+        path = call.session_file(home, "sessions/*/*/*/rollout-*-{}.jsonl")
+        return Journal(path, b"\n", _MARKERS) if path else None
 
 
 def _home(call: Invocation) -> str:

@@ -60,6 +60,18 @@ class Used:
             sum(costs) if costs else None,
         )
 
+    def since(self, earlier: "Used") -> "Used":
+        """Totals that are below the earlier ones have begun again from nothing."""
+        if self.tokens < earlier.tokens:
+            return self
+        return Used(
+            max(self.fresh - earlier.fresh, 0),
+            max(self.cached - earlier.cached, 0),
+            max(self.output - earlier.output, 0),
+            self.tokens - earlier.tokens,
+            self.cost_usd and round(max(self.cost_usd - (earlier.cost_usd or 0), 0), 12),
+        )
+
     def at(self, price: dict[str, float]) -> float:
         cached = price.get("cached", price["input"])
         return (self.fresh * price["input"] + self.cached * cached + self.output * price["output"]) / 1e6

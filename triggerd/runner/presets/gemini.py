@@ -164,6 +164,8 @@ def _used(given: int, cached: int, total: int) -> Used:
 
 class Gemini(Cli):
     decoder = GeminiDecoder
+    says_lost = ("Error resuming session",)
+    bound_to_folder = True
     interrupt_first = True
     reads_mentions = True
     project_files = (".gemini", ".env")  # headless it runs only in a folder that it trusts
@@ -173,6 +175,7 @@ class Gemini(Cli):
         if access := call.agent.access:
             flags += ["--approval-mode", _MODES[access], "--skip-trust"]
         flags += [] if call.has("-o") else call.option("--output-format", "stream-json")
+        flags += call.option("--resume", call.resumes)
         return [*flags, *call.option("--model", call.agent.model), *call.args]
 
     def files(self, agent: Agent) -> dict[str, bytes]:

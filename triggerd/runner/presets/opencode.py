@@ -126,6 +126,8 @@ def _failure(document: Document) -> Failed:
 
 class OpenCode(Cli):
     decoder = OpenCodeDecoder
+    says_lost = ("Session not found",)
+    bound_to_folder = True
     waits_in_silence = True
     writes_through_links = True
     project_files = (".opencode", "opencode.json", "opencode.jsonc")  # plugins load in spite of its switch
@@ -139,6 +141,7 @@ class OpenCode(Cli):
             *call.option("--log-level", "ERROR"),
             *call.option("--model", call.agent.model),
             *(["--auto"] if access == "full" else ["--agent", _AGENT] if access else []),
+            *call.option("--session", call.resumes),
             *call.args,
         ]
 

@@ -21,6 +21,7 @@ from triggerd.runner.presets.events import Failed, Finished
 from triggerd.runner.presets.journal import Journal
 from triggerd.runner.presets.output import Output
 from triggerd.runner.presets.progress import Progress
+from triggerd.runner.presets.sessions import Sessions, last_totals
 from triggerd.runner.processes.exchange import INPUT, make_folder
 from triggerd.runner.processes.spawning import Program
 from triggerd.runner.results import Result, outcome_of
@@ -34,11 +35,17 @@ async def run_preset(turn: Turn) -> Outcome:
         return Outcome(status="failed", summary="not started, as max_cost is spent", cause=CapReached())
     turn = replace(turn, prompt=_prompt(turn))
     if turn.home or not turn.agent.sandbox:
-        return await _CliRun(turn).run()
+        sessions = Sessions(turn)
+        outcome = await (run := _CliRun(turn, sessions)).run()
+        if run.found_no_session(outcome):
+            sessions.drop(f"{turn.agent.preset} has lost the conversation")
+            outcome = await _CliRun(turn, sessions).run()
+        return outcome
     # Its home must outlast it for a moment, as its journal and a renewed login are read from there.
     scratch = turn.attempt.host.exchanges.create({INPUT: b""}, turn.account)
     try:
-        return await _CliRun(replace(turn, home=make_folder(f"{scratch.path}/home", turn.account))).run()
+        turn = replace(turn, home=make_folder(f"{scratch.path}/home", turn.account))
+        return await _CliRun(turn, Sessions(turn)).run()
     finally:
         await scratch.remove()
 
@@ -63,9 +70,14 @@ def _prompt(turn: Turn) -> str:
     return f"{prompt.rstrip()}\n\n{added}" if prompt and added else prompt or added
 
 
+def _decoded(env: dict[bytes, bytes]) -> dict[str, str]:
+    return {os.fsdecode(name): os.fsdecode(value) for name, value in env.items()}
+
+
 class _CliRun:
-    def __init__(self, turn: Turn) -> None:
+    def __init__(self, turn: Turn, sessions: Sessions) -> None:
         agent = turn.agent
+        self._sessions, self._resumed = sessions, sessions.resumable()
         self._turn, self._cli = turn, CLIS[agent.preset]
         self._call = Invocation(
             agent=agent,
@@ -74,6 +86,7 @@ class _CliRun:
             untrusted=turn.untrusted and not agent.trust_repository,
             max_cost=agent.max_cost,
             sandbox_home=turn.home if agent.sandbox else None,
+            resumes=self._resumed.id if self._resumed else None,
         )
         self._decoder, self._progress = self._cli.decoder(), Progress(turn)
         self._output = Output(turn.attempt.log, self._decoder, self._progress)
@@ -89,6 +102,7 @@ class _CliRun:
                 self._call = replace(
                     self._call, links=await trio.to_thread.run_sync(links_in, self._call.cwd)
                 )
+            await self._recall_totals()
             ending, written = await self._run_watched()
             self._output.close()
             await self._read_journal()
@@ -97,9 +111,32 @@ class _CliRun:
             self._progress.take([Finished(self._output.text.text)])
         self._progress.take(self._decoder.close(exit_code))
         self._progress.book()
+        await self._keep_session()
         if self._output.skimmed:
             self._turn.attempt.step("the output came too fast for every step to be recorded", {})
         return self._outcome(ending, written)
+
+    def found_no_session(self, outcome: Outcome) -> bool:
+        if not self._resumed or outcome.status != "failed" or self._progress.has_worked:
+            return False
+        return any(words in f"{outcome.summary} {self._output.cause}" for words in self._cli.says_lost)
+
+    async def _recall_totals(self) -> None:
+        if not self._resumed:
+            return
+        turn, earlier = self._turn, self._resumed.totals
+        env = turn.attempt.host.environments.of(turn.attempt.order, turn.agent, turn.variables, turn.account)
+        with suppress(OSError):
+            if history := await trio.to_thread.run_sync(
+                self._cli.history, replace(self._call, env=_decoded(env))
+            ):
+                self._cleanup.callback(history.close)
+                earlier = await trio.to_thread.run_sync(last_totals, history, self._decoder)
+                self._journal = history if self._cli.history_is_journal else None
+        self._decoder.earlier = self._decoder.totals = earlier
+
+    async def _keep_session(self) -> None:
+        await self._sessions.keep(self._progress.session_id, self._decoder.totals)
 
     async def _run_watched(self) -> tuple[Ending, Result]:
         turn, output = self._turn, self._output
@@ -122,8 +159,7 @@ class _CliRun:
         return ended
 
     def _prepare(self, program: Program, folder: str) -> None:
-        env = {os.fsdecode(name): os.fsdecode(value) for name, value in program.env.items()}
-        self._call = replace(self._call, env=env, folder=folder)
+        self._call = replace(self._call, env=_decoded(program.env), folder=folder)
         argv = [*self._cli.wrapper(self._call), *program.argv, *self._cli.arguments(self._call)]
         program.argv = [checked(word, f"argument {position}") for position, word in enumerate(argv)]
         program.env |= {
@@ -142,6 +178,7 @@ class _CliRun:
             self._output.catch_up()
             await self._read_journal()
             progress.book()
+            await self._keep_session()
             if self._cli.waits_in_silence:
                 progress.check_patience()
 

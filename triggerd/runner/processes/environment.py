@@ -64,6 +64,10 @@ class Environments:
         env[b"TRIGGERD_SCHEDULED_AT"] = (
             b"" if order.scheduled_at is None else iso_slot(order.scheduled_at).encode()
         )
+        env.pop(b"TRIGGERD_CONVERSATION", None)  # of a job that started this daemon
+        env.pop(b"TRIGGERD_CONVERSATION_DIR", None)
+        if order.conversation:
+            env[b"TRIGGERD_CONVERSATION"] = order.conversation.key.encode()
         env[b"TRIGGERD_SOCKET"] = self._socket
         return env
 

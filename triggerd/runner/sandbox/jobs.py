@@ -24,7 +24,7 @@ from triggerd.runner.sandbox.view import View
 from triggerd.runner.stop import Stop
 
 _BASICS = (b"PATH", b"LANG", b"LANGUAGE", b"TZ", b"TERM", b"USER", b"LOGNAME", b"SHELL", b"HOME")
-_OF_THE_RUN = (b"RUN_ID", b"TRIGGER", b"SOURCE", b"ATTEMPT", b"SCHEDULED_AT")
+_OF_THE_RUN = (b"RUN_ID", b"TRIGGER", b"SOURCE", b"ATTEMPT", b"SCHEDULED_AT", b"CONVERSATION")
 
 
 async def run_sandboxed(
@@ -67,7 +67,7 @@ def network_of(agent: Agent, sandbox: SandboxKeys) -> Network:
 
 def _view(turn: Turn, sandbox: SandboxKeys, exchange: str, real_home: str) -> View:
     view = View(turn.account, turn.attempt.private_paths, _veiled(turn.account, real_home))
-    for path in filter(None, (turn.workspace, exchange)):
+    for path in filter(None, (turn.workspace, turn.conversation_dir, exchange)):
         view.show(path, writable=True)
     for path in turn.borrowed:
         view.show(path)

@@ -84,6 +84,16 @@ class ConfinedWorktree(Worktree):
         settings |= {"core.bare": "false", "remote.origin.url": url and without_login(url)}
         return {key: value for key, value in settings.items() if value}
 
+    async def _prepare_for(self, tip: str) -> None:
+        await self._mend(tip)
+        for key, value in (await self._settings()).items():
+            await self._inside.run("config", "--", key, value)
+        await self._inside.run("update-ref", self._ref, tip)
+
+    async def _mend(self, start: str) -> None:
+        hashes = "sha1" if len(start) == 40 else "sha256"
+        await self._inside.script("init", _MEND, self._ref, start, hashes, "\n".join(self._record.borrowed))
+
     async def save_work(self) -> None:
         record, git = self._record, self._git
         if not os.path.isdir(record.path):
@@ -94,8 +104,7 @@ class ConfinedWorktree(Worktree):
             if value := await git.ask("config", f"user.{key}"):
                 for role in ("AUTHOR", "COMMITTER"):
                     self._identity.setdefault(f"GIT_{role}_{key.upper()}".encode(), value.encode())
-        hashes = "sha1" if len(start) == 40 else "sha256"
-        await self._inside.script("init", _MEND, self._ref, start, hashes, "\n".join(record.borrowed))
+        await self._mend(start)
         tree = await self._commit_work()
         work = await self._inside.commit_of(self._ref) or ""
         if not re.fullmatch(f"[0-9a-f]{{{len(start)}}}", work):

@@ -8,6 +8,8 @@ from typing import Literal
 
 import msgspec
 
+from triggerd.runner.memory import write_note
+
 # Only the files of a workspace that is in use are anyone's work. Before and after, some are missing.
 Stage = Literal["preparing", "in-use", "saved"]
 _STAGES: tuple[Stage, ...] = ("preparing", "in-use", "saved")
@@ -28,6 +30,9 @@ class Record(msgspec.Struct, kw_only=True):
     sandboxed: bool = False
     private_paths: tuple[str, ...] = ()  # to hide from git in its sandbox
     borrowed: list[str] = []  # folders of objects, to show to it
+    untrusted: bool = False  # an event chose its base
+    note: str = ""  # where its conversation remembers it, if it outlasts the run
+    parked: bool = False  # all of its work is on the branch, which it has let go of
 
     @property
     def home(self) -> str:
@@ -49,15 +54,7 @@ class RecordFile:
         return self._folder / f"{os.path.basename(self.record.path)}.{self.stage}"
 
     def save(self) -> None:
-        draft = self._path.with_suffix(".draft")
-        try:
-            with draft.open("wb") as file:
-                file.write(msgspec.json.encode(self.record))
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-        finally:
-            draft.unlink(missing_ok=True)
+        write_note(self._path, self.record)
 
     def advance(self, stage: Stage) -> None:
         before, self.stage = self._path, stage

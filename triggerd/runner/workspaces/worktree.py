@@ -47,6 +47,27 @@ class Worktree:
         await self._inside.run("reset", "--quiet", "--hard", "--no-recurse-submodules")
         await trio.to_thread.run_sync(self._file.save)
 
+    async def has_branch(self) -> bool:
+        return await self._git.commit_of(self._ref) is not None
+
+    async def park(self) -> None:
+        """Between a conversation's runs a person may check its branch out, add to it or delete it."""
+        if tip := await self._inside.commit_of(self._ref):
+            await self._inside.run("update-ref", "--no-deref", "HEAD", tip)
+
+    async def unpark(self) -> None:
+        """On the branch as it now is, or else at the base. Files that git ignores stay."""
+        async with self._turn:
+            if (tip := await self._git.commit_of(self._ref)) is None:
+                await self._git.run("update-ref", self._ref, tip := self._record.base, "")
+        await self._prepare_for(tip)
+        await self._inside.run("symbolic-ref", "HEAD", self._ref)
+        await self._inside.run("reset", "--quiet", "--hard", "--no-recurse-submodules")
+
+    async def _prepare_for(self, tip: str) -> None:
+        script = 'rm -f "$1/index.lock" "$1/HEAD.lock"; [ -e .git ] || printf "gitdir: %s\\n" "$1" > .git'
+        await self._inside.script("worktree", script, self._record.git_dir)
+
     async def _unused(self, name: str) -> str:
         """The name can be taken where another state folder once counted the same run ids."""
         candidate, count = name, 1

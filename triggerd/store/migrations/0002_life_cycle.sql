@@ -27,6 +27,7 @@ CREATE TABLE triggers (
     zone            TEXT NOT NULL DEFAULT 'UTC',
     replies_to      TEXT,                        -- a connection
     on_success      TEXT,
+    conversation_idle REAL,                      -- NULL if it never had conversations
     -- Of a follow-up, which is a schedule that a run made.
     sponsor_id      INTEGER,                     -- the trigger that began it, whose budgets it uses
     made_by         INTEGER,                     -- the run
@@ -115,6 +116,9 @@ ALTER TABLE runs ADD COLUMN approved_version TEXT;                 -- of the def
 ALTER TABLE runs ADD COLUMN decided_by TEXT;
 ALTER TABLE runs ADD COLUMN decided_at REAL;
 ALTER TABLE runs ADD COLUMN session_id TEXT;
+ALTER TABLE runs ADD COLUMN conversation_id INTEGER;
+ALTER TABLE runs ADD COLUMN conversation TEXT;                     -- its key
+ALTER TABLE runs ADD COLUMN behind INTEGER NOT NULL DEFAULT 0;     -- an earlier run of that has yet to end
 ALTER TABLE runs ADD COLUMN warnings BLOB;                         -- JSON
 
 DROP INDEX runs_in_line;
@@ -130,8 +134,9 @@ UPDATE runs SET
         WHEN debounce_key IS NOT NULL THEN 'debounce' ELSE 'delay' END;
 
 CREATE INDEX runs_in_line ON runs (trigger_id, place) WHERE place IS NOT NULL;
+CREATE INDEX runs_free_to_start ON runs (trigger_id, place) WHERE place IS NOT NULL AND NOT behind;
 CREATE INDEX runs_in_line_by_hand ON runs (trigger_id, place)
-    WHERE place IS NOT NULL AND source IN ('manual', 'replay');
+    WHERE place IS NOT NULL AND NOT behind AND source IN ('manual', 'replay');
 CREATE INDEX runs_debounced ON runs (trigger_id, debounce_key) WHERE debounce_key IS NOT NULL;
 CREATE INDEX runs_replacing ON runs (id) WHERE replaces;
 CREATE INDEX runs_limited ON runs (limited_agent) WHERE waiting_for = 'rate_limit';
@@ -271,6 +276,24 @@ CREATE TRIGGER run_pruned AFTER DELETE ON runs BEGIN
     UPDATE triggers SET kept = kept - (OLD.status <> 'skipped'), kept_skipped = kept_skipped - (OLD.status = 'skipped')
         WHERE id = OLD.trigger_id;
 END;
+
+-- Its runs may be pruned while it lasts, and may outlast it.
+CREATE TABLE conversations (
+    id         INTEGER PRIMARY KEY AUTOINCREMENT,
+    trigger_id INTEGER,        -- NULL once it is forgotten. The row then stays until a runner has removed its files
+    key        TEXT NOT NULL,
+    name       TEXT NOT NULL,  -- by which runners know it; random, as a restored database gives ids out again
+    branch     TEXT,
+    answered   INTEGER NOT NULL DEFAULT 0,  -- one of its runs has completed
+    idle_since REAL            -- NULL while one of its runs has yet to end
+);
+
+CREATE UNIQUE INDEX one_conversation_per_key ON conversations (trigger_id, key);
+CREATE INDEX conversations_idle ON conversations (trigger_id, idle_since) WHERE idle_since IS NOT NULL;
+CREATE INDEX triggers_with_conversations ON triggers (conversation_idle) WHERE conversation_idle IS NOT NULL;
+CREATE INDEX runs_of_conversation ON runs (conversation_id) WHERE conversation_id IS NOT NULL;
+CREATE INDEX runs_open_in_conversation ON runs (conversation_id)
+    WHERE conversation_id IS NOT NULL AND finished_at IS NULL;
 
 -- A running run whose runner can outlive the daemon.
 CREATE TABLE assignments (

@@ -60,6 +60,7 @@ export const WAITS = {
   paused: ["its trigger", "That is paused, is disabled or does not load."],
   approval: ["approval", "It is skipped if nobody decides within `approval_timeout`."],
   rate_limit: ["its provider's limit", "This uses no retry. It fails after `limit_wait`."],
+  conversation: ["an earlier run of its conversation", "They go one at a time, in order."],
 };
 
 export const waitOf = (run) => `Waiting for ${WAITS[run.waiting_for]?.[0] ?? run.waiting_for}`;
