@@ -95,6 +95,19 @@ groups:
         annotations:
           summary: "The connection {{ $labels.connection }} has trouble. See `triggerctl doctor`."
 
+      - alert: TriggerdOverdue
+        expr: triggerd_overdue > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.trigger }} has had no success for longer than its expect_every."
+
+      - alert: TriggerdNotifierFailing
+        expr: triggerd_notifier_failing > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The notifier {{ $labels.notifier }} cannot send. See `triggerctl doctor`."
+
       - alert: TriggerdSpending
         expr: sum(increase(triggerd_cost_usd_total[1d])) > 50
         labels: {severity: warning}

@@ -55,6 +55,7 @@ SECTIONS = {
         "check": "ctl.commands.setup:check",
         "reload": "ctl.commands.daemon:reload",
         "doctor": "ctl.commands.daemon:doctor",
+        "notify": "ctl.commands.daemon:notify",
         "backup": "ctl.commands.backup:backup",
         "schema": "ctl.commands.setup:schema",
         "mcp": "ctl.commands.mcp:mcp",

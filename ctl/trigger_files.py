@@ -23,7 +23,7 @@ from triggerd.model.values import check_nesting, parse_json, to_json
 Keys = dict[str, Any]
 
 _LOOKS_LIKE_JSON = re.compile(r"\s*(\{|\[\s*[{\]])")
-_FOR_CONFIG_FILES = ("agents", "connections", "schemes", "daemon", "api", "include")
+_FOR_CONFIG_FILES = ("agents", "connections", "schemes", "notifiers", "daemon", "api", "include")
 
 
 def read_triggers(path: str) -> tuple[list[Keys], list[str]]:

@@ -15,7 +15,7 @@ from ctl.session import DONE, REFUSED, Session, command
 from triggerd.model.text import plural
 
 if TYPE_CHECKING:
-    from triggerd.model.wire import ConnectionJson, DiskJson, StatusAnswer
+    from triggerd.model.wire import ConnectionJson, DiskJson, NotifierJson, StatusAnswer
 
 _POWERS = {
     "read": "can read every trigger, run and log",
@@ -31,6 +31,13 @@ _CONNECTION_COLUMNS = [
     Column("REJECTED", right=True),
     Column("LAST EVENT"),
     Column("URL", "optional"),
+]
+_NOTIFIER_COLUMNS = [
+    Column("NOTIFIER", "whole"),
+    Column("STATE"),
+    Column("SENT", right=True),
+    Column("WAITING", right=True),
+    Column("LAST SENT"),
 ]
 
 
@@ -52,6 +59,8 @@ def status(session: Session) -> None:
     _show_holdups(screen, answer)
     if answer["connections"]:
         _show_connections(screen, answer["connections"])
+    if notifiers := answer.get("notifiers"):
+        _show_notifiers(screen, notifiers)
     show_problems(screen, answer["errors"], answer["warnings"])
 
 
@@ -61,6 +70,7 @@ def _fields(answer: StatusAnswer, socket: str) -> list[tuple[str, Text | None]]:
     totals = "{total_executions:,} started, {total_failures:,} failed, {total_skipped:,} skipped"
     return [
         ("Triggers", triggers.format_map(answer)),
+        ("Overdue", Span(", ".join(late), RED) if (late := answer.get("overdue")) else None),
         ("Workers", "{running:,} of {workers:,} busy, {queued:,} queued".format_map(answer)),
         ("Runner", _runner(answer)),
         (
@@ -141,6 +151,37 @@ def _connection_row(connection: ConnectionJson) -> list[Text]:
         relative(last) if last else Span("none yet", DIM),
         connection["url"],
     ]
+
+
+def _show_notifiers(screen: Screen, notifiers: list[NotifierJson]) -> None:
+    screen.line()
+    show_table(screen, _NOTIFIER_COLUMNS, map(_notifier_row, notifiers))
+    for notifier in notifiers:
+        if error := notifier["error"]:
+            screen.line()
+            screen.say(Span(notifier["name"], BOLD), f" cannot send: {error}.")
+
+
+def _notifier_row(notifier: NotifierJson) -> list[Text]:
+    last = notifier["last_sent_at"]
+    return [
+        Span(notifier["name"], BOLD),
+        Span("failing", RED) if notifier["error"] else Span("ok", GREEN) if last else Span("untried", DIM),
+        f"{notifier['sent']:,}",
+        f"{notifier['waiting']:,}",
+        relative(last) if last else Span("-", DIM),
+    ]
+
+
+@command()
+@click.argument("name")
+def notify(session: Session, name: str) -> None:
+    """Send a test message through a notifier.
+
+    Exits 1, and says why, if the service does not take it.
+    """
+    if not session.as_json(session.client.notify(name)):
+        session.out.say("Sent a test message through ", Span(name, BOLD), ".")
 
 
 @command()

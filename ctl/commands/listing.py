@@ -8,7 +8,7 @@ import click
 
 from ctl.display.clock import clock_time, moment, relative, zone_named
 from ctl.display.screen import Screen
-from ctl.display.spans import BOLD, CYAN, DIM, Span, Text
+from ctl.display.spans import BOLD, CYAN, DIM, RED, Span, Text
 from ctl.display.table import Column, show_table
 from ctl.display.words import legend, mark, show_problems, state, upcoming
 from ctl.session import Session, command
@@ -66,11 +66,17 @@ def _row(trigger: TriggerJson, recent: int, narrow: bool) -> list[Text]:
         trigger["name"] if is_minted(trigger["slug"]) and trigger["name"] != trigger["when"] else "",
         _once(trigger) if narrow and trigger["type"] == "once" else trigger["when"],
         _next(trigger, narrow),
-        Span("running", CYAN) if trigger["running"] else relative(last) if last else Span("never", DIM),
+        _last(trigger),
         Span(clock_time(last, zone_named(trigger["timezone"])), DIM) if last else "",
         [mark(status) for status in trigger["recent"][-recent:]],
         trigger["agent"] or "",
     ]
+
+
+def _last(trigger: TriggerJson) -> Text:
+    last = trigger["last_run_at"]
+    shown = Span("running", CYAN) if trigger["running"] else relative(last) if last else Span("never", DIM)
+    return [shown, ", ", Span("overdue", RED)] if trigger.get("overdue") else shown
 
 
 def _once(trigger: TriggerJson) -> str:

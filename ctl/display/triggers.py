@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ctl.display.clock import dated, full_time, moment, zone_named
 from ctl.display.screen import Screen
-from ctl.display.spans import BOLD, DIM, Span, Text
+from ctl.display.spans import BOLD, DIM, RED, Span, Text
 from ctl.display.table import show_fields
 from ctl.display.words import as_json, mark, outcome, state, total_cost
 
@@ -48,8 +48,10 @@ def show_trigger(screen: Screen, trigger: TriggerJson) -> None:
             ("URL", trigger["url"]),
             ("Next run", dated(trigger["next_run_at"], zone)),
             ("Last run", [dated(trigger["last_run_at"], zone), "  ", outcome(last)] if last else "never"),
+            ("Overdue", _overdue(trigger)),
             ("Recent", [*map(mark, recent), Span("  oldest first", DIM)] if len(recent) > 1 else None),
             ("Last refusal", _refusal(trigger)),
+            ("Notifies", ", ".join(trigger.get("notifiers", ()))),
             ("Runs", _counts(trigger)),
             ("Duplicates", f"{trigger['duplicates']:,} dropped" if trigger.get("duplicates") else None),
             ("Cost", total_cost(trigger["cost_usd"], trigger["cost_today_usd"])),
@@ -77,6 +79,16 @@ def show_changes(screen: Screen, changes: list[ChangeJson]) -> None:
 def _state(trigger: TriggerJson) -> Text:
     reason = trigger["status_reason"]
     return [state(trigger["status"]), f" ({reason})" if reason else ""]
+
+
+def _overdue(trigger: TriggerJson) -> Text | None:
+    if not trigger.get("overdue"):
+        return None
+    last = dated(trigger["last_success_at"], zone_named(trigger["timezone"]))
+    return [
+        Span(f"no success for {trigger['expect_every']}", RED),
+        ["; the last was on ", last] if last else "",
+    ]
 
 
 def _refusal(trigger: TriggerJson) -> str | None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ctl.importers.columns import is_supercronic, seems_a_user, split_schedule
+from ctl.importers.mail import EVENTS, Mail
 from ctl.importers.result import Imported, unused, verbatim
 from ctl.importers.shell import is_cut, program_name, split_input, without_comment
 from triggerd.config.text import is_decoded, typing_hint
@@ -22,8 +23,8 @@ DEFAULT_SHELL = "/bin/sh"
 _VARIABLE = re.compile(r"""(["']?)([^\s="']+)\1\s*=\s*(.*)""")
 _NO_DESCRIPTION = re.compile(r"[\d*@#=-]|m\s+h\s|\w+=")  # a switched-off line, a rule or the column titles
 _NOT_UTF_8 = "is not UTF-8; name the file's encoding, as in --encoding cp1252"
-_MAIL_SETTINGS = ("MAILTO", "MAILFROM", "CONTENT_TYPE", "CONTENT_TRANSFER_ENCODING")
-_NOT_FOR_THE_JOB = (*_MAIL_SETTINGS, "CRON_TZ", "RANDOM_DELAY", "LOGNAME")
+_MAIL_HEADERS = ("CONTENT_TYPE", "CONTENT_TRANSFER_ENCODING")
+_NOT_FOR_THE_JOB = (*_MAIL_HEADERS, "MAILTO", "MAILFROM", "CRON_TZ", "RANDOM_DELAY", "LOGNAME")
 
 
 def import_crontab(
@@ -40,6 +41,7 @@ class _Crontab:
         self._variables: dict[str, str] = {}
         self._slugs = {"health"}
         self._imported = Imported()
+        self._mail = Mail(self._imported)
         self._place = ""
 
     def read(self, text: str) -> Imported:
@@ -75,11 +77,10 @@ class _Crontab:
         self._variables[name] = value
         if hint := typing_hint(value[:1] + value[-1:]):
             self._note(f"the value is kept as it is, but {hint}")
-        if name in _MAIL_SETTINGS and value:
-            self._note(
-                f"{name} is not carried over: triggerd sends no mail. "
-                "`triggerctl logs` shows a job's output, and on_failure can raise an alert"
-            )
+        if name == "MAILTO":
+            self._mail.set(self._place, value)
+        elif name in _MAIL_HEADERS and value:
+            self._note(f"{name} is not carried over: mail is always plain text in UTF-8")
 
     def _add_job(self, line: str, above: str) -> None:
         schedule, rest = split_schedule(line, supercronic=self._supercronic)
@@ -110,6 +111,8 @@ class _Crontab:
             "catch_up": None if at_boot else "none",
             "concurrency_limit": None if at_boot else OVERLAP_FREELY,
             "leftovers": "keep",  # cron ends nothing that a job leaves running
+            "notify": self._mail.recipients,
+            "notify_on": EVENTS if self._mail.recipients else None,
             "user": user,
             "cwd": self._variables.get("HOME") or self._home_of(user),
             "command": self._command(command),
@@ -117,6 +120,7 @@ class _Crontab:
             "env": {name: verbatim(value, f"the variable {quoted(name)}") for name, value in env.items()},
         }
         self._imported.add(keys)
+        self._mail.define(self._variables.get("MAILFROM"))
         for doubt in self._doubts(rest, command, at_boot):
             self._note(doubt)
 

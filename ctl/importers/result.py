@@ -16,6 +16,7 @@ from triggerd.model.templates import variables_in
 class Imported:
     triggers: list[dict[str, Any]] = field(default_factory=list)
     schemes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    notifiers: dict[str, dict[str, Any]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     left_out: int = 0
 
@@ -39,7 +40,8 @@ class Imported:
         # One at a time, or tomli-w would fold short triggers into one inline array.
         tables = (tomli_w.dumps({"triggers": keys}).removeprefix("[triggers]") for keys in self.triggers)
         schemes = [tomli_w.dumps({"schemes": self.schemes})] if self.schemes else []
-        return "\n".join([*schemes, *(f"[[triggers]]{table}" for table in tables)])
+        notifiers = [tomli_w.dumps({"notifiers": self.notifiers})] if self.notifiers else []
+        return "\n".join([*schemes, *notifiers, *(f"[[triggers]]{table}" for table in tables)])
 
 
 def verbatim(text: str, what: str) -> str:

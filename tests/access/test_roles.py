@@ -41,6 +41,7 @@ OPENED = {
         "POST /api/runs/<run_id>/cancel",
         "POST /api/runs/<run_id>/approve",
         "POST /api/runs/<run_id>/reject",
+        "POST /api/notifiers/<name>/test",
         "POST /api/runs/<run_id>/replay",
         "POST /api/runs/<run_id>/continue",
         "POST /api/triggers/<slug>/execute",

@@ -7,7 +7,7 @@ from typing import Any
 from quart import Response, request
 from quart_trio import QuartTrio
 
-from triggerd.api import approvals, conversations, doctor, fires, runs, status, timeline, triggers
+from triggerd.api import approvals, conversations, doctor, fires, notifiers, runs, status, timeline, triggers
 from triggerd.api.access.callers import Caller, current_caller, socket_peer
 from triggerd.api.context import Context
 from triggerd.api.routing import Route, Routes
@@ -18,7 +18,7 @@ from triggerd.model.text import shorten
 
 ROUTES = Routes(
     route
-    for module in (status, triggers, fires, runs, approvals, conversations, timeline, doctor)
+    for module in (status, triggers, fires, runs, approvals, conversations, timeline, notifiers, doctor)
     for route in module.routes
 )
 

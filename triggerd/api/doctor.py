@@ -15,6 +15,7 @@ from triggerd.api.access.findings import check_grants
 from triggerd.api.context import Context
 from triggerd.api.disk_usage import disk_usage
 from triggerd.api.doctor_sandbox import check_sandboxes
+from triggerd.api.notifiers import check_notifications, check_notifiers
 from triggerd.api.routing import Routes
 from triggerd.api.runner_checks import check_runner
 from triggerd.config.secrets import secret_file_fault
@@ -309,6 +310,7 @@ CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "connections": _connections,
     "triggers": _triggers,
     "queue": _queue,
+    "notifications": check_notifications,
     "outbox": _outbox,
 }
 
@@ -321,6 +323,7 @@ async def doctor(context: Context) -> DoctorAnswer:
         lambda tables: [each for check in CHECKS.values() for each in check(engine, tables)]
     )
     findings += await _clis(engine)
+    findings += await check_notifiers(engine)
     findings += _refusals(context)
     findings += _shared_tokens(context)
     return {

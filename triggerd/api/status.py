@@ -12,6 +12,7 @@ import trio
 from triggerd import __version__
 from triggerd.api.access.callers import Caller
 from triggerd.api.context import Context
+from triggerd.api.notifiers import notifiers_json
 from triggerd.api.routing import Routes, caller
 from triggerd.api.views import cost_today, maybe_iso
 from triggerd.engine.backups import back_up
@@ -22,7 +23,7 @@ from triggerd.host import systemd
 from triggerd.model import requests, wire
 from triggerd.model.connection import Connection
 from triggerd.model.errors import Conflict
-from triggerd.model.state import TriggerState, status_of
+from triggerd.model.state import TriggerState, is_overdue, status_of
 from triggerd.model.times import iso
 from triggerd.model.vocabulary import FAILURES
 from triggerd.store.outbox import Backlog
@@ -70,6 +71,7 @@ async def status(context: Context) -> wire.StatusAnswer:
 def _status(context: Context, asker: Caller, tables: Tables) -> wire.StatusAnswer:
     engine, states = context.engine, tables.triggers.all()
     config, known, now = engine.config, engine.catalog.known, engine.now()
+    triggers = engine.triggers
     today = sum(cost_today(state, now) for state in states if state.slug in known)
     return {
         **_health(context, tables, states),
@@ -96,6 +98,12 @@ def _status(context: Context, asker: Caller, tables: Tables) -> wire.StatusAnswe
         "awaiting_approval": sum(tables.queue.approvals_by_trigger().values()),
         "starving": Waits(tables, engine.catalog).starving(states),
         "outbox": [_backlog(backlog, now) for backlog in tables.outbox.backlogs()],
+        "notifiers": notifiers_json(engine, tables),
+        "overdue": sorted(
+            state.slug
+            for state in states
+            if state.present and state.slug in triggers and is_overdue(triggers[state.slug], state, now)
+        ),
     }
 
 

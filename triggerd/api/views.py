@@ -17,7 +17,7 @@ from triggerd.engine.lifecycle import variables_of
 from triggerd.engine.waits import Waits, limited_until
 from triggerd.model.fire import read_payload
 from triggerd.model.run import Run
-from triggerd.model.state import TriggerState, status_of
+from triggerd.model.state import TriggerState, is_overdue, status_of
 from triggerd.model.times import iso, iso_slot
 from triggerd.model.trigger import Trigger, TriggerKeys
 from triggerd.model.values import with_defaults
@@ -79,6 +79,10 @@ class TriggerView:
         agent = self.catalog.config.agents.get(self.trigger.agent_name or "")
         return written_sandbox(agent.sandbox) if agent and agent.sandbox else None
 
+    def overdue(self) -> bool:
+        is_live = self.trigger.slug in self.catalog.triggers
+        return is_live and is_overdue(self.trigger, self.state, self.context.engine.now())
+
     def url(self) -> str | None:
         return (
             f"{self.context.public_url}/hooks/{self.trigger.slug}" if self.trigger.type == "webhook" else None
@@ -99,6 +103,9 @@ _STANDING: dict[str, Callable[[TriggerView], Any]] = {
     "next_run_at": TriggerView.next_run_at,
     "last_run_at": lambda view: maybe_iso(view.state.last_run_at),
     "last_status": lambda view: view.state.last_status,
+    "last_success_at": lambda view: maybe_iso(view.state.last_success_at),
+    "overdue": TriggerView.overdue,
+    "notifiers": lambda view: list(view.catalog.config.notifiers_of(view.trigger)),
     "last_refusal": lambda view: view.context.ingress.last_refusal(view.trigger.slug),
     "recent": lambda view: view.state.recent_outcomes,
     "run_count": lambda view: view.state.run_count,

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, cast
 from triggerd import __version__
 from triggerd.client.endpoints import TcpEndpoint, UnixEndpoint, enclosing_run
 from triggerd.client.errors import ApiError, ClientError, ConnectionLost
-from triggerd.client.paths import connection_path, run_path, trigger_path
+from triggerd.client.paths import connection_path, notifier_path, run_path, trigger_path
 from triggerd.client.patience import FollowedLog, Patience
 from triggerd.client.stream import Stream, open_events
 from triggerd.client.transport import Transport
@@ -342,6 +342,11 @@ class Client:
     def dashboard(self, role: str | None = None) -> wire.LinkAnswer:
         """A link that signs a browser in, with the role "read", "operate" or else "admin"."""
         return cast("wire.LinkAnswer", self._call("GET", "/api/dashboard", role=role))
+
+    def notify(self, name: str) -> wire.NotifyAnswer:
+        """Send a test message through a notifier, and wait until its service has taken it."""
+        answer = self._call("POST", f"{notifier_path(name)}/test", patience=None)
+        return cast("wire.NotifyAnswer", answer)
 
     def metrics(self) -> str:
         return self._transport.open("GET", "/metrics").read().decode()

@@ -13,6 +13,10 @@ def connection_path(name: str) -> str:
     return _path("connection", name)
 
 
+def notifier_path(name: str) -> str:
+    return _path("notifier", name)
+
+
 def run_path(run_id: int) -> str:
     return f"/api/runs/{run_id:d}"
 

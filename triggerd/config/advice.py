@@ -6,6 +6,7 @@ from triggerd.config.coercion import misplaced
 from triggerd.config.commands import command_risk
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
+from triggerd.config.notifiers import notify_warnings
 from triggerd.config.presets import PRESETS_WITHOUT_COST, PRICE_EXAMPLE, preset_warnings
 from triggerd.config.rules import SECRET_SOURCES, needs
 from triggerd.config.text import file_named_by, typing_hint
@@ -53,6 +54,7 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
     if trigger.sandbox and trigger.leftovers == "keep":
         yield _NOTHING_IS_KEPT
     yield from _idle_keys(trigger)
+    yield from notify_warnings(trigger, config)
     if trigger.pending:
         yield from secret_warnings(trigger)
     if trigger.listens_to and config.connections[trigger.listens_to].type == "slack":

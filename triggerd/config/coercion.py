@@ -27,7 +27,7 @@ _TYPE_NAMES = {bool: "true or false", list: "a list", dict: "a table", str: "tex
 # repository is not among these, as its "" is more likely an unset shell variable.
 _OPTIONAL_TEXT = frozenset((
     "type", "name", "created_by", "agent", "timezone", "on_failure", "on_success", "filter", "predicate",
-    "debounce_key", "conversation", "connection", "slack_handle", "cron", "at",
+    "debounce_key", "conversation", "connection", "slack_handle", "cron", "at", "ping_url_env",
 ))  # fmt: skip
 
 _parse_duration_text = lru_cache(maxsize=256)(parse_duration)

@@ -10,18 +10,20 @@ from triggerd.model.agent import AgentKeys
 from triggerd.model.config import Problem
 from triggerd.model.connection import ConnectionKeys
 from triggerd.model.errors import did_you_mean
+from triggerd.model.notifier import Notifier
 from triggerd.model.schemes import SchemeKeys
 from triggerd.model.settings import ApiSettings, Settings
 from triggerd.model.text import quoted
 from triggerd.model.trigger import TriggerKeys
 
-_SECTIONS = ("include", "daemon", "api", "agents", "connections", "schemes", "triggers")
+_SECTIONS = ("include", "daemon", "api", "agents", "connections", "schemes", "notifiers", "triggers")
 _KEYS_OF: dict[str, type[Struct]] = {
     "daemon": Settings,
     "api": ApiSettings,
     "agents": AgentKeys,
     "connections": ConnectionKeys,
     "schemes": SchemeKeys,
+    "notifiers": Notifier,
     "triggers": TriggerKeys,
 }
 _IN_ANY_TABLE = {"id", "name", "description", "enabled", "type"}
@@ -58,7 +60,7 @@ def meant_section(key: str, value: object) -> str | None:
 
 def _holds_keys_of(section: str, value: object) -> bool:
     if isinstance(value, dict):
-        value = [*value.values()] if section in ("agents", "connections", "schemes") else [value]
+        value = [*value.values()] if section in ("agents", "connections", "schemes", "notifiers") else [value]
     if section not in _KEYS_OF or not isinstance(value, list):
         return False
     keys = {key for table in value if isinstance(table, dict) for key in table} - _IN_ANY_TABLE
@@ -74,10 +76,11 @@ def named_entries(files: list[File], table: str, errors: list[Problem]) -> dict[
             errors.append(section.problem(f"write each as a table with a name: [{table}.NAME]"))
             continue
         for name in section.value:
-            if name in entries:
-                errors.append(duplicate(section.child(name), name, entries[name]))
-            else:
+            if name not in entries:
                 entries[name] = section.child(name)
+            # Two imported crontabs with one MAILTO define the same notifier.
+            elif table != "notifiers" or entries[name].value != section.value[name]:
+                errors.append(duplicate(section.child(name), name, entries[name]))
     return entries
 
 
@@ -109,7 +112,9 @@ def written_slug(entry: Entry) -> str | None:
 def secret_names(entry: Entry) -> Iterator[str]:
     """What a bad entry seems to name as secrets. The fault may be a typo in that very key."""
     for key, value in entry.value.items() if isinstance(entry.value, dict) else ():
-        if did_you_mean(snake_case(key), ("secret_env", "secrets", "bot_token_env")):
+        if did_you_mean(
+            snake_case(key), ("secret_env", "secrets", "bot_token_env", "url_env", "ping_url_env")
+        ):
             yield from (
                 name.strip()
                 for name in (value if isinstance(value, list) else [value])

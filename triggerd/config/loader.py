@@ -20,10 +20,11 @@ from triggerd.config.entries import (
 from triggerd.config.errors import BadKey, ConfigError
 from triggerd.config.files import Entry, File, read_files, read_settled_files
 from triggerd.config.locations import absolute
+from triggerd.config.notifiers import check_notifiers_exist
 from triggerd.config.references import missing
 from triggerd.config.schemes import parse_scheme
 from triggerd.config.spellings import canonical_keys
-from triggerd.config.tables import parse_agent, parse_api, parse_connection, parse_settings
+from triggerd.config.tables import parse_agent, parse_api, parse_connection, parse_notifier, parse_settings
 from triggerd.config.triggers import build_trigger
 from triggerd.model.config import Config, Problem
 from triggerd.model.errors import InvalidValue
@@ -50,6 +51,7 @@ def _refuse_emptied(files: list[File], previous: Config, config: Config) -> None
     """Editors and git empty a file before they fill it."""
     lost_tables = previous.agents.keys() - config.agents or previous.connections.keys() - config.connections
     lost_tables = lost_tables or previous.schemes.keys() - config.schemes
+    lost_tables = lost_tables or previous.notifiers.keys() - config.notifiers
     in_use = {previous.path, *(trigger.defined_in for trigger in previous.triggers.values())}
     for file in files:
         if not file.text.strip() and (lost_tables or file.path in in_use) and config != previous:
@@ -64,6 +66,7 @@ class _Loader:
         self._previous = previous
         self._errors: list[Problem] = []
         self._stray_secrets: set[str] = set()
+        self._notifier_names: Collection[str] = ()
         self._warnings = [warning for file in files for warning in unknown_sections(file)]
         self._config = Config(
             path=files[0].path,
@@ -76,6 +79,7 @@ class _Loader:
         self._load_agents()
         self._load_named("schemes", parse_scheme, self._config.schemes, self._previous.schemes)
         self._load_connections()
+        self._load_notifiers()
         for entry in islice(self._files[0].sections("api"), 1):
             self._warnings += map(entry.problem, api_warnings(self._config.api))
         bad_slugs = self._load_triggers(other_slugs)
@@ -135,6 +139,16 @@ class _Loader:
         for name, entry in good.items():
             self._warnings += [entry.problem(warning, name) for warning in secret_warnings(connections[name])]
 
+    def _load_notifiers(self) -> None:
+        """One that is written down counts as known, so that its error stops no trigger."""
+        self._load_named("notifiers", parse_notifier, self._config.notifiers, self._previous.notifiers)
+        self._notifier_names = named_entries(self._files, "notifiers", []).keys()
+        for entry in islice(self._files[0].sections("daemon"), 1):
+            try:
+                check_notifiers_exist(self._config.daemon.notify, self._notifier_names)
+            except BadKey as error:
+                self._errors.append(entry.problem(error))
+
     def _load_agents(self) -> None:
         agents = self._config.agents
         good = self._load_named("agents", parse_agent, agents, self._previous.agents)
@@ -190,6 +204,7 @@ class _Loader:
     def _add_trigger(self, entry: Entry, known: Collection[str]) -> None:
         file = entry.file
         trigger = build_trigger(canonical_keys(entry.value), self._config, known, file.path, file.folder)
+        check_notifiers_exist(trigger.notify, self._notifier_names)
         self._config.triggers[trigger.slug] = trigger
         for warning in trigger_warnings(trigger, self._config):
             self._warnings.append(entry.problem(warning, trigger.slug))
@@ -213,4 +228,6 @@ class _Loader:
                 return
         if trigger.agent_name not in self._config.agents:
             self._keep_agent(trigger.agent_name)
+        for name in self._previous.notifiers.keys() & set(trigger.notify or ()):
+            self._config.notifiers.setdefault(name, self._previous.notifiers[name])
         self._config.triggers[slug] = trigger

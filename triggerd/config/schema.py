@@ -1,6 +1,6 @@
 """JSON Schemas of the config, for editors and for the API's description."""
 
-from typing import Any
+from typing import Any, get_args
 
 from msgspec import Struct
 
@@ -11,6 +11,7 @@ from triggerd.config.tables import NAME_PATTERN
 from triggerd.config.writing import written
 from triggerd.model.agent import AgentKeys
 from triggerd.model.connection import ConnectionKeys
+from triggerd.model.notifier import Notifier, NotifyEvent
 from triggerd.model.schemes import SCHEMES, SchemeKeys
 from triggerd.model.settings import ApiSettings, ApiToken, Settings
 from triggerd.model.trigger import SLUG_PATTERN, TriggerKeys
@@ -22,7 +23,16 @@ _PATTERNS = {
     "may_fire": SLUG_PATTERN,
     "secret_hash": "[0-9A-Fa-f]{64}",
     **dict.fromkeys(
-        ("secret_env", "secrets", "bot_token_env", "verify_token_env", "token_env"), SECRET_NAME_PATTERN
+        (
+            "secret_env",
+            "secrets",
+            "bot_token_env",
+            "verify_token_env",
+            "token_env",
+            "url_env",
+            "ping_url_env",
+        ),
+        SECRET_NAME_PATTERN,
     ),
 }
 
@@ -43,6 +53,7 @@ def config_schema() -> Schema:
             "agents": _named(AgentKeys),
             "schemes": _named(SchemeKeys),
             "connections": _named(ConnectionKeys),
+            "notifiers": _named(Notifier),
             "triggers": {"type": "array", "items": _table(TriggerKeys)},
         },
     }
@@ -90,6 +101,8 @@ def _value(field: Field) -> Schema:
     }
     if field.name in _PATTERNS:
         text["pattern"] = f"^{_PATTERNS[field.name]}$"
+    if field.name == "notify_on":
+        text["enum"] = list(get_args(NotifyEvent))
     if field.name == "auth":
         text["examples"] = list(SCHEMES)
     word = text | {"type": ["string", "number", "boolean"]}

@@ -40,6 +40,10 @@ class Secrets:
             return value.strip("\n")
         return self._from_file.get(name, os.environ.get(name))
 
+    def url(self, name: str) -> str:
+        """A secret that is an address, to which a space at the edge can never belong."""
+        return (self.get(name) or "").strip(_PADDING + "\r")
+
     def configured(self, owner: Authenticated) -> tuple[str, ...]:
         """The secrets that a webhook or a connection accepts now."""
         values = [self.get(name) for name in owner.secret_env]
@@ -54,11 +58,14 @@ class Secrets:
         names: set[str | None] = {*self._from_file, *self._config.stray_secrets, self._config.api.token_env}
         names.update(token.secret_env for token in self._config.api.tokens.values())
         for trigger in triggers:
-            names.update(trigger.secret_env, trigger.secrets, [trigger.verify_token_env])
+            names.update(
+                trigger.secret_env, trigger.secrets, [trigger.verify_token_env, trigger.ping_url_env]
+            )
         for connection in self._config.connections.values():
             names.update(connection.secret_env, [connection.bot_token_env, connection.verify_token_env])
         for agent in self._config.agents.values():
             names.update(agent.secrets, [agent.secret_env])
+        names.update(notifier.url_env for notifier in self._config.notifiers.values())
         return frozenset(name for name in names if name)
 
 

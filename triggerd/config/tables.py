@@ -12,6 +12,7 @@ from triggerd.config.commands import check_command
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
 from triggerd.config.locations import absolute, default_socket, default_state_dir
+from triggerd.config.notifiers import check_notify_keys, read_notifier
 from triggerd.config.presets import check_preset
 from triggerd.config.rules import (
     check_authentication,
@@ -27,6 +28,7 @@ from triggerd.model.agent import Agent, AgentKeys
 from triggerd.model.config import Config
 from triggerd.model.connection import Connection, ConnectionKeys
 from triggerd.model.errors import InvalidValue
+from triggerd.model.notifier import Notifier
 from triggerd.model.repositories import is_url
 from triggerd.model.settings import ApiSettings, ApiToken, Settings
 from triggerd.model.text import quoted
@@ -108,6 +110,11 @@ def parse_connection(name: str, raw: dict[str, Any], folder: str, config: Config
     return connection
 
 
+def parse_notifier(name: str, raw: dict[str, Any], folder: str) -> Notifier:
+    _check_name(name)
+    return read_notifier(raw, folder)
+
+
 def _check_name(name: str) -> None:
     if not re.fullmatch(NAME_PATTERN, name):
         raise InvalidValue("its name must be up to 128 letters, digits, -, _ and dots; rename it")
@@ -124,6 +131,7 @@ def parse_settings(raw: dict[str, Any], folder: str) -> Settings:
         values["timezone"] = parsed("timezone", find_zone, values["timezone"]).key
     if "trusted_proxies" in values:
         values["trusted_proxies"] = tuple(map(_network, values["trusted_proxies"]))
+    check_notify_keys(values)
     values.setdefault("state_dir", str(default_state_dir()))
     values.setdefault("socket", str(default_socket(Path(values["state_dir"]))))
     return Settings(**values)

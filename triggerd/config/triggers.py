@@ -14,6 +14,7 @@ from triggerd.config.coercion import check_applies, read_keys
 from triggerd.config.commands import check_command
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
+from triggerd.config.notifiers import check_notify_keys
 from triggerd.config.references import check_agent, check_chains, find_connection
 from triggerd.config.rules import SECRET_SOURCES, check_authentication, check_process, parsed
 from triggerd.config.schemes import find_scheme
@@ -46,7 +47,7 @@ PROCESS_KEYS = (
 _SLUG = re.compile(SLUG_PATTERN)
 _PRIVILEGED = (
     "command", "handler", "gate", "env", "secret_env", "secret_file", "verify_token_env", "cwd", "secrets", "user",
-    "prompt_file", "sandbox", "mask_secrets", "may_fire",
+    "prompt_file", "sandbox", "mask_secrets", "may_fire", "ping_url_env",
 )  # fmt: skip
 _TYPE_OF_KEY: dict[str, TriggerType] = {
     "cron": "cron",
@@ -107,6 +108,7 @@ def build_trigger(
         values["own_scheme"] = find_scheme(values, config)
     zone = _check_times(values, config.daemon.timezone)
     _check_flow(values)
+    check_notify_keys(values)
     if "prompt_file" in values:
         values["prompt"] = _prompt_from_file(values)
     _check_work(values, config, folder)

@@ -14,6 +14,7 @@ from triggerd.config.sandboxes import written_sandbox
 from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent, AgentKeys
 from triggerd.model.config import Config
 from triggerd.model.connection import ConnectionKeys
+from triggerd.model.notifier import DEFAULT_EVENTS, Notifier
 from triggerd.model.repositories import without_login
 from triggerd.model.schemes import SchemeKeys, Sender
 from triggerd.model.templates import render, variables_in
@@ -67,6 +68,8 @@ _IN_FORCE: dict[str, Callable[[Trigger], Any]] = {
     "connection": lambda t: t.listens_to,
     "env": lambda t: tuple(t.env),
     "secret_hash": lambda t: None,
+    "notify_on": lambda t: None if t.notify_on == DEFAULT_EVENTS else t.notify_on,
+    "notify_after": lambda t: None if t.notify_after == 1 else t.notify_after,
     "mask_secrets": lambda t: t.mask_secrets if t.secrets or not t.mask_secrets else None,
     "cwd": lambda t: None if t.agent_name else t.cwd or t.folder,
     "kill_grace": lambda t: DEFAULT_KILL_GRACE if t.kill_grace is None and not t.agent_name else t.kill_grace,
@@ -77,6 +80,11 @@ _IN_FORCE: dict[str, Callable[[Trigger], Any]] = {
 def shown_key(trigger: Trigger, field: Field) -> Any:
     """The value in force, or None where the key does not apply. Nothing here is secret."""
     value = _IN_FORCE[field.name](trigger) if field.name in _IN_FORCE else getattr(trigger, field.name)
+    if value == () and field.name in (
+        "notify",
+        "notify_on",
+    ):  # nobody and nothing, which are not the defaults
+        return []
     if value is None or value == () or not field.applies_to(trigger.type):
         return [] if field.name == "labels" else None
     return written(value, field)
@@ -105,6 +113,9 @@ def export_toml(triggers: Iterable[Trigger], config: Config, triggers_only: bool
         tables += [("schemes", name, written_keys(schemes[name], SchemeKeys)) for name in sorted(schemes)]
         for name in names:
             tables.append(("connections", name, written_keys(config.connections[name], ConnectionKeys)))
+        told = {name for trigger in triggers for name in config.notifiers_of(trigger)}
+        for name in sorted(told & config.notifiers.keys()):
+            tables.append(("notifiers", name, written_keys(config.notifiers[name], Notifier)))
     tables += [("triggers", trigger.slug, _standalone_keys(trigger, config)) for trigger in triggers]
 
     chunks, withheld = [], []
@@ -120,6 +131,8 @@ def _standalone_keys(trigger: Trigger, config: Config) -> dict[str, Any]:
     keys = trigger_keys(trigger)
     if trigger.is_schedule or trigger.zone != "UTC":
         keys["timezone"] = trigger.zone
+    if notifiers := config.notifiers_of(trigger):
+        keys["notify"] = list(notifiers)
     if trigger.listens_to:
         keys["connection"] = trigger.listens_to
     if trigger.agent_name is None:

@@ -91,6 +91,15 @@ class Catalog:
         return any(trigger.overlap == "replace" for trigger in self.triggers.values())
 
     @cached_property
+    def expected(self) -> list[str]:
+        """The slugs of those that can be overdue."""
+        return [slug for slug, trigger in self.triggers.items() if trigger.expect_every]
+
+    @cached_property
+    def ping_secrets(self) -> frozenset[str]:
+        return frozenset(trigger.ping_url_env for trigger in self.triggers.values() if trigger.ping_url_env)
+
+    @cached_property
     def known(self) -> dict[str, Trigger]:
         """Every trigger that can be shown: also the deleted ones, and those that no longer load."""
         return self.triggers | self.dormant

@@ -8,6 +8,7 @@ from triggerd.engine.transitions import AttemptEnded, End, Event, Facts, JoinLin
 from triggerd.model.run import Outcome, ProviderLimit, Run
 from triggerd.model.text import plural
 from triggerd.model.vocabulary import BY_HAND, FAILURES
+from triggerd.outbound.pings import Signal
 
 
 class CountRun(Struct, frozen=True):
@@ -50,6 +51,18 @@ class Reply(Struct, frozen=True):
 
 class Chain(Struct, frozen=True):
     slug: str
+    failures_in_row: int | None = None  # for on_failure
+
+
+class Notify(Struct, frozen=True):
+    """Whether the ending is news to anyone is for `notifications/policy.py` to say."""
+
+    streak: int | None  # its place among the failures in a row, if it counts as one
+
+
+class Ping(Struct, frozen=True):
+    secret_name: str
+    signal: Signal
 
 
 Consequence = (
@@ -63,6 +76,8 @@ Consequence = (
     | Pause
     | Reply
     | Chain
+    | Notify
+    | Ping
 )
 
 
@@ -78,6 +93,20 @@ def consequences(run: Run, event: Event, move: Move, facts: Facts) -> Iterator[C
         yield from _given_back(run, move.outcome, facts)
         if not facts.state.purging:
             yield from _of_an_ending(run, move.outcome, facts)
+    if facts.trigger and facts.trigger.ping_url_env and (signal := _signal(move)):
+        yield Ping(facts.trigger.ping_url_env, signal)
+
+
+def _signal(move: Move) -> Signal | None:
+    """A gate that finds nothing to do is the job at work. A cancel or another skip says nothing of its health."""
+    match move:
+        case Start(gate_only=False):
+            return "start"
+        case End(outcome) if outcome.status == "completed" or outcome.reason == "gate":
+            return "success"
+        case End(outcome) if outcome.status in FAILURES:
+            return "fail"
+    return None
 
 
 def _of_an_attempt(run: Run, outcome: Outcome, move: Move) -> Iterator[Consequence]:
@@ -109,18 +138,21 @@ def _of_an_ending(run: Run, outcome: Outcome, facts: Facts) -> Iterator[Conseque
     # These two skips are the trigger at work as intended: there was nothing to do, or a newer run answers.
     if state.replies_to and outcome.reason not in ("gate", "superseded"):
         yield Reply(state.replies_to)
+    counts = outcome.status in FAILURES and _is_the_jobs_fault(run, outcome)
+    streak = state.failures_in_row + counts
+    yield Notify(streak if counts else None)
     if outcome.status == "completed":
         if state.failures_in_row:
             yield SetStreak(0)
         if state.present and state.on_success:
             yield Chain(state.on_success)
     elif outcome.status in FAILURES:
-        if _is_the_jobs_fault(run, outcome):
-            yield SetStreak(streak := state.failures_in_row + 1)
+        if counts:
+            yield SetStreak(streak)
             if trigger and trigger.pause_after_failures and streak >= trigger.pause_after_failures:
                 yield Pause(f"paused after {plural(streak, 'failed run')} in a row")
         if trigger and trigger.on_failure:
-            yield Chain(trigger.on_failure)
+            yield Chain(trigger.on_failure, streak)
 
 
 def _is_the_jobs_fault(run: Run, outcome: Outcome) -> bool:

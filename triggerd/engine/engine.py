@@ -23,6 +23,10 @@ from triggerd.engine.keyring import Keyring
 from triggerd.engine.lending import Lending
 from triggerd.engine.lifecycle import warn
 from triggerd.engine.management import Management
+from triggerd.engine.notifications.deadlines import Deadlines
+from triggerd.engine.notifications.delivery import Delivery
+from triggerd.engine.notifications.notices import Notices
+from triggerd.engine.notifications.troubles import Troubles
 from triggerd.engine.outbox import Outbox, Owed
 from triggerd.engine.payloads import encoded_payloads
 from triggerd.engine.registry import Registry
@@ -60,7 +64,11 @@ class Engine:
         self.keyring = Keyring(in_force, minted)
         self.runners = runners = Runners(in_force, activity.runner_changed)
         self.logs = runners.own.logs
-        self._intake = intake = Intake(in_force, activity, self.outbox)
+        self.delivery = Delivery(db, in_force, self.outbox)
+        self.notices = notices = Notices(in_force, self.logs, self.delivery)
+        self.deadlines = Deadlines(db, in_force, activity, notices)
+        self.troubles = Troubles(db, in_force, notices, self.delivery, runners, self.connection_fault)
+        self._intake = intake = Intake(in_force, activity, self.outbox, notices)
         self._lifecycle = lifecycle = intake.lifecycle
         self._lending = Lending(db)
         self.decisions = Decisions(db, in_force, activity, intake)
@@ -86,6 +94,9 @@ class Engine:
             nursery.start_soon(self.waker.serve)
             nursery.start_soon(self.retention.serve)
             nursery.start_soon(self.forgetting.serve)
+            nursery.start_soon(self.delivery.serve)
+            nursery.start_soon(self.deadlines.serve, lambda: self.changed)
+            await nursery.start(self.troubles.serve, lambda: self.changed)
             task_status.started()
             await self.scheduler.serve()
 

@@ -12,6 +12,7 @@ from triggerd.engine.catalog import InForce
 from triggerd.engine.conversations import turns
 from triggerd.engine.fire_keys import FireKeys, keys_of
 from triggerd.engine.lifecycle import Lifecycle, warn
+from triggerd.engine.notifications.notices import Notices
 from triggerd.engine.outbox import Outbox
 from triggerd.engine.transitions import CameDue, TurnedAway
 from triggerd.model.fire import Fire, variables
@@ -39,10 +40,12 @@ REMOVED = Receipt("skipped", "removed", why="the trigger has just been removed")
 
 
 class Intake:
-    def __init__(self, in_force: InForce, activity: Activity, outbox: Outbox) -> None:
+    def __init__(self, in_force: InForce, activity: Activity, outbox: Outbox, notices: Notices) -> None:
         self._in_force = in_force
         self._activity = activity
-        self.lifecycle = Lifecycle(in_force, activity, outbox, self.submit)  # an ending can fire a chain
+        self._notices = notices
+        # An ending can fire a chain.
+        self.lifecycle = Lifecycle(in_force, activity, outbox, notices, self.submit)
 
     def submit(self, tx: Transaction, trigger: Trigger, fire: Fire, payload: EncodedPayload) -> Receipt:
         """`payload` is the fire's, encoded beforehand because it may be large."""
@@ -135,6 +138,8 @@ class Intake:
     ) -> Run:
         run = tx.runs.add(state, trigger.agent_name, fire, payload, tx.now, skipped=how)
         tx.after_commit(self._activity.ended, run)
+        if how.reason == "budget":
+            self._notices.budget_spent(tx, trigger, state, how.summary or "")
         return run
 
     def end_wait(self, tx: Transaction, run: Run) -> None:

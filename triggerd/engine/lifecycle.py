@@ -11,6 +11,7 @@ from triggerd.engine.activity import Activity
 from triggerd.engine.approvals import lacks_approval
 from triggerd.engine.catalog import InForce
 from triggerd.engine.conversations.turns import pass_turn, rivals_of
+from triggerd.engine.notifications.notices import Notices
 from triggerd.engine.outbox import Outbox, to_connection
 from triggerd.engine.transitions import (
     AskApproval,
@@ -44,10 +45,13 @@ Submit = Callable[[Transaction, Trigger, Fire, bytes], object]
 
 
 class Lifecycle:
-    def __init__(self, in_force: InForce, activity: Activity, outbox: Outbox, submit: Submit) -> None:
+    def __init__(
+        self, in_force: InForce, activity: Activity, outbox: Outbox, notices: Notices, submit: Submit
+    ) -> None:
         self._in_force = in_force
         self._activity = activity
         self._outbox = outbox
+        self._notices = notices
         self._submit = submit
 
     def apply(self, tx: Transaction, run: Run, event: Event, state: TriggerState | None = None) -> Run:
@@ -238,12 +242,18 @@ class Lifecycle:
             case then.Pause(why):
                 if tx.triggers.pause(state.slug, why):
                     tx.after_commit(self._activity.trigger_changed, state.slug, "paused")
+                    if facts.trigger:
+                        self._notices.paused_itself(tx, facts.trigger, state, run, why)
             case then.Reply(connection):
                 self._reply(tx, run, connection)
-            case then.Chain(slug):
-                self._chain(tx, run, slug)
+            case then.Chain(slug, streak):
+                self._chain(tx, run, slug, streak)
+            case then.Notify(streak) if facts.trigger:
+                self._notices.run_ended(tx, facts.trigger, state, run, streak)
+            case then.Ping(secret_name, signal):
+                self._notices.ping(tx, secret_name, run, signal)
 
-    def _chain(self, tx: Transaction, run: Run, slug: str) -> None:
+    def _chain(self, tx: Transaction, run: Run, slug: str, failures_in_row: int | None) -> None:
         if (target := self._in_force.for_writes.triggers.get(slug)) is None:
             warn(tx, run, f"It could not fire '{slug}', which is gone or does not load.")
             tx.after_commit(
@@ -251,7 +261,8 @@ class Lifecycle:
             )
             tx.after_commit(self._activity.rejected, "chain_target_missing", run.trigger, None)
             return
-        payload = Payload(input={"run": run.as_json()})
+        streak = {} if failures_in_row is None else {"failures_in_row": failures_in_row}
+        payload = Payload(input={"run": run.as_json(), **streak})
         fire = Fire(source="chain", payload=payload, parent_id=run.id, depth=run.depth + 1)
         self._submit(tx, target, fire, msgspec.json.encode(payload))
 

@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Collection
 from typing import Any
 
+from triggerd.config.notifiers import check_notifiers_exist
 from triggerd.config.triggers import parse_trigger
 from triggerd.config.writing import trigger_keys
 from triggerd.engine import follow_ups
@@ -227,6 +228,8 @@ class Management:
         )
         known = None if chains_kept else {*catalog.triggers, str(keys.get("slug"))}
         trigger = parse_trigger(keys, catalog.config, known)
+        if not old or trigger.notify != old.notify:
+            check_notifiers_exist(trigger.notify, catalog.config.notifiers)
         at = one_shot_time(trigger)
         if at is not None and at < self._clock() - ONE_SHOT_GRACE and not (old and one_shot_time(old) == at):
             raise InvalidRequest(f"at: {iso_slot(at)} has already passed; give a time in the future.")

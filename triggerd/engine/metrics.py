@@ -10,6 +10,7 @@ from prometheus_client.registry import Collector
 
 from triggerd.engine.counters import BUCKETS, Histogram
 from triggerd.engine.engine import Engine
+from triggerd.model.state import is_overdue
 from triggerd.store.tables import Tables
 
 Samples = Iterable[tuple[Iterable[str], float | None]]
@@ -79,6 +80,10 @@ def _stored(engine: Engine, tables: Tables) -> Iterator[Metric]:
     yield _family(GaugeMetricFamily, "rate_limited_until_seconds", about, "agent", limited)
     paused = [([state.slug], bool(state.paused)) for state in states]
     yield _family(GaugeMetricFamily, "paused", "1 while the trigger is paused.", "trigger", paused)
+    triggers, now = engine.triggers, engine.now()
+    expected = [(state, each) for state in states if (each := triggers.get(state.slug)) and each.expect_every]
+    overdue = [([state.slug], is_overdue(trigger, state, now)) for state, trigger in expected]
+    yield _family(GaugeMetricFamily, "overdue", "1 after expect_every with no success.", "trigger", overdue)
 
 
 def _in_memory(engine: Engine) -> Iterator[Metric]:
@@ -103,6 +108,11 @@ def _in_memory(engine: Engine) -> Iterator[Metric]:
     yield _family(GaugeMetricFamily, "runner_ready", "0 while runs wait for a separate runner.", "", ready)
     states = Counter((each["state"],) for each in engine.runners.local.runners())
     yield _family(GaugeMetricFamily, "runners", "Separate runners.", "state", states.items())
+    health = [(name, engine.delivery.health[name]) for name in engine.config.notifiers]
+    sent = [([name], each.sent) for name, each in health]
+    yield _family(CounterMetricFamily, "notifications", "Messages that a service took.", "notifier", sent)
+    failed = [([name], bool(each.error)) for name, each in health]
+    yield _family(GaugeMetricFamily, "notifier_failing", "1 if its last try failed.", "notifier", failed)
     degraded = [([name], bool(engine.connection_fault(name))) for name in engine.config.connections]
     yield _family(
         GaugeMetricFamily, "connection_degraded", "1 while it cannot do its work.", "connection", degraded

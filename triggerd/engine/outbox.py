@@ -31,6 +31,14 @@ def to_connection(name: str, kind: str) -> Route:
     return Route(f"connection:{name}", kind)
 
 
+def to_notifier(name: str, kind: str) -> Route:
+    return Route(f"notifier:{name}", kind)
+
+
+def to_monitor(secret_name: str) -> Route:
+    return Route(f"ping:{secret_name}", "ping")
+
+
 def is_stuck(backlog: Backlog, now: float) -> bool:
     return backlog.error is not None or now - backlog.since >= STUCK_AFTER
 
@@ -40,6 +48,7 @@ class Outbox:
         self._db = db
         self._config_changed = config_changed
         self._added: defaultdict[Route, trio.Event] = defaultdict(trio.Event)
+        self._pauses: dict[Route, trio.CancelScope] = {}
 
     async def add(self, route: Route, data: dict[str, Any], *, in_place_of: Owed | None = None) -> None:
         def add(tx: Transaction) -> None:
@@ -57,7 +66,9 @@ class Outbox:
         tx.after_commit(lambda: self._added.pop(route, trio.Event()).set())
         return True
 
-    async def deliver(self, route: Route, send: Send, on_expiry: Callable[[Owed], None]) -> NoReturn:
+    async def deliver(
+        self, route: Route, send: Send, on_expiry: Callable[[Owed], None], max_pause: float = MAX_PAUSE
+    ) -> NoReturn:
         """Send a route's calls in order. A reload ends a pause, since it may have mended the cause."""
         pause = FIRST_PAUSE
         while True:
@@ -68,7 +79,7 @@ class Outbox:
                     await send(owed)
                 else:
                     on_expiry(owed)
-                await self._done(owed)
+                await self.done(owed)
                 pause = FIRST_PAUSE
             except (SendLater, TriggerdError) as error:
                 if owed:
@@ -76,9 +87,13 @@ class Outbox:
                 if isinstance(error, SendLater) and error.after:
                     await trio.sleep(error.after)
                     continue
-                with trio.move_on_after(pause):
+                with trio.move_on_after(pause) as self._pauses[route]:
                     await changed.wait()
-                pause = min(2 * pause, MAX_PAUSE)
+                pause = min(2 * pause, max_pause)
+
+    def end_pause(self, route: Route) -> None:
+        if pause := self._pauses.pop(route, None):
+            pause.cancel()
 
     async def _next(self, route: Route) -> Owed:
         while True:
@@ -87,11 +102,16 @@ class Outbox:
                 return owed
             await added.wait()
 
-    async def _done(self, owed: Owed) -> None:
+    async def done(self, *calls: Owed) -> None:
         """Trying the whole call again would make it twice, so only this step is repeated."""
+
+        def remove(tx: Transaction) -> None:
+            for owed in calls:
+                tx.outbox.done(owed.id)
+
         while True:
             with suppress(TriggerdError):
-                return await self._db.write(lambda tx: tx.outbox.done(owed.id))
+                return await self._db.write(remove)
             await trio.sleep(5)
 
 

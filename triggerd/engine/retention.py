@@ -10,7 +10,7 @@ import trio
 from triggerd.engine.activity import Activity
 from triggerd.engine.catalog import InForce
 from triggerd.engine.disk import GRACE, Disk
-from triggerd.engine.outbox import to_connection
+from triggerd.engine.outbox import to_connection, to_monitor, to_notifier
 from triggerd.logs.logs import Logs
 from triggerd.model.errors import Unavailable
 from triggerd.model.state import TriggerState
@@ -141,7 +141,10 @@ class Retention:
 
     async def expire_once(self) -> None:
         # A connection that is taken out by mistake has a week to come back for what it acknowledged.
-        known = [to_connection(name, "").destination for name in self._in_force.catalog.config.connections]
+        catalog = self._in_force.catalog
+        routes = [to_connection(name, "") for name in catalog.config.connections]
+        routes += [to_notifier(name, "") for name in catalog.config.notifiers]
+        known = [route.destination for route in (*routes, *map(to_monitor, catalog.ping_secrets))]
         await self._db.write(lambda tx: tx.outbox.expire(tx.now - OUTBOX_PATIENCE, except_to=known))
         while await self._db.write(lambda tx: tx.dedupe.expire(tx.now, BATCH)) == BATCH:
             await trio.lowlevel.checkpoint()

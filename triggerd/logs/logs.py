@@ -123,6 +123,16 @@ class Logs:
             else:
                 await self._growth(run_id, ended)
 
+    def tail(self, run_id: int, most: int) -> tuple[bytes, bool]:
+        """Up to `most` bytes from the end, and whether they are the whole log. This blocks, and never raises."""
+        with suppress(OSError), self._open(run_id) as file:
+            start = max(file.end - most, file.tail_start if file.tail_start > file.head_size else 0)
+            data = b""
+            while len(data) < most and (chunk := file.read(start + len(data), most - len(data))):
+                data += chunk
+            return data, start == 0
+        return b"", True
+
     def remove(self, run_ids: Iterable[int]) -> None:
         for run_id in run_ids:
             with suppress(FileNotFoundError):  # there is no tail without a head

@@ -6,6 +6,7 @@ from msgspec import Struct, structs
 
 from triggerd.model.agent import DEFAULT_KILL_GRACE, DEFAULT_LIMIT_WAIT, Agent
 from triggerd.model.connection import Connection
+from triggerd.model.notifier import Notifier
 from triggerd.model.schemes import Scheme
 from triggerd.model.settings import ApiSettings, Settings
 from triggerd.model.trigger import Trigger
@@ -30,6 +31,7 @@ class Config(Struct, frozen=True, kw_only=True):
     agents: dict[str, Agent] = {}
     schemes: dict[str, Scheme] = {}
     connections: dict[str, Connection] = {}
+    notifiers: dict[str, Notifier] = {}
     triggers: dict[str, Trigger] = {}
     errors: tuple[Problem, ...] = ()
     warnings: tuple[Problem, ...] = ()
@@ -64,6 +66,9 @@ class Config(Struct, frozen=True, kw_only=True):
             timeout=trigger.timeout or agent.timeout,
             idle_timeout=trigger.idle_timeout or agent.idle_timeout,
         )
+
+    def notifiers_of(self, trigger: Trigger) -> tuple[str, ...]:
+        return self.daemon.notify if trigger.notify is None else trigger.notify
 
     def limit_wait(self, trigger: Trigger | None, limited_agent: str | None) -> float:
         """The trigger's own, else that of the agent that was turned away, else that of its workflow."""

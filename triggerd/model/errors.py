@@ -91,6 +91,10 @@ class TriggersDisabled(TriggerdError):
     code, status = "TRIGGER_DISABLED", 500
 
 
+class NotDelivered(TriggerdError):
+    code, status = "NOT_DELIVERED", 502
+
+
 class Unavailable(TriggerdError):
     code, status = "UNAVAILABLE", 503
 

@@ -38,6 +38,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     allow_api_commands: Annotated[bool, Key("Let API triggers carry commands, paths and secrets' names.")] = (
         False
     )
+    notify: Annotated[tuple[str, ...], Key("Notifiers for its own troubles, and triggers' default.")] = ()
     log_format: Annotated[Literal["text", "json"], Key("How the daemon's own log is written.")] = "text"
 
 

@@ -94,6 +94,15 @@ def one_shot_time(trigger: Trigger) -> float | None:
     return round(parse_time(trigger.at, ZoneInfo(trigger.zone)), 3) if trigger.at else None
 
 
+def overdue_at(trigger: Trigger, state: TriggerState) -> float | None:
+    """When it becomes overdue, or became so, unless a run completes."""
+    return trigger.expect_every and (state.last_success_at or state.created_at) + trigger.expect_every
+
+
+def is_overdue(trigger: Trigger, state: TriggerState, now: float) -> bool:
+    return (deadline := overdue_at(trigger, state)) is not None and now >= deadline
+
+
 def status_of(trigger: Trigger, state: TriggerState) -> TriggerStatus:
     if not trigger.enabled:
         return "disabled"

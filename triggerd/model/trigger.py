@@ -15,6 +15,7 @@ from triggerd.model.keys import (
     Key,
     Size,
 )
+from triggerd.model.notifier import DEFAULT_EVENTS
 from triggerd.model.sandbox import Sandbox
 from triggerd.model.schemes import Scheme
 
@@ -122,6 +123,16 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     ] = DEFAULT_CONVERSATION_IDLE
     wake_mode: Annotated[Literal["now", "idle"], Key("`idle` waits until the agent is free.")] = "now"
     keep: Annotated[Keep, Key("History to keep: a count, a duration, `errors` or `all`.")] = DEFAULT_KEEP
+
+    notify: Annotated[tuple[str, ...] | None, Key("Notifiers to tell; unset, those of [daemon].")] = None
+    notify_on: Annotated[
+        tuple[str, ...], Key("What to tell: failure, recovery, overdue, approval, success, output.")
+    ] = DEFAULT_EVENTS
+    notify_after: Annotated[int, Key("Failures in a row before anyone is told.", least=1)] = 1
+    expect_every: Annotated[Duration | None, Key("Time with no success that makes it overdue.", least=1)] = (
+        None
+    )
+    ping_url_env: Annotated[str | None, Key("Name of the secret with a monitor's ping URL.")] = None
 
     cron: Annotated[tuple[str, ...], Key("A cron expression, or several.", only=("cron",))] = ()
     interval: Annotated[Duration | None, Key("Time between runs.", least=1, only=("interval",))] = None

@@ -167,6 +167,9 @@ class TriggerJson(TypedDict):
     running: int
     duplicates: int  # fires that repeated an earlier one, and so left no run
     rate_limited_until: str | None  # while its agent's provider turns it away
+    overdue: bool  # it has had no success for expect_every
+    last_success_at: str | None
+    notifiers: list[str]  # those that it tells: its own, or else the daemon's
     cost_usd: float
     cost_today_usd: float
     created_at: str
@@ -199,6 +202,11 @@ class TriggerJson(TypedDict):
     on_failure: NotRequired[str]
     on_success: NotRequired[str]
     pause_after_failures: NotRequired[int]
+    notify: NotRequired[list[str]]
+    notify_on: NotRequired[list[str]]
+    notify_after: NotRequired[int]
+    expect_every: NotRequired[str]
+    ping_url_env: NotRequired[str]
     max_runs_per_day: NotRequired[int]
     max_cost_per_day: NotRequired[float]
     sandbox: NotRequired[bool | dict[str, Any]]
@@ -343,6 +351,20 @@ class BacklogJson(TypedDict):
     stuck: bool
 
 
+class NotifierJson(TypedDict):
+    name: str
+    default: bool  # [daemon] notify names it
+    sent: int  # since the daemon started
+    waiting: int
+    last_sent_at: str | None
+    error: str | None  # why it cannot send, or why its last try failed
+
+
+class NotifyAnswer(TypedDict):
+    notifier: str
+    sent_at: str
+
+
 class StatusAnswer(HealthAnswer):
     version: str
     caller: str  # of this request
@@ -367,6 +389,8 @@ class StatusAnswer(HealthAnswer):
     awaiting_approval: int
     starving: list[StarvationJson]
     outbox: list[BacklogJson]
+    notifiers: list[NotifierJson]
+    overdue: list[str]  # slugs
 
 
 class ReloadAnswer(TypedDict):

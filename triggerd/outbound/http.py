@@ -59,12 +59,16 @@ def _tls() -> "SSLContext":
         return httpx.create_ssl_context()
     context = ssl.create_default_context()
     # A Python that was built elsewhere looks for the store in the wrong place.
-    if bundle := next(filter(os.path.isfile, _BUNDLES), None):
+    if bundle := host_bundle():
         context.load_verify_locations(bundle)
     folder = ssl.get_default_verify_paths().capath
     if context.cert_store_stats()["x509"] or (folder and os.listdir(folder)):
         return context
     return httpx.create_ssl_context()  # the host has no store
+
+
+def host_bundle() -> str | None:
+    return next(filter(os.path.isfile, _BUNDLES), None)
 
 
 def retry_after(headers: Mapping[str, str], now: float) -> float | None:

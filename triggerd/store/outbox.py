@@ -37,6 +37,16 @@ class OutboxRows(Table):
         row = self.db.execute(query, route).fetchone()
         return Owed(row[0], decode(row[1]), row[2]) if row else None
 
+    def all(self, route: Route) -> list[Owed]:
+        query = "SELECT id, data, created_at FROM outbox WHERE destination = ? AND kind = ? ORDER BY id"
+        return [Owed(row[0], decode(row[1]), row[2]) for row in self.db.execute(query, route)]
+
+    def has_later_ending(self, route: Route, owed_id: int) -> bool:
+        """Of a route of pings."""
+        query = """SELECT 1 FROM outbox WHERE destination = ? AND kind = ? AND id > ?
+                   AND json_extract(CAST(data AS TEXT), '$.signal') <> 'start' LIMIT 1"""
+        return self.db.execute(query, (*route, owed_id)).fetchone() is not None
+
     def count(self, route: Route) -> int:
         query = "SELECT count(*) FROM outbox WHERE destination = ? AND kind = ?"
         return int(self.db.execute(query, route).fetchone()[0])

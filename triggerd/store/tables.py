@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import ParamSpec
 
+from triggerd.store.alerts import Alerts
 from triggerd.store.assignments import Assignments
 from triggerd.store.changes import Changes
 from triggerd.store.conversations import Conversations
@@ -37,6 +38,7 @@ class Tables:
         self.uploads = Uploads(db)
         self.dedupe = Dedupe(db)
         self.outbox = OutboxRows(db)
+        self.alerts = Alerts(db)
 
 
 class Transaction(Tables):

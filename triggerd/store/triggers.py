@@ -136,7 +136,7 @@ class Triggers(Table):
     def purge(self, trigger_id: int) -> None:
         self.db.execute("DELETE FROM triggers WHERE id = ?", (trigger_id,))
         self.db.execute("UPDATE conversations SET trigger_id = NULL WHERE trigger_id = ?", (trigger_id,))
-        for table in ("totals", "last_completed", "changes", "dedupe"):
+        for table in ("totals", "last_completed", "changes", "dedupe", "alerts"):
             self.db.execute(f"DELETE FROM {table} WHERE trigger_id = ?", (trigger_id,))
 
     def pause(self, slug: str, why: str) -> bool:

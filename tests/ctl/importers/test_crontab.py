@@ -29,7 +29,10 @@ def test_a_crontab_becomes_triggers_with_the_variables_set_above_each_job():
         "cwd": os.path.expanduser("~"),
     }
     path = {"PATH": "/usr/local/bin:/usr/bin:/bin"}
-    assert tomllib.loads(imported.toml())["triggers"] == [
+    mailed = {"notify": ["mail-ops-example-com"], "notify_on": ["output", "failure", "recovery"]}
+    triggers = tomllib.loads(imported.toml())["triggers"]
+    assert all({key: keys.pop(key) for key in mailed} == mailed for keys in triggers)
+    assert triggers == [
         {
             "slug": "backup",
             "description": "Nightly backup to Z\u00fcrich",
@@ -59,7 +62,7 @@ def test_a_crontab_becomes_triggers_with_the_variables_set_above_each_job():
         },
     ]
     mail, reboot, percent = imported.notes
-    assert mail.startswith("line 2: MAILTO is not carried over")
+    assert mail.startswith("line 2: MAILTO becomes the notifier mail-")
     assert reboot.startswith("line 7: @reboot will also run in this boot")
     assert percent.startswith("line 11: the command ends at its first %")
 

@@ -320,3 +320,13 @@ CREATE INDEX parts_of_upload ON payload_parts (upload);
 CREATE TRIGGER payload_pruned AFTER DELETE ON payloads WHEN OLD.upload IS NOT NULL BEGIN
     DELETE FROM payload_parts WHERE upload = OLD.upload;
 END;
+
+-- What people have been told is wrong, so that neither a restart nor the next failure tells them again.
+CREATE TABLE alerts (
+    trigger_id INTEGER NOT NULL,  -- 0 for the daemon's own troubles
+    topic      TEXT NOT NULL,
+    since      REAL NOT NULL,
+    told_at    REAL NOT NULL,
+    detail     TEXT NOT NULL,
+    PRIMARY KEY (trigger_id, topic)
+) WITHOUT ROWID;

@@ -10,6 +10,7 @@ const SHOWN_ELSEWHERE = new Set([
   ...["slug", "name", "description", "labels", "status", "status_reason", "defined_in", "url", "when"],
   ...["next_run_at", "last_run_at", "last_status", "last_refusal", "recent", "run_count", "queued", "running"],
   ...["cost_usd", "cost_today_usd", "created_at", "updated_at", "deleted_at"],
+  ...["overdue", "last_success_at", "notify"],
 ]);
 const CODE_KEYS = ["command", "handler", "gate", "filter", "predicate", "prompt", "input"];
 const SANDBOX_KEYS = ["sandbox", "agent_sandbox"];
@@ -28,7 +29,9 @@ function flattened([key, value]) {
 export function definition(trigger) {
   const keys = Object.entries(trigger)
     .flatMap(flattened)
-    .filter(([key, value]) => !SHOWN_ELSEWHERE.has(key) && value !== null);
+    .filter(([key, value]) => !SHOWN_ELSEWHERE.has(key) && value !== null)
+    .filter(([key, value]) => key !== "notifiers" || value.length > 0)
+    .map(([key, value]) => [key === "notifiers" ? "notify" : key, value]);
   const short = keys
     .filter(([key]) => !CODE_KEYS.includes(key))
     .map(([key, value]) => [

@@ -24,6 +24,7 @@ export function triggerBadges(trigger) {
   const several = (number, word) => (number > 1 ? `${count(number)} ${word}` : undefined);
   return [
     trigger.status !== "active" && badge(trigger.status),
+    trigger.overdue && badge("warning", "Overdue"),
     trigger.running > 0 && badge("running", several(trigger.running, "running")),
     trigger.queued > 0 && badge("queued", several(trigger.queued, "queued")),
     trigger.rate_limited_until && badge("warning", "Rate limited"),

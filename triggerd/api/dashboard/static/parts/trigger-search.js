@@ -19,6 +19,7 @@ const quoted = (text) => `'${text.replaceAll("'", "''")}'`;
 const SHOW = new Map([
   ["", ["All", null]],
   ["failing", ["Failing", `last_status IN (${FAILURES.map(quoted).join(", ")})`]],
+  ["overdue", ["Overdue", "overdue"]],
   ["busy", ["Busy", "(running > 0 OR queued > 0)"]],
   ["paused", ["Paused", "status = 'paused'"]],
 ]);

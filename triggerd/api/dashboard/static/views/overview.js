@@ -16,6 +16,7 @@ import { triggerButtons } from "../parts/actions.js";
 import { approvalList, findApprovals } from "../parts/approvals.js";
 import { pager } from "../parts/filters.js";
 import { code, figures, heading, link, nothing, notice, panel, prose, table, time } from "../parts/layout.js";
+import { notifiers, overdueNotice } from "../parts/notifiers.js";
 import { status, strip, triggerBadges } from "../parts/status.js";
 import { changesTriggers, findTriggers, noTriggers, searchTools } from "../parts/trigger-search.js";
 
@@ -45,6 +46,7 @@ export function overview(page) {
         pager(page.query, next_page_token),
       ),
       page.status?.connections.length > 0 && connections(page.status.connections),
+      page.status?.notifiers.length > 0 && notifiers(page.status.notifiers, page.refresh),
     ],
   };
 }
@@ -56,6 +58,7 @@ function verdict(daemon) {
   if (!triggers_enabled) return status("paused", "Switched off");
   if (errors.length) return status("failed", "Config errors");
   if (connections.some((connection) => connection.degraded)) return status("warning", "Degraded");
+  if (daemon.notifiers.some((notifier) => notifier.error)) return status("warning", "Cannot notify");
   return status("completed", "Healthy");
 }
 
@@ -94,6 +97,7 @@ function health(daemon, offline) {
     problems("failed", "config error", daemon.errors),
     problems("warning", "config warning", daemon.warnings),
     daemon.starving.map(starvation),
+    overdueNotice(daemon.overdue),
     daemon.outbox.filter((backlog) => backlog.stuck).map(stuck),
   ];
 }

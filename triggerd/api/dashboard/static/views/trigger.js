@@ -37,6 +37,7 @@ export function trigger(page, slug) {
       head(slug, trigger, page.refresh),
       removed && notice("deleted", "This trigger is no longer defined", "Its history is kept."),
       trigger?.status_reason && notice("warning", prose(sentence(trigger.status_reason))),
+      trigger?.overdue && overdue(trigger),
       trigger?.last_refusal && !trigger.last_refusal.accepted_since && refusal(trigger.last_refusal),
       trigger?.rate_limited_until && limited(trigger.rate_limited_until),
       warnings(trigger?.warnings),
@@ -65,6 +66,11 @@ function head(slug, trigger, refresh) {
     ),
     trigger && h("div", { class: "tools" }, triggerButtons(trigger, refresh, "primary")),
   );
+}
+
+function overdue({ expect_every: every, last_success_at: last }) {
+  const since = last ? `It last did on ${dayAndTime(last)}.` : "It never has.";
+  return notice("warning", "Overdue", `It should complete every ${every}. ${since}`);
 }
 
 function refusal({ at, http_status: status, message, cause, client }) {
