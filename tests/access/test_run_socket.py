@@ -20,7 +20,7 @@ needs_bubblewrap = pytest.mark.skipif(not shutil.which("bwrap"), reason="bubblew
 CONFIG = f"""
 [agents.firer]
 command = '{HOLD}'
-may_fire = ["echo", "keyed", "held", "big"]
+may_fire = ["echo", "keyed", "held", "big", "guarded"]
 [agents.planner]
 command = '{HOLD}'
 may_schedule = true
@@ -64,6 +64,11 @@ command = "wc -c < $TRIGGERD_INPUT; seq 500000"
 [[triggers]]
 slug = "second-planner"
 agent = "planner"
+approval = "input.risky"
+[[triggers]]
+slug = "guarded"
+command = "echo private"
+approval = true
 """ + "".join(
     f'[[triggers]]\nslug = "{name}"\nagent = "{name}"\ntimeout = "9m"\n'
     for name in ("firer", "planner", "boxed", "boxed-firer", "handler", "flow")
@@ -223,6 +228,18 @@ def test_a_run_creates_lists_and_deletes_only_its_own_follow_ups(api):
         assert api.trigger("later")["status"] == "deleted"
 
 
+def test_a_run_gets_round_no_approval(api):
+    with Held(api, "second-planner") as planner, Held(api, "firer") as firer:
+        assert planner.refused("POST", "/api/triggers", now() | {"approval": False}).startswith("403")
+        planner.schedule(slug="asks", **now())
+        child = firer.ok("POST", "/api/triggers/guarded/execute")["run"]
+        assert "private" not in json.dumps(child)
+        for run, waiting in [(planner, wait_for(lambda: api.runs("asks"))[0]), (firer, child)]:
+            assert run.refused("POST", f"/api/runs/{waiting['id']}/approve").startswith("403")
+            assert api.run(waiting["id"])["waiting_for"] == "approval"
+        planner.ok("DELETE", "/api/triggers/asks")
+
+
 def test_a_follow_up_takes_no_key_that_would_give_it_more(api):
     with Held(api, "planner") as run:
         for keys in [
@@ -291,7 +308,7 @@ def test_pause_reload_and_cancel_each_take_effect_on_what_a_run_has_begun(daemon
             '"echo", "keyed", "held", ', ""
         )
         daemon.reload(without)
-        assert "lists only big" in firer.refused("POST", "/api/triggers/echo/execute")
+        assert "lists only big," in firer.refused("POST", "/api/triggers/echo/execute")
         assert "'planner', which began this run, is gone" in planner.refused("POST", "/api/triggers", SOON)
         daemon.call("PATCH", "/api/triggers/b", now())
         assert daemon.wait_runs("b")[0]["reason"] == "budget"

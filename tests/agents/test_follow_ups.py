@@ -22,7 +22,7 @@ def test_in_the_sandbox_it_edits_a_file_reaches_only_the_model_and_schedules_its
         later = {"tool": "schedule", "args": {"at": "in 1s", "prompt": "Check again", "slug": "again"}}
         calls = [{"write": "out.txt"}, {"shell": f"curl -sm 5 {other.url}"}, later]
         run = agent_daemon.fire("job", message=script(*calls), wait=True)
-    assert run["status"] == "completed" and '"again"' in run["summary"], agent_daemon.output(run["id"])
+    assert run["status"] == "completed" and "next_run_at" in run["summary"], agent_daemon.output(run["id"])
     assert files_on(folder, run["branch"]) == ["README", "out.txt"]
     assert any(other.url.removeprefix("http://") in warning for warning in run["warnings"])
 

@@ -64,7 +64,7 @@ def follow_up_keys(given: dict[str, Any], run: Run, family: Family, catalog: Cat
     if not family.sponsor.present or (sponsor := catalog.triggers.get(family.sponsor.slug)) is None:
         raise PermissionDenied(f"may_schedule: '{family.sponsor.slug}', which began this run, is gone.")
     keys = {key: value for key, value in given.items() if value is not None}
-    fixed = {"agent": run.agent, "created_by": f"trigger:{sponsor.slug}"}
+    fixed: dict[str, Any] = {"agent": run.agent, "created_by": f"trigger:{sponsor.slug}"}
     for key, value in keys.items():
         if key in fixed and value != fixed[key]:
             raise PermissionDenied(f"may_schedule: a follow-up's {key} can only be '{fixed[key]}'.")
@@ -74,6 +74,8 @@ def follow_up_keys(given: dict[str, Any], run: Run, family: Family, catalog: Cat
         raise PermissionDenied("may_schedule: a run can make only a schedule; give at, cron or interval.")
     if len(msgspec.json.encode(keys)) > MAX_SIZE:
         raise InvalidRequest(f"prompt: with the input, a follow-up holds at most {format_size(MAX_SIZE)}.")
+    if sponsor.approval:  # also a predicate, which cannot judge what the agent has written
+        fixed |= {"approval": True, "approval_timeout": format_duration(sponsor.approval_timeout)}
     limits = {key: getattr(sponsor, key) for key in ("timeout", "idle_timeout")}
     return keys | fixed | {key: format_duration(value) for key, value in limits.items() if value}
 

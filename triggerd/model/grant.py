@@ -1,10 +1,24 @@
 """What a run may ask of the daemon, beyond reading its own record."""
 
+from typing import cast
+
 from msgspec import Struct
 
 from triggerd.model.errors import PermissionDenied
 from triggerd.model.text import quoted
 from triggerd.model.wire import RunJson
+
+_OUTLINE = (
+    "id",
+    "trigger",
+    "source",
+    "status",
+    "reason",
+    "attempt",
+    "created_at",
+    "started_at",
+    "finished_at",
+)
 
 
 class Grant(Struct, frozen=True):
@@ -26,4 +40,7 @@ class Grant(Struct, frozen=True):
 
 def without_results(run: RunJson) -> RunJson:
     """Where a run's fire repeats someone else's, it learns only how that went."""
-    return {**run, "summary": None, "output": None, "warnings": [], "session_id": None, "branch": None}
+    blank = {
+        key: [] if isinstance(value, list) else None for key, value in run.items() if key not in _OUTLINE
+    }
+    return cast(RunJson, {**run, **blank})

@@ -68,9 +68,8 @@ def _is_its_child(run: wire.RunJson) -> bool:
 
 def _shown(run: wire.RunDetailJson) -> wire.RunDetailJson:
     if run["id"] == _asker()[0].id or _is_its_child(run):
-        return {**run, "children": list(filter(_is_its_child, run["children"]))}
-    hidden: dict[str, Any] = {"prompt": None, "input": None, "steps": [], "attempts": [], "children": []}
-    return cast(wire.RunDetailJson, {**without_results(run), **hidden})
+        return {**run, "approval": None, "children": list(filter(_is_its_child, run["children"]))}
+    return cast(wire.RunDetailJson, without_results(run))
 
 
 def _outline(trigger: wire.TriggerJson) -> wire.TriggerJson:

@@ -187,7 +187,10 @@ class Claude(Cli):
         """These take lists too. With `=` a flag takes one value, and swallows nothing."""
         if not (command := call.mcp):
             return []
-        servers = {"mcpServers": {MCP_SERVER: {"command": command[0], "args": command[1:]}}}
+        # Otherwise the model has to search for the tools, and may take its own ScheduleWakeup instead.
+        servers = {
+            "mcpServers": {MCP_SERVER: {"command": command[0], "args": command[1:], "alwaysLoad": True}}
+        }
         return [f"--mcp-config={to_json(servers)}", f"--allowedTools=mcp__{MCP_SERVER}"]
 
     def _access(self, call: Invocation) -> list[str]:
