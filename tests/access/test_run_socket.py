@@ -270,6 +270,18 @@ def test_an_agent_cannot_multiply_itself(daemon):
         assert [each["slug"] for each in later.ok("GET", "/api/triggers")["triggers"]] == ["c", "d"]
 
 
+def test_follow_ups_that_are_over_do_not_pile_up(api):
+    api.post("/api/triggers", {"slug": "brief", "agent": "planner", "keep": 1})
+    with Held(api, "brief") as run:
+        run.schedule(slug="finished", **now())
+        Held(api, run_id=wait_for(lambda: api.runs("finished"))[0]["id"]).end()
+        run.schedule(slug="deleted", **SOON)
+        run.ok("DELETE", "/api/triggers/deleted")
+        run.schedule(slug="pending", **SOON)
+    left = api.get("/api/triggers", filter="created_by = 'trigger:brief'", show_deleted=True)["triggers"]
+    assert [each["slug"] for each in left] == ["deleted", "pending"]
+
+
 SPENDER = """
 [agents.default]
 command = '''echo '{"cost_usd": 1}' > "$TRIGGERD_RESULT"; curl -sf --unix-socket "$TRIGGERD_SOCKET" \\

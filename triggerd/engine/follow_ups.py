@@ -10,7 +10,7 @@ from triggerd.model.grant import Grant
 from triggerd.model.run import Run
 from triggerd.model.state import TriggerState, status_of
 from triggerd.model.text import plural, quoted
-from triggerd.model.trigger import SCHEDULE_TYPES, Trigger
+from triggerd.model.trigger import DEFAULT_KEEP, SCHEDULE_TYPES, Trigger
 from triggerd.model.units import format_duration, format_size
 from triggerd.store.tables import Tables
 
@@ -96,6 +96,14 @@ def check_room(family: Family, made: int, run: Run, limit: int) -> None:
 def _is_ending(state: TriggerState, run: Run) -> bool:
     """The one-shot that this run is for makes way for its successor."""
     return state.id == run.trigger_id and run.source == "once"
+
+
+def surplus(sponsor: TriggerState, catalog: Catalog, tables: Tables) -> list[str]:
+    """Follow-ups are their sponsor's history, so its `keep` bounds those that are over. A few go with each new one."""
+    keep = catalog.triggers[sponsor.slug].keep
+    if keep == "all":
+        return []
+    return tables.triggers.old_follow_ups(sponsor.id, keep if isinstance(keep, int) else DEFAULT_KEEP, 3)
 
 
 def check_no_budget(trigger: Trigger) -> None:

@@ -3,6 +3,8 @@
 import logging
 import secrets
 from collections.abc import Collection
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from triggerd.config.notifiers import check_notifiers_exist
@@ -23,6 +25,7 @@ from triggerd.model.errors import (
     NotFound,
     TriggerExists,
     TriggerLimitReached,
+    Unavailable,
     did_you_mean,
 )
 from triggerd.model.run import Run
@@ -98,6 +101,9 @@ class Management:
             follow_ups.check_room(family, count, run, catalog.config.daemon.max_triggers_per_creator)
             catalog = catalog.having(slug, Definition(trigger_keys(trigger)), trigger)
             await self._registry.change(catalog, slug, "created", f"run:{run.id}", stored=adopt)
+            with suppress(Unavailable):  # the next one makes up for it
+                for old in await self._db.read(partial(follow_ups.surplus, family.sponsor, catalog)):
+                    await self._purge(old, None)
         return slug
 
     def _parse_new(self, keys: dict[str, Any]) -> Trigger:
@@ -135,7 +141,10 @@ class Management:
 
     async def purge(self, slug: str, *, by: str | None = None) -> None:
         """Also erases what is left of a trigger that a file once had."""
+        async with self._registry.lock:
+            await self._purge(slug, by)
 
+    async def _purge(self, slug: str, by: str | None) -> None:
         def erase(tx: Transaction) -> None:
             for each in doomed:
                 tx.triggers.amend(each.id, purging=1, present=0, holds_slug=0)
@@ -143,16 +152,15 @@ class Management:
             if not catalog.is_in_file(slug):
                 tx.after_commit(self._activity.counters.forget, slug)
 
-        async with self._registry.lock:
-            catalog = self._in_force.catalog
-            named = await self._db.read(lambda tables: tables.triggers.named(slug))
-            doomed = [each for each in named if each.origin == "api" or not catalog.is_in_file(slug)]
-            if slug not in catalog.definitions and (
-                all(each.purging for each in named) or catalog.is_in_file(slug)
-            ):
-                self._own(slug)  # which says why not
-            await self._registry.change(catalog.having(slug, None, None), slug, "purged", by, erase)
-            await self._retention.prune([each.id for each in doomed])
+        catalog = self._in_force.catalog
+        named = await self._db.read(lambda tables: tables.triggers.named(slug))
+        doomed = [each for each in named if each.origin == "api" or not catalog.is_in_file(slug)]
+        if slug not in catalog.definitions and (
+            all(each.purging for each in named) or catalog.is_in_file(slug)
+        ):
+            self._own(slug)  # which says why not
+        await self._registry.change(catalog.having(slug, None, None), slug, "purged", by, erase)
+        await self._retention.prune([each.id for each in doomed])
 
     async def restore(self, slug: str, *, by: str | None = None) -> None:
         async with self._registry.lock:
@@ -226,7 +234,8 @@ class Management:
             old.on_failure,
             old.on_success,
         )
-        known = None if chains_kept else {*catalog.triggers, str(keys.get("slug"))}
+        chains = keys.get("on_failure") or keys.get("on_success")
+        known = None if chains_kept or not chains else {*catalog.triggers, str(keys.get("slug"))}
         trigger = parse_trigger(keys, catalog.config, known)
         if not old or trigger.notify != old.notify:
             check_notifiers_exist(trigger.notify, catalog.config.notifiers)

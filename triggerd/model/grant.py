@@ -40,7 +40,7 @@ class Grant(Struct, frozen=True):
 
 def without_results(run: RunJson) -> RunJson:
     """Where a run's fire repeats someone else's, it learns only how that went."""
-    blank = {
+    blank: dict[str, object] = {
         key: [] if isinstance(value, list) else None for key, value in run.items() if key not in _OUTLINE
     }
     return cast(RunJson, {**run, **blank})

@@ -73,6 +73,14 @@ class Triggers(Table):
         clause = "INDEXED BY follow_ups_unspent WHERE sponsor_id = ? AND present AND NOT spent"
         return self._states(clause, sponsor_id)
 
+    def old_follow_ups(self, sponsor_id: int, keep: int, limit: int) -> list[str]:
+        """Of those that are spent or deleted, some that are not among the newest."""
+        query = """SELECT slug FROM triggers WHERE NOT waiting AND NOT running AND id IN (
+                       SELECT id FROM triggers INDEXED BY follow_ups_over
+                       WHERE sponsor_id = ? AND (spent OR NOT present) AND NOT purging
+                       ORDER BY id DESC LIMIT ? OFFSET ?)"""
+        return [slug for (slug,) in self.db.execute(query, (sponsor_id, limit, keep))]
+
     def count_made_by(self, run_id: int) -> int:
         return int(
             self.db.execute("SELECT count(*) FROM triggers WHERE made_by = ?", (run_id,)).fetchone()[0]

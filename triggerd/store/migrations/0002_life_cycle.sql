@@ -87,6 +87,8 @@ CREATE INDEX triggers_by_slug ON triggers (slug);
 CREATE UNIQUE INDEX one_trigger_holds_a_slug ON triggers (slug) WHERE holds_slug;
 CREATE UNIQUE INDEX one_trigger_per_origin ON triggers (slug, origin) WHERE NOT purging;
 CREATE INDEX follow_ups_unspent ON triggers (sponsor_id) WHERE sponsor_id IS NOT NULL AND present AND NOT spent;
+CREATE INDEX follow_ups_over ON triggers (sponsor_id)
+    WHERE sponsor_id IS NOT NULL AND (spent OR NOT present) AND NOT purging;
 CREATE INDEX follow_ups_of_run ON triggers (made_by) WHERE made_by IS NOT NULL;
 CREATE INDEX triggers_in_turn ON triggers (turn, slug, lane, paused) WHERE in_line > 0;
 
