@@ -355,3 +355,13 @@ def test_under_a_separate_runner_the_socket_outlives_the_daemon(daemon):
         assert waiting.result().returncode == 0 and "in the gap" in meanwhile.result().stdout
         assert len(daemon.runs("held")) == 2
         assert run.refused("POST", "/api/triggers/other/execute").startswith("403 may_fire")
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can run a job as another user")
+@pytest.mark.parametrize("sandbox", ["false", pytest.param("true", marks=needs_bubblewrap)])
+def test_a_job_of_another_user_reaches_its_own_socket(api, sandbox):
+    ask = "curl -s --unix-socket $TRIGGERD_SOCKET http://run/api/caller"
+    keys = f'command = "{ask}"\nuser = "nobody"\nmay_fire = ["echo"]\nsandbox = {sandbox}'
+    api.reload(f'{CONFIG}[[triggers]]\nslug = "nobodys"\n{keys}')
+    run = api.fire("nobodys", wait=True)
+    assert json.loads(run["summary"])["caller"] == f"run:{run['id']}"

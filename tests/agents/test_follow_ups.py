@@ -5,6 +5,7 @@ import pytest
 from tests.agents.box import PRESETS, script
 from tests.agents.scripted_model import ScriptedModel
 from tests.agents.shop import agent, shop
+from tests.agents.test_conversations import TALK, first, follow_up
 from tests.agents.test_sandbox import logged_in
 from tests.harness import wait_for
 from tests.runner.repositories import files_on
@@ -26,8 +27,8 @@ def test_in_the_sandbox_it_edits_a_file_reaches_only_the_model_and_schedules_its
     assert files_on(folder, run["branch"]) == ["README", "out.txt"]
     assert any(other.url.removeprefix("http://") in warning for warning in run["warnings"])
 
-    follow_up = agent_daemon.ended(wait_for(lambda: agent_daemon.runs("again"))[0]["id"])
-    assert [follow_up[key] for key in ("agent", "prompt", "summary")] == [
+    again = agent_daemon.ended(wait_for(lambda: agent_daemon.runs("again"))[0]["id"])
+    assert [again[key] for key in ("agent", "prompt", "summary")] == [
         "default",
         "Check again",
         "Checked again.",
@@ -48,3 +49,14 @@ def test_with_no_sandbox_it_fires_what_it_may_whatever_its_access(agent_daemon, 
     children = [(child["summary"], child["caller"]) for child in run["children"]]
     assert children == [("from the agent", f"run:{run['id']}")], agent_daemon.output(run["id"])
     assert run["status"] == "completed" and not (box.home / ".gemini/extensions").exists()
+
+
+@pytest.mark.parametrize("sandboxed", [False, True])
+def test_gemini_keeps_its_conversation_beside_the_extension_and_under_a_separate_runner(
+    agent_daemon, box, sandboxed
+):
+    keys = (logged_in(box, "gemini") if sandboxed else {}) | {"access": "read", "workspace": "temp"}
+    agent_daemon.configure(agent("gemini", TALK, may_schedule=True, **keys), runner="separate")
+    agent_daemon.start_runner()
+    two = follow_up(agent_daemon, first(agent_daemon.start()), {"tool": "_list"})
+    assert "Prompts seen: 2" in two["summary"] and "triggers" in two["summary"] and two["warnings"] == []
