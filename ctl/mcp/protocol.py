@@ -120,7 +120,10 @@ class McpServer:
         meta = params.get("_meta")
         version = meta.get(f"{_META}protocolVersion") if isinstance(meta, dict) else None
         if version is not None and version not in (supported := [*CURRENT, *WITH_HANDSHAKE]):
-            data = {"supported": supported, "requested": version}
+            data = {
+                "supported": supported,
+                "requested": version if isinstance(version, str) else "(not text)",
+            }
             raise RpcError(_VERSION, "Unsupported protocol version", data)
         current = version in CURRENT or method == "server/discover"
         about = {"capabilities": _CAPABILITIES, "instructions": INSTRUCTIONS}
