@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from tests.bench import load
-from tests.harness import SECRET
+from tests.harness import SECRET, signature
 from triggerd.host.server import Server
 from triggerd.ingress import bodies
 from triggerd.ingress.app import Ingress
@@ -65,3 +65,37 @@ async def test_a_slow_delivery_is_stored_although_fifty_forged_ones_overtake_it(
             assert await status_of(stream) == 401
         await slow.send_all(honest[-1:])
         assert await status_of(slow) == 202
+
+
+def signed(secret):
+    return load.request("POST", "/hooks/made", b"{}", {"X-Hub-Signature-256": signature(b"{}", secret)})
+
+
+@pytest.mark.parametrize(
+    ("change", "status"), [("purge", 404), ("make again", 401), ("mint", 401), ("edit", 202)]
+)
+async def test_a_delivery_must_fit_the_secret_that_holds_once_its_body_is_in(rig, jobs, change, status):
+    keys = {"slug": "made", "pending": True}
+    async with listening(rig) as send:
+        manage = rig.engine.manage
+        _, secret = await manage.create(keys)
+        slow = await send(signed(secret)[:-1])
+        assert await status_of(await send(signed(secret))) == 202  # by now the first has been looked at
+        if change == "mint":
+            await manage.mint_secret("made")
+        elif change == "edit":
+            await manage.update("made", {"retries": 1}, ())
+        else:
+            await manage.purge("made")
+        if change == "make again":
+            await manage.create(keys)
+        await slow.send_all(b"}")
+        assert await status_of(slow) == status
+
+
+async def test_a_purged_triggers_successor_has_its_whole_rate_limit(rig, jobs):
+    async with listening(rig) as send:
+        for _ in range(2):
+            _, secret = await rig.engine.manage.create({"slug": "made", "pending": True, "rate_limit": "1/h"})
+            assert [await status_of(await send(signed(secret))) for _ in range(2)] == [202, 429]
+            await rig.engine.manage.purge("made")

@@ -22,3 +22,6 @@ class RateLimits:
             seconds = math.ceil(wait)
             raise RateLimited(f"over the rate limit of {rate}; send it again in {seconds}s", seconds)
         self._full_at[key] = full_at + gap
+
+    def forget(self, endpoint: str) -> None:
+        self._full_at = {key: at for key, at in self._full_at.items() if key[0] != endpoint}

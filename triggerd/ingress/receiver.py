@@ -23,6 +23,7 @@ from triggerd.model.connection import Connection
 from triggerd.model.errors import (
     BodyTooSlow,
     InvalidRequest,
+    NotFound,
     SecretUnset,
     TriggerdError,
     TriggersDisabled,
@@ -68,6 +69,11 @@ class Receiver:
         self._rates = RateLimits()
         self._one_time_tokens: dict[str, str] = {}  # each with the slug that it opens
         self.last_refusals: dict[str, RefusalJson] = {}  # by slug
+        engine.activity.counters.on_forget.append(self._forget)
+
+    def _forget(self, slug: str) -> None:
+        self.last_refusals.pop(slug, None)
+        self._rates.forget(f"hooks/{slug}")
 
     @contextmanager
     def counting_refusals(
@@ -125,13 +131,18 @@ class Receiver:
         if declared.isdecimal() and (len(declared) > 20 or int(declared) > limit):
             raise too_large(limit)
         signatures = self._check_headers(owner, headers) if owner else None
-        gzipped = _is_gzipped(headers)
-        if owner and not signatures:
+        gzipped, needs_body = _is_gzipped(headers), signatures is not None
+        accepted = self._accepted_by(owner) if owner else None
+        if owner and not needs_body:
             self._spend(owner)
-        with Body(self._budget, limit, authenticated=signatures is None) as body:
+        with Body(self._budget, limit, authenticated=not needs_body) as body:
             await body.receive(body_chunks())
+            # While the body arrived, the secret may have changed, or the name passed to another owner.
+            if owner and self._accepted_by(owner := self._as_it_is_now(owner)) != accepted:
+                signatures = self._check_headers(owner, headers)
             if owner and signatures:
                 await self._verify(owner, signatures, body)
+            if owner and needs_body:
                 self._spend(owner)
             yield await body.load(gzipped=gzipped or (sniff and body.looks_gzipped()))
 
@@ -194,6 +205,20 @@ class Receiver:
         except SecretUnset:
             # The full remedy names variables and paths, which are no business of a stranger.
             raise SecretUnset("its secret is unset or still pending; `triggerctl doctor` says more") from None
+
+    def _accepted_by(self, owner: Owner) -> tuple[object, Keys]:
+        return scheme_of(owner), self._keys(owner)
+
+    def _as_it_is_now(self, owner: Owner) -> Owner:
+        if isinstance(owner, Trigger):
+            trigger = self._engine.triggers.get(owner.slug)
+            if trigger and trigger.type == owner.type:
+                return trigger
+            raise NotFound(f"there is no enabled webhook {quoted(owner.slug)}")
+        connection = self._engine.config.connections.get(owner.name)
+        if connection and connection.type == owner.type:
+            return connection
+        raise NotFound(f"the connection {quoted(owner.name)} has just been removed")
 
     def _check_headers(self, owner: Owner, headers: Headers) -> Signatures | None:
         scheme, keys = scheme_of(owner), self._keys(owner)
