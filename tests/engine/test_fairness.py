@@ -1,5 +1,7 @@
 """No trigger keeps the others from running, and a run that waits says for what."""
 
+from functools import partial
+
 import pytest
 import trio
 
@@ -93,13 +95,15 @@ async def test_a_parent_lends_its_slot_only_while_it_waits(rig, jobs):
         await fire_child(engine)
         waiting = await fire_child(engine)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(engine.ended, waiting)
+            nursery.start_soon(partial(engine.ended, waiting, by_parent=True))
             await quiet(engine)
             nursery.cancel_scope.cancel()
         await rig.end(jobs, 2)
-        assert await rig.statuses() == ["running", "completed", "queued"]
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(engine.ended, waiting)
+            nursery.start_soon(engine.ended, waiting)  # someone who only looks on
+            for _ in range(2):
+                assert await rig.calm() == ["running", "completed", "queued"]
+            nursery.start_soon(partial(engine.ended, waiting, by_parent=True))
             await rig.end(jobs, waiting)
 
 
@@ -114,3 +118,14 @@ async def test_an_interrupted_parents_children_do_not_run_beside_its_retry(rig, 
     async with rig.up():
         await rig.advance(10)
         assert await rig.calm() == ["running", "running", "cancelled"]
+
+
+async def test_a_parents_retry_is_not_given_the_cancelled_child_that_had_its_key(rig, jobs):
+    child = Fire(source="manual", delivery_id="k", parent_id=1, awaited=True)
+    async with rig.up({"retries": 1}, {"slug": "u"}) as engine:
+        await rig.by_hand()
+        await engine.fire_by_request("u", child)
+        await rig.end(jobs, 1, "failed")
+        await rig.advance(60)
+        await engine.fire_by_request("u", child)
+        assert await rig.calm() == ["running", "cancelled", "running"]

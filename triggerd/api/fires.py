@@ -52,7 +52,7 @@ async def execute(context: Context, slug: str, body: requests.Execute) -> wire.E
     try:
         if body.wait:
             async with until_disconnect():
-                await engine.ended(run_id)
+                await engine.ended(run_id, by_parent=fire.awaited)
         run = await show_run(context, run_id)
     except NotFound:
         pruned = await engine.db.read(partial(_pruned, context, slug, fire))

@@ -95,7 +95,7 @@ async def get_run(context: Context, run_id: int, query: requests.GetRun) -> wire
     if query.wait:
         async with until_disconnect():
             with trio.move_on_after(query.timeout or math.inf):
-                await context.engine.ended(run_id)
+                await context.engine.ended(run_id, by_parent=comes_from_a_run())
     return {"run": await show_run(context, run_id)}
 
 

@@ -1,6 +1,7 @@
 """The engine as the two apps see it: fires go in, and what became of them comes back."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -88,6 +89,7 @@ class Engine:
         await self.scheduler.follow_correction()
         await self.db.write(lambda tx: tx.runs.restart_waits_from(tx.now))
         await self.db.write(lambda tx: tx.uploads.discard_unowned())
+        await self.db.write(lambda tx: tx.runs.suspend_loans())
         async with trio.open_nursery() as nursery:
             await nursery.start(self.supervisor.serve)
             self.db.before_commit = self._dispatcher.start_due_runs
@@ -241,7 +243,7 @@ class Engine:
         if request and (
             child_id := await self.db.read(lambda tables: tables.assignments.child(parent.id, request))
         ):
-            return (await self.ended(child_id)).as_json()
+            return (await self.ended(child_id, by_parent=True)).as_json()
         trigger = self.triggers.get(parent.trigger)
         if (
             trigger and self.config.agent_of(trigger).has_own_socket
@@ -251,14 +253,16 @@ class Engine:
         fire = Fire(
             source="invoke", payload=payload, caller=f"run:{parent.id}", parent_id=parent.id, awaited=True
         )
-        return (await self.ended((await self.fire_by_request(slug, fire, request)).run_id or 0)).as_json()
+        receipt = await self.fire_by_request(slug, fire, request)
+        return (await self.ended(receipt.run_id or 0, by_parent=True)).as_json()
 
-    async def ended(self, run_id: int) -> Run:
+    async def ended(self, run_id: int, *, by_parent: bool = False) -> Run:
+        """Only the parent's own wait keeps up a loan of its slots, and not that of someone who looks on."""
         with self.activity.watch(run_id) as watch:
             run = await self.db.read(partial(find_run, run_id=run_id))
             if run.ended:
                 return run
-            with self._lending.while_waiting_for(run):
+            with self._lending.while_waiting_for(run) if by_parent else nullcontext():
                 await watch.over.wait()
         if watch.run is None:
             raise Unavailable(f"The daemon is stopping. Run {run_id} is stored, and goes on after a restart.")

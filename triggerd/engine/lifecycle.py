@@ -233,6 +233,7 @@ class Lifecycle:
             case then.CancelChildren(why):
                 for child in tx.queue.tied_to(run.id):
                     self.apply(tx, tx.runs.get(child.id) or child, Cancelled(why))
+                    tx.dedupe.give_back(child.id, every_key=True)  # or the next try would be given this one
             case then.GiveKeysBack(every_key):
                 tx.dedupe.give_back(run.id, every_key=every_key)
             case then.LiftCooldown():

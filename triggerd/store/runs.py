@@ -197,6 +197,12 @@ class Runs(Table):
     def stop_lending(self, lender_id: int) -> None:
         self.db.execute("UPDATE runs SET awaited_by = NULL WHERE awaited_by = ?", (lender_id,))
 
+    def suspend_loans(self) -> None:
+        """No wait outlives a daemon. A parent that comes back to wait for its child lends again."""
+        self.db.execute(
+            "UPDATE runs INDEXED BY runs_awaited SET awaited_by = NULL WHERE awaited_by IS NOT NULL AND tied"
+        )
+
     def restart_waits_from(self, now: float) -> None:
         """Waits that began in what is now the future, because the clock was set back, begin again."""
         self.db.execute(
