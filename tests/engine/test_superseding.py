@@ -116,3 +116,24 @@ async def test_a_new_sha_fires_although_the_old_ones_run_still_waited(rig, jobs)
             await rig.event(source="post_deploy")
         await rig.advance(60)
         assert await rig.calm() == ["running", "max_runs", "running", "max_runs"]
+
+
+async def test_a_resend_of_a_delivery_that_was_a_duplicate_by_its_key_stays_one(rig, jobs):
+    async with rig.up(hook(debounce="30s", dedupe_key="{{ body.after }}")):
+        for delivery_id, after in [("d1", "old"), ("d2", "old"), ("d3", "new")]:
+            await rig.event(delivery_id=delivery_id, after=after)
+        assert (await rig.event(delivery_id="d2", after="old")).status == "duplicate"
+
+
+@pytest.mark.parametrize("cancelled", [False, True])
+async def test_a_retry_waits_to_see_what_becomes_of_a_newer_fire_in_its_debounce(rig, jobs, cancelled):
+    async with rig.up(hook(retries=1, retry_delay="1s", debounce="30s")) as engine:
+        await rig.event()
+        await rig.advance(30)
+        await rig.end(jobs, 1, "failed")
+        await deliver(rig)
+        assert await rig.waits() == ["retry", "debounce"]
+        if cancelled:
+            await engine.cancel(2, "by hand")
+        await rig.advance(30)
+        assert await rig.calm() == (["running", "cancelled"] if cancelled else ["superseded", "running"])

@@ -88,6 +88,9 @@ class Intake:
         match decision:
             case Duplicate(run_id) if fire.scheduled_at is None:
                 tx.triggers.amend(state.id, duplicates=state.duplicates + 1)
+                for key in remembered:  # its id counts too, for when the run has given the user's key back
+                    if key.covers_skips and not tx.dedupe.find(state.id, [key], tx.now):
+                        tx.dedupe.remember(state.id, key, run_id, tx.now)
                 tx.after_commit(
                     log.info, "%s: a fire was dropped as a duplicate of run %d", state.slug, run_id
                 )
@@ -144,6 +147,11 @@ class Intake:
 
     def end_wait(self, tx: Transaction, run: Run) -> None:
         """A debounced, delayed or approved fire meets the checks that were put off. Any other run just comes due."""
+        is_debounced_retry = run.waiting_for == "retry" and run.debounce_key
+        if is_debounced_retry and (newer := tx.queue.debounced(run.trigger_id, run.debounce_key or b"")):
+            # That one supersedes it when it comes due, unless it is then turned away.
+            tx.runs.amend(run, not_before=max(newer[0].not_before or 0, tx.now) + 0.001)
+            return
         facts = self.lifecycle.facts(tx, run)
         trigger, state = facts.trigger, facts.state
         has_expired = run.waiting_for == "approval" and not run.approved_version
