@@ -1,6 +1,7 @@
 """Puts a new catalog in force, together with what that means for stored state."""
 
 import logging
+import re
 from collections.abc import Callable, Collection
 from functools import partial
 
@@ -21,7 +22,7 @@ from triggerd.engine.versions import fingerprint_of, timing_of, version_of
 from triggerd.model.config import Config, Problem
 from triggerd.model.errors import InvalidRequest
 from triggerd.model.state import TriggerState, one_shot_time, origin_of
-from triggerd.model.trigger import API, Trigger
+from triggerd.model.trigger import API, SLUG_PATTERN, Trigger
 from triggerd.model.wire import ProblemJson, ReloadAnswer
 from triggerd.schedule.slots import Missed
 from triggerd.store.changes import Change
@@ -66,8 +67,10 @@ class Registry:
         """A whole catalog, at start-up or on a reload."""
         config = catalog.config
         loaded_before = self._in_force.catalog.triggers
-        # An entry too broken to have a slug may be any trigger that has not loaded since start-up.
-        unsure = any(problem.slug is None for problem in config.errors)
+        # An entry too broken to have a valid slug may be any trigger that has not loaded since start-up.
+        unsure = any(problem.slug is None for problem in config.errors) or not all(
+            re.fullmatch(SLUG_PATTERN, slug) for slug in config.broken
+        )
 
         def install(tx: Transaction) -> None:
             for slug in set(tx.triggers.present()).difference(
