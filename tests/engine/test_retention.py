@@ -105,6 +105,8 @@ async def test_max_history_bounds_payloads_and_logs_and_the_room_is_given_back(r
             await rig.advance(5)
         await engine.retention.prune_once(sweep=False)
         assert [run.id for run in await rig.runs()] in ([10, 11, 12], [9, 10, 11, 12])
+        await engine.db.barrier()
+        assert size_of(rig.folder / "state") < (5.1 if keys["command"] == "true" else 7) * 2**20
     assert size_of(rig.folder / "state") < 5.1 * 2**20
 
 

@@ -37,8 +37,10 @@ class Disk:
         if not self._unchecked or time.monotonic() < self._rest_until:
             return
         self._unchecked = max_history is not None and not await self._prune_to(max_history)
-        while await self._db.write(_shrink):
-            pass
+        if await self._db.write(_shrink):
+            while await self._db.write(_shrink):
+                pass
+            await self._db.empty_wal()
 
     async def _prune_to(self, limit: int) -> bool:
         """Deletes the runs that ended first, whatever their triggers keep. False if some are too fresh to."""

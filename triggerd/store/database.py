@@ -48,6 +48,7 @@ class Database:
         self._db = open_writer(path, say)
         self._guard = FileGuard(path)
         self._lost: str | None = None
+        self._empty_wal = False
         self._token = trio.lowlevel.current_trio_token()
         self._idle_readers: list[sqlite3.Connection] = []
         self._reader_slots = trio.CapacityLimiter(READERS)
@@ -72,6 +73,11 @@ class Database:
         """Returns once every earlier write is dealt with, whether it could be stored or not."""
         with suppress(Unavailable):
             await self.write(lambda tx: None)
+
+    async def empty_wal(self) -> None:
+        """Until then, room that was freed is still taken on disk. Does nothing while a reader needs the file."""
+        self._empty_wal = True
+        await self.barrier()
 
     def write_soon(self, work: Callable[[Transaction], object]) -> None:
         """For what nobody is promised. It still commits before any later write."""
@@ -161,6 +167,16 @@ class Database:
             self.error = None
             log.info("the database takes writes again")
         self._token.run_sync_soon(_deliver, group, tx.effects)
+        if self._empty_wal:
+            self._empty_wal = False
+            self._checkpoint()
+
+    def _checkpoint(self) -> None:
+        [patience] = self._db.execute("PRAGMA busy_timeout").fetchone()
+        self._db.execute("PRAGMA busy_timeout = 0")
+        with suppress(sqlite3.Error):
+            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+        self._db.execute(f"PRAGMA busy_timeout = {patience}")
 
     def _fail(self, group: list[_Write], error: Exception) -> None:
         self._db.rollback()
