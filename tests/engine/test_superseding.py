@@ -137,3 +137,11 @@ async def test_a_retry_waits_to_see_what_becomes_of_a_newer_fire_in_its_debounce
             await engine.cancel(2, "by hand")
         await rig.advance(30)
         assert await rig.calm() == (["running", "cancelled"] if cancelled else ["superseded", "running"])
+
+
+async def test_what_a_mistyped_dedupe_key_dropped_can_be_sent_again(rig, jobs):
+    async with rig.up(hook(dedupe_key="push-{{ body.aftr }}")):
+        for status in ("fired", "duplicate"):
+            assert (await rig.event(delivery_id=status, after=status)).status == status
+        await rig.reload(hook(dedupe_key="push-{{ body.after }}"))
+        assert (await rig.event(delivery_id="duplicate", after="duplicate")).status == "fired"

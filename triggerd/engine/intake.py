@@ -88,9 +88,7 @@ class Intake:
         match decision:
             case Duplicate(run_id) if fire.scheduled_at is None:
                 tx.triggers.amend(state.id, duplicates=state.duplicates + 1)
-                for key in remembered:  # its id counts too, for when the run has given the user's key back
-                    if key.covers_skips and not tx.dedupe.find(state.id, [key], tx.now):
-                        tx.dedupe.remember(state.id, key, run_id, tx.now)
+                _remember_id(tx, state, keys, run_id)
                 tx.after_commit(
                     log.info, "%s: a fire was dropped as a duplicate of run %d", state.slug, run_id
                 )
@@ -197,6 +195,18 @@ class Intake:
             tx.triggers.amend(state.id, key_warning=keys.warning)
             if keys.warning:
                 tx.after_commit(log.warning, "%s: %s", state.slug, keys.warning)
+
+
+def _remember_id(tx: Transaction, state: TriggerState, keys: FireKeys, run_id: int) -> None:
+    """Of a duplicate, since its run may yet be superseded and give the user's key back.
+
+    Otherwise the id stays free, so that what a wrong dedupe_key dropped can be sent again once that is mended.
+    """
+    ids = [key for key in keys.dedupe if key.covers_skips]
+    if not ids or keys.warning or tx.dedupe.find(state.id, ids, tx.now):
+        return
+    if (run := tx.runs.get(run_id)) and not run.ended:
+        tx.dedupe.remember(state.id, ids[0], run_id, tx.now)
 
 
 def _awaiting_approval(tx: Transaction, trigger: Trigger, state: TriggerState) -> int:
