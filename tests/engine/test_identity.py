@@ -86,7 +86,9 @@ async def test_a_fire_for_a_trigger_that_has_just_gone_is_not_found(rig):
 
 @pytest.mark.parametrize(("retries", "ending"), [(1, ["running"]), (0, ["interrupted", "running"])])
 @pytest.mark.parametrize("typo", [{"colour": "red"}, {"slug": "T"}])
-async def test_a_run_that_a_crash_interrupted_is_held_until_its_entry_is_mended(rig, jobs, retries, ending, typo):
+async def test_a_run_that_a_crash_interrupted_is_held_until_its_entry_is_mended(
+    rig, jobs, retries, ending, typo
+):
     keys = hook(retries=retries, on_failure="other")
     async with rig.up_until_a_crash(keys, OTHER):
         await rig.event()

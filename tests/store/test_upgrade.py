@@ -33,6 +33,10 @@ slug = "taken-over"
 pending = true
 command = "cat"
 
+[[triggers]]
+slug = "hidden"
+command = "cat"
+
 [agents.default]
 command = "cat"
 """
@@ -40,12 +44,14 @@ command = "cat"
 
 def test_a_folder_that_a_kill_left_opens_whole_and_its_backup_opens_in_the_released_version(daemon):
     with as_released(daemon):
-        daemon.start(CONFIG.replace("taken-over", "later"))
+        daemon.start(CONFIG.replace("taken-over", "later").replace("hidden", "other"))
         secrets = {
             slug: daemon.post("/api/triggers", {"slug": slug, "pending": True})["secret"]
             for slug in ("api", "taken-over")
         }
+        hidden = daemon.post("/api/triggers", {"slug": "hidden", "pending": True})["secret"]
         daemon.reload(CONFIG)
+        updated_at = daemon.trigger("api")["updated_at"]
         for n in (1, 2):
             daemon.deliver("busy", {"n": n})
         for slug in ("flaky", "quiet"):
@@ -69,6 +75,9 @@ def test_a_folder_that_a_kill_left_opens_whole_and_its_backup_opens_in_the_relea
         (1, '{"n":2}'),
     ]
     assert "attempt 1" in daemon.output(1)
+    assert daemon.trigger("api")["updated_at"] == updated_at
+    daemon.reload(CONFIG.replace("hidden", "other"))
+    assert daemon.deliver("hidden", secret=hidden).status_code == 202
     daemon.stop()
 
     [backup] = (daemon.state_dir / "backups").iterdir()

@@ -286,7 +286,9 @@ async def create_engine(db: Database, config: Config, secrets: Secrets) -> Engin
         config = load_config(config.path, other_slugs=stored)
 
     def load(tx: Transaction) -> tuple[dict[str, Minted], int]:
-        tx.triggers.assign_origins(definitions.keys() & {*config.triggers, *config.broken})
+        in_files = definitions.keys() & {*config.triggers, *config.broken}
+        not_pending = [slug for slug in in_files - config.broken if not config.triggers[slug].pending]
+        tx.triggers.assign_origins(in_files, not_pending)
         return tx.secrets.all(), tx.triggers.last_turn()
 
     return Engine(db, Catalog.build(config, secrets, definitions), *await db.write(load))

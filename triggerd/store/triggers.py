@@ -99,8 +99,16 @@ class Triggers(Table):
     def ahead_of(self, instant: float) -> list[TriggerState]:
         return self._states("WHERE present AND cursor > ?", instant)
 
-    def assign_origins(self, in_files: Iterable[str]) -> None:
-        """Format 1 did not say whose a slug was if the API had defined it, since a file may have too."""
+    def assign_origins(self, in_files: Iterable[str], with_own_secret: Iterable[str]) -> None:
+        """Format 1 did not say whose a slug was if the API had defined it, since a file may have too.
+
+        Where the file's trigger has a secret of its own, a minted one can only be the API's.
+        """
+        self.db.execute(
+            f"""UPDATE secrets SET owner = 'api:' || substr(owner, 9)
+                WHERE owner LIKE 'trigger:%' AND substr(owner, 9) IN {_LISTED}""",
+            (encode(list(with_own_secret)),),
+        )
         self.db.execute(
             f"UPDATE triggers SET origin = iif(slug IN {_LISTED}, 'file', 'api') WHERE origin IS NULL",
             (encode(list(in_files)),),
@@ -126,7 +134,8 @@ class Triggers(Table):
                    cursor = iif(present AND timing = ?4 AND (counted_runs >= run_limit) IS NOT 1, cursor, ?11),
                    fired = iif(timing = ?4, fired, NULL),
                    present = 1, holds_slug = 1, key_warning = NULL, fingerprint = ?3, timing = ?4, run_limit = ?5,
-                   spent = 0, lane = ?6, zone = ?7, replies_to = ?8, on_success = ?9, updated_at = ?11,
+                   spent = 0, lane = ?6, zone = ?7, replies_to = ?8, on_success = ?9,
+                   updated_at = iif(present AND fingerprint = x'', updated_at, ?11),  -- an upgrade is no edit
                    conversation_idle = coalesce(?10, conversation_idle)
                WHERE NOT present OR fingerprint <> ?3""",
             ((*version, now) for version in versions),
