@@ -104,6 +104,8 @@ async def test_a_parent_lends_its_slot_only_while_it_waits(rig, jobs):
             for _ in range(2):
                 assert await rig.calm() == ["running", "completed", "queued"]
             nursery.start_soon(partial(engine.ended, waiting, by_parent=True))
+            while waiting not in jobs.running:
+                await quiet(engine)
             await rig.end(jobs, waiting)
 
 

@@ -74,7 +74,7 @@ def signed(secret):
 @pytest.mark.parametrize(
     ("change", "status"), [("purge", 404), ("make again", 401), ("mint", 401), ("edit", 202)]
 )
-async def test_a_delivery_must_fit_the_secret_that_holds_once_its_body_is_in(rig, jobs, change, status):
+async def test_a_delivery_must_fit_the_secret_that_holds_once_its_body_is_in(rig, change, status):
     keys = {"slug": "made", "pending": True}
     async with listening(rig) as send:
         manage = rig.engine.manage
@@ -93,7 +93,7 @@ async def test_a_delivery_must_fit_the_secret_that_holds_once_its_body_is_in(rig
         assert await status_of(slow) == status
 
 
-async def test_a_purged_triggers_successor_has_its_whole_rate_limit(rig, jobs):
+async def test_a_purged_triggers_successor_has_its_whole_rate_limit(rig):
     async with listening(rig) as send:
         for _ in range(2):
             _, secret = await rig.engine.manage.create({"slug": "made", "pending": True, "rate_limit": "1/h"})
