@@ -31,6 +31,8 @@ const ORDERS = new Map([
 ]);
 const choices = (options) => [...options].map(([value, [words]]) => [value, words]);
 
+const unshown = ({ show }) => (show === "overdue" ? "busy" : "overdue");
+
 function filterOf({ q = "", show }) {
   const words = q.slice(0, MOST_CHARACTERS).split(/\s+/).filter(Boolean).slice(0, MOST_WORDS);
   const tests = words.map((word) => {
@@ -82,7 +84,8 @@ export function searchTools(signal) {
       h("input", { ...box, value: typed ?? query.q ?? "", maxlength: MOST_CHARACTERS, spellcheck: "false" }),
       h("kbd", { "aria-hidden": "true" }, "/"),
     ),
-    segments("Show", "show", choices(SHOW), query),
+    // The overview's notice leads to the overdue ones. A fifth choice would not fit on a phone.
+    segments("Show", "show", choices(SHOW).filter(([value]) => value !== unshown(query)), query),
     select("Order", "order", choices(ORDERS), query),
   ];
 }
