@@ -70,7 +70,7 @@ slug = "guarded"
 command = "echo private"
 approval = true
 """ + "".join(
-    f'[[triggers]]\nslug = "{name}"\nagent = "{name}"\ntimeout = "9m"\n'
+    f'[[triggers]]\nslug = "{name}"\nagent = "{name}"\ntimeout = "9m"\nnotify = []\n'
     for name in ("firer", "planner", "boxed", "boxed-firer", "handler", "flow")
 )
 SOON = {"at": "2999-01-01T00:00:00Z"}
@@ -212,6 +212,7 @@ def test_a_run_creates_lists_and_deletes_only_its_own_follow_ups(api):
             "trigger:planner",
             "9m",
         ]
+        assert made["notify"] == []
         assert api.get("/api/triggers/later/changes")["changes"][0]["caller"] == f"run:{run.id}"
         assert [each["slug"] for each in run.ok("GET", "/api/triggers")["triggers"]] == ["later"]
         assert stranger.ok("GET", "/api/triggers", params={"show_deleted": True})["triggers"] == []

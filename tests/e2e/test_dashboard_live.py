@@ -167,3 +167,15 @@ def test_many_tabs_do_not_use_up_the_browsers_six_connections(daemon, visitor):
 
     button(tabs[0], "Sign out").click()
     expect(tabs[-1].get_by_text("triggerctl dashboard")).to_be_visible()
+
+
+def test_a_trigger_turns_overdue_and_a_notifier_says_why_it_cannot_send(daemon, visitor):
+    visitor.expects_failed_requests = True
+    config = f'{API}[notifiers.ops]\nurl_env = "UNSET_URL"\n{JOB}'
+    page = visitor.sign_in(daemon.start(config))
+    expect(row(page, "job")).not_to_contain_text("Overdue")
+    daemon.reload(f'{config}expect_every = "3s"')
+    expect(row(page, "job")).to_contain_text("Overdue")
+    expect(page.get_by_text("1 overdue trigger")).to_be_visible()
+    button(panel(page, "Notifiers"), "Send a test: ops").click()
+    expect(page.get_by_text("did not get through: the secret UNSET_URL is unset")).to_be_visible()

@@ -102,7 +102,8 @@ def test_from_the_config_to_the_mailbox_through_an_outage_and_a_crash(daemon, sm
     web.status = 200
     daemon.start()
     wait_for(lambda: not daemon.get("/api/status")["outbox"])
-    assert [post["type"] for post in web.posts] == ["failure"] and len(smtp.mails) == 2
+    assert {post["type"] for post in web.posts} == {"failure"}  # twice, if the crash met a try under way
+    assert len(smtp.mails) == 2
     assert TOKEN not in json.dumps([*shown, daemon.log, test.stderr])
     assert not any(TOKEN.encode() in path.read_bytes() for path in daemon.state_dir.glob("triggerd.db*"))
     assert daemon.api.post("/api/notifiers/chap/test").json()["error"]["message"].endswith("mean 'chat'?")

@@ -77,6 +77,8 @@ def follow_up_keys(given: dict[str, Any], run: Run, family: Family, catalog: Cat
     if sponsor.approval:  # also a predicate, which cannot judge what the agent has written
         fixed |= {"approval": True, "approval_timeout": format_duration(sponsor.approval_timeout)}
     limits = {key: getattr(sponsor, key) for key in ("timeout", "idle_timeout")}
+    if sponsor.notify is not None:  # whoever hears of the trigger hears of what it leaves for later
+        fixed |= {"notify": [name for name in sponsor.notify if name in catalog.config.notifiers]}
     return keys | fixed | {key: format_duration(value) for key, value in limits.items() if value}
 
 
