@@ -31,6 +31,11 @@ slug = "yearly"
 cron = "@yearly"
 
 [[triggers]]
+slug = "guarded"
+secret_env = "HOOK_SECRET"
+approval = true
+
+[[triggers]]
 slug = "held"
 command = "echo first; sleep 60"
 
@@ -97,6 +102,11 @@ def test_it_calls_every_route_that_the_api_describes(shared, monkeypatch):
         ended = next(e for e in events if e["type"] == "run.finished" and e["run_id"] == held)
     assert ended["status"] == "cancelled"
     assert held in [run["id"] for run in client.list_runs(status="cancelled")]
+
+    first, second = (shared.deliver("guarded").json()["run_id"] for _ in range(2))
+    version = next(client.approvals())["approval"]["version"]
+    assert client.approve(first, version=version)["decided_by"]
+    assert client.reject(second, message="no")["reason"] == "rejected"
 
     assert client.mint_connection_secret("logs").startswith("whsec_")
     assert client.ingest("app", [{"body": "a"}, {"body": "b"}])["rows"] == 2

@@ -92,6 +92,7 @@ async def test_the_environment_has_the_runs_facts_and_only_the_listed_secrets(ri
     await rig.run(
         'env; printf INPUT=; cat "$TRIGGERD_INPUT"',
         secrets=["KEY"],
+        mask_secrets=False,
         env={"ASKED": "{{ prompt }}"},
         prompt="hello",
         variables={"input": [1]},

@@ -21,11 +21,11 @@ async def test_a_member_that_cannot_run_ends_the_workflow_and_keeps_the_cost_so_
 
 
 async def test_members_share_the_workspace_and_keep_their_own_settings(rig):
-    rig.secrets = {"KEY": "k"}
+    rig.secrets = {"KEY": "the-key"}
     rig.agent("write", command="echo $A$B$KEY > note", env={"B": "own"}, secrets=["KEY"])
     rig.agent("read", command="echo $(cat note) $A$B$KEY", workspace="temp")
     outcome = await rig.run(steps=["write", "read"], env={"A": "a", "B": "b"}, workspace="temp")
-    assert outcome.summary == "aownk ab"
+    assert outcome.summary == "aown*** ab"
 
 
 async def test_the_shorter_of_the_workflows_and_the_members_timeouts_holds(rig):
