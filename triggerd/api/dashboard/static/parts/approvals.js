@@ -26,7 +26,7 @@ const quoted = (word) => (/^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replac
 
 export function whatWouldRun({ id, approval }) {
   if (!approval) return null;
-  const line = ({ agent, argv }) => `${agent ? `# ${agent}\n` : ""}${argv.map(quoted).join(" ")}`;
+  const line = ({ agent, argv }) => `${approval.commands.length > 1 || agent ? `# ${agent ?? "command"}\n` : ""}${argv.map(quoted).join(" ")}`;
   return [
     panel("What will run", null, textBlock(approval.commands.map(line).join("\n"))),
     textPanel("Prompt to be given", approval.prompt, `run-${id}`),

@@ -10,7 +10,7 @@ const SHOWN_ELSEWHERE = new Set([
   ...["slug", "name", "description", "labels", "status", "status_reason", "defined_in", "url", "when"],
   ...["next_run_at", "last_run_at", "last_status", "last_refusal", "recent", "run_count", "queued", "running"],
   ...["cost_usd", "cost_today_usd", "created_at", "updated_at", "deleted_at"],
-  ...["overdue", "last_success_at", "notify"],
+  ...["overdue", "last_success_at", "notify", "duplicates", "rate_limited_until", "warnings"],
 ]);
 const CODE_KEYS = ["command", "handler", "gate", "filter", "predicate", "prompt", "input"];
 const SANDBOX_KEYS = ["sandbox", "agent_sandbox"];
