@@ -22,6 +22,10 @@ chmod +x .venv/bin/python; touch .venv/.with-dist
 PUBLISH = "git -C /root/payload/origin branch -f main {version}"
 
 
+def has_release():
+    return subprocess.run(["git", "cat-file", "-e", RELEASE], cwd=ROOT, capture_output=True).returncode == 0
+
+
 def prepare(payload):
     origin = payload / "origin"
     origin.mkdir(parents=True)
@@ -36,9 +40,10 @@ def prepare(payload):
         run(sys.executable, "-B", "-m", "triggerd.bundle.build", payload / "builds" / version)
 
     run("git", "init", "-b", "work")
-    run("tar", "-x", input=subprocess.check_output(["git", "archive", RELEASE, *_INSTALLED], cwd=ROOT))
-    publish("released")
-    run("git", "rm", "-r", ".")
+    if has_release():
+        run("tar", "-x", input=subprocess.check_output(["git", "archive", RELEASE, *_INSTALLED], cwd=ROOT))
+        publish("released")
+        run("git", "rm", "-r", ".")
     for name in _INSTALLED:
         if (ROOT / name).is_dir():
             shutil.copytree(ROOT / name, origin / name, ignore=shutil.ignore_patterns("__pycache__"))

@@ -1,5 +1,7 @@
 """An installation of the first release, with drop-ins of its own, through an upgrade."""
 
+import pytest
+
 from tests.systemd import releases
 from tests.systemd.jobs import LONG, finish_whole, start_long
 
@@ -21,6 +23,7 @@ grep -o "triggerd[-a-z]*.service" /proc/self/cgroup
 """
 
 
+@pytest.mark.skipif(not releases.has_release(), reason="this checkout's history lacks the release")
 def test_its_drop_ins_hold_for_jobs_after_the_upgrade_and_after_the_switch(machine):
     def publish():
         return machine.output(machine.fire("publish", wait=True)["id"]).splitlines()

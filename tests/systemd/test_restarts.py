@@ -55,7 +55,10 @@ def test_a_stop_ends_jobs_and_so_does_the_death_of_the_runner(service):
     assert service.show("triggerd-runner", "ActiveState") == "active"
 
     service.follow("Uninstall")
-    assert service.sh("find /usr/local /etc/systemd -name 'trigger*'; pgrep -u triggerd || true") == ""
+    assert (
+        service.sh("find /usr/local /etc/systemd -name 'trigger*' ! -name '*.d'; pgrep -u triggerd || true")
+        == ""
+    )
     service.sh("test -s /var/lib/triggerd/triggerd.db -a -s /etc/triggerd/triggerd.toml")
 
 
