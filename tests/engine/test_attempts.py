@@ -184,3 +184,11 @@ async def test_cancelling_the_run_that_met_a_limit_lets_the_next_one_try(rig, jo
         await rig.event()
         await engine.cancel(1, "by hand")
         assert await rig.calm() == ["cancelled", "running"]
+
+
+async def test_a_fire_by_hand_is_told_of_a_reset_that_lies_past_limit_wait(rig, jobs):
+    async with rig.up(hook(agent="default2"), extra=PRESET):
+        await rig.event()
+        await rig.end(jobs, 1, "failed", **limited(NOON + 7 * 86400))
+        await rig.by_hand()
+        assert (await rig.runs())[1].summary.endswith("try again after 2027-03-08T12:00:00Z")

@@ -110,8 +110,8 @@ class Queue(Table):
 
     def limited_agents(self) -> dict[str, float]:
         """The agents that a provider's limit holds, and until when. It does while one of their runs waits for it."""
-        query = """SELECT limited_agent, max(not_before) FROM runs INDEXED BY runs_limited
-                   WHERE waiting_for = 'rate_limit' GROUP BY limited_agent"""
+        query = """SELECT limited_agent, max(max(not_before, coalesce(limit_resets_at, 0)))
+                   FROM runs INDEXED BY runs_limited WHERE waiting_for = 'rate_limit' GROUP BY limited_agent"""
         return dict(self.db.execute(query))
 
     def share_limit(self, run: Run) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from msgspec.structs import replace
 
 from triggerd.model.fire import Fire
-from triggerd.model.run import Outcome, Run
+from triggerd.model.run import Outcome, ProviderLimit, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.vocabulary import WaitingFor
 from triggerd.store.table import Table, decode, encode
@@ -136,8 +136,8 @@ class Runs(Table):
         """A run that was running waits again. `waiting` holds the fields that say for what."""
         return self._move(
             run,
-            "waiting_since = :now",
-            {"now": now},
+            "waiting_since = :now, limit_resets_at = :reset",
+            {"now": now, "reset": outcome.cause.until if isinstance(outcome.cause, ProviderLimit) else None},
             status="queued",
             exit_code=outcome.exit_code,
             summary=outcome.summary,

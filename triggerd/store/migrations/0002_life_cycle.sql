@@ -109,6 +109,7 @@ ALTER TABLE runs ADD COLUMN gate_only INTEGER NOT NULL DEFAULT 0;  -- this start
 ALTER TABLE runs ADD COLUMN superseded_by INTEGER;                 -- a newer run, so this one is not tried again
 ALTER TABLE runs ADD COLUMN limited_since REAL;                    -- when a provider's limit first held it up
 ALTER TABLE runs ADD COLUMN limited_agent TEXT;
+ALTER TABLE runs ADD COLUMN limit_resets_at REAL;                  -- as its provider said, even past limit_wait
 ALTER TABLE runs ADD COLUMN start_cost REAL;                       -- what this start has added to cost_usd
 ALTER TABLE runs ADD COLUMN start_tokens INTEGER;
 ALTER TABLE runs ADD COLUMN peak_memory INTEGER;                   -- bytes
