@@ -129,3 +129,15 @@ async def test_logs_that_a_restored_database_does_not_know_are_removed_and_their
         assert [path.name for path in logs.iterdir()] == ["1.log"]
     async with rig.up():
         assert (await rig.event()).run_id == 8
+
+
+async def test_what_ended_by_a_clock_that_was_a_year_ahead_ages_from_the_correction(rig):
+    async with rig.up(hook(keep="1h")) as engine:
+        await rig.advance(365 * 86400)
+        await rig.event()
+        await rig.settled()
+        for step, kept in [(-365 * 86400, ["completed"]), (3601, [])]:
+            await rig.advance(step)
+            await rig.advance(0)
+            await engine.retention.prune_once(sweep=True)
+            assert await rig.statuses() == kept

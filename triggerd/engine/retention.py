@@ -11,6 +11,7 @@ from triggerd.engine.activity import Activity
 from triggerd.engine.catalog import InForce
 from triggerd.engine.disk import GRACE, Disk
 from triggerd.engine.outbox import to_connection, to_monitor, to_notifier
+from triggerd.engine.scheduler import CORRECTION
 from triggerd.logs.logs import Logs
 from triggerd.model.errors import Unavailable
 from triggerd.model.state import TriggerState
@@ -49,7 +50,9 @@ def expendable(tables: Tables, state: TriggerState, keep: Keep, now: float) -> E
         return Expendable([])
     if isinstance(keep, float):
         runs = oldest((*_REAL, "skipped"))
-        left = [max(keep, GRACE) - (now - ended) for _, ended in runs]
+        # What ended by a clock that was far ahead ages from the correction, or it would block all behind it.
+        ends = [ended if ended <= now + CORRECTION else state.corrected_at or ended for _, ended in runs]
+        left = [max(keep, GRACE) - (now - ended) for ended in ends]
         ripe = [run_id for (run_id, _), seconds in zip(runs, left, strict=True) if seconds <= 0]
         return Expendable(ripe, any(0 < seconds < PERIOD * SWEEP_EVERY for seconds in left))
     # Skipped runs have an allowance of their own, so that they never push out real ones.

@@ -137,6 +137,7 @@ class Scheduler:
             ahead = tx.triggers.ahead_of(tx.now + (0 if seen else CORRECTION))
             if seen or ahead:
                 tx.dedupe.restart_windows_from(tx.now)
+            tx.triggers.note_correction(tx.now, ran_after=tx.now + CORRECTION)
             for state in ahead:
                 trigger = self._in_force.for_writes.triggers.get(state.slug)
                 if trigger and trigger.at and (state.fired or state.last_slot):

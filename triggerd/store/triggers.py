@@ -99,6 +99,12 @@ class Triggers(Table):
     def ahead_of(self, instant: float) -> list[TriggerState]:
         return self._states("WHERE present AND cursor > ?", instant)
 
+    def note_correction(self, now: float, ran_after: float) -> None:
+        self.db.execute(
+            "UPDATE triggers SET corrected_at = ? WHERE last_run_at > ? AND corrected_at IS NULL",
+            (now, ran_after),
+        )
+
     def assign_origins(self, in_files: Iterable[str], with_own_secret: Iterable[str]) -> None:
         """Format 1 did not say whose a slug was if the API had defined it, since a file may have too.
 
