@@ -19,6 +19,9 @@ command = "cat"
 type = "rows"
 pending = true
 
+[notifiers.logs]
+url_env = "UNSET_URL"
+
 [connections.ci]
 type = "deploys"
 pending = true
@@ -111,6 +114,9 @@ def test_it_calls_every_route_that_the_api_describes(shared, monkeypatch):
     assert client.mint_connection_secret("logs").startswith("whsec_")
     assert client.ingest("app", [{"body": "a"}, {"body": "b"}])["rows"] == 2
     assert client.deployed("example/shop", "production", "abc1234")["matched"] == 1
+
+    with pytest.raises(ApiError, match="UNSET_URL is unset"):
+        client.notify("logs")
 
     assert client.health()["triggers_enabled"] and client.status()["pid"] == shared.process.pid
     assert client.caller()["role"] == "admin"
