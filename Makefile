@@ -16,7 +16,7 @@ SOURCES := $(shell find triggerd ctl -type f -not -path '*/__pycache__/*')
 AGENT_CLIS ?= .agent-clis
 AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.353 @openai/codex@0.177.3 @google/gemini-cli@0.72.0 opencode-ai@1.19.5
 
-.PHONY: demo test test-agents test-systemd lint soak bench dist install uninstall clean
+.PHONY: demo test test-agents test-systemd github-openapi lint soak bench dist install uninstall clean
 
 demo: $(VENV)/.with-run
 	@sh config/demo.sh $(BIN)
@@ -31,6 +31,11 @@ test-agents: $(VENV)/.with-test
 	AGENT_CLIS="$(AGENT_CLIS)" tests/agents/boxed.sh $(BIN)/pytest -q $(or $(ARGS),tests/agents)
 test-systemd: $(VENV)/.with-test $(VENV)/.with-dist
 	VM_DIR="$${VM_DIR:-build/vm}" $(BIN)/pytest -v --timeout=3600 $(or $(ARGS),tests/systemd)
+
+# Writes anew the part of GitHub's published description that the tests' stand-in is held to.
+github-openapi: $(VENV)/.with-test
+	npm install --no-audit --no-fund --no-save --prefix build/openapi @octokit/openapi@24.0.0
+	$(BIN)/python -m tests.github.description build/openapi/node_modules/@octokit/openapi
 
 lint: $(VENV)/.with-lint $(VENV)/.with-dist
 	$(BIN)/ruff check .

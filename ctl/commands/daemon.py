@@ -134,6 +134,11 @@ def _show_connections(screen: Screen, connections: list[ConnectionJson]) -> None
     screen.line()
     show_table(screen, _CONNECTION_COLUMNS, map(_connection_row, connections))
     for connection in connections:
+        if recovered := connection.get("recovered"):
+            screen.line()
+            screen.say(
+                Span(connection["name"], BOLD), f" recovered {recovered:,} of the deliveries it had missed."
+            )
         if error := connection["last_error"]:
             when = f", {relative(at)}" if (at := connection["last_error_at"]) else ""
             screen.line()

@@ -83,6 +83,7 @@ def _fields(run: RunDetailJson) -> list[tuple[str, Text | None]]:
         ("Conversation", run.get("conversation")),
         ("Session", run.get("session_id")),
         ("Branch", run["branch"]),
+        ("Pull request", run.get("pull_request_url")),
     ]
 
 

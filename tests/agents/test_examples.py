@@ -1,17 +1,13 @@
-"""The README's example and the recipes that use a preset, with the real CLI. Only paths and waits are changed."""
+"""The recipes that use a preset, with the real CLI. Only paths and waits are changed."""
 
 import json
 import re
 
 import pytest
 
-from tests.agents.shop import open_pull_request, shop
+from tests.agents.shop import shop
 from tests.e2e.test_recipes import recipe
-from tests.harness import ROOT, SECRET
 from tests.runner.repositories import files_on
-
-IN_THE_PULL_REQUEST = {"new.py": "only in the pull request\n"}
-EVENT = {"X-GitHub-Event": "pull_request"}
 
 
 @pytest.fixture
@@ -23,38 +19,6 @@ def gh(agent_daemon):
     program.chmod(0o755)
     agent_daemon.env |= {"PATH": f"{program.parent}:{agent_daemon.env['PATH']}", "GH_TOKEN": "a-token"}
     return calls
-
-
-def opened(daemon, box):
-    commit = open_pull_request(shop(daemon), 7, IN_THE_PULL_REQUEST)
-    box.model.default_script = {
-        "calls": [{"shell": "gh pr diff 7"}, {"shell": "touch x"}, {"read": "new.py"}]
-    }
-    return {"action": "opened", "number": 7, "pull_request": {"title": "Add", "head": {"sha": commit}}}
-
-
-def test_the_readmes_review_reads_a_file_that_only_the_pull_request_has(agent_daemon, box, gh):
-    event = opened(agent_daemon, box)
-    example = re.search(r"^```toml\n(.*?)^```", (ROOT / "README.md").read_text(), re.M | re.S)[1]
-    agent_daemon.start(
-        example.replace("/srv/shop", str(agent_daemon.folder / "shop")).replace('"30s"', '"10ms"')
-    )
-    secret = json.loads(agent_daemon.ctl("--json", "secret", "review").stdout)["secret"]
-    assert agent_daemon.deliver("review", event, EVENT, secret).status_code == 202
-    [run] = agent_daemon.wait_runs("review")
-    assert (run["status"], run["branch"]) == ("completed", None)
-    assert "only in the pull request" in run["summary"]
-    assert run["warnings"] == ["claude was denied Bash (touch x)."]
-    assert gh.read_text() == "pr diff 7\n"
-
-
-def test_the_review_recipe_posts_what_it_read_in_the_pull_request(agent_daemon, box, gh):
-    event = opened(agent_daemon, box)
-    agent_daemon.env["GITHUB_HOOK_SECRET"] = SECRET
-    agent_daemon.start(recipe(agent_daemon, "pull-request-review", {'"2m"': '"10ms"'}))
-    agent_daemon.deliver("review-pr", event, EVENT)
-    assert [run["status"] for run in agent_daemon.wait_runs("review-pr")] == ["completed"]
-    assert re.match("pr diff 7\npr comment 7 --body .*only in the pull request", gh.read_text())
 
 
 def test_the_nightly_digest_reads_the_log_and_is_pushed(agent_daemon, box):

@@ -50,21 +50,6 @@ def test_the_nightly_digest_lands_on_a_pushed_branch(daemon, stand_in):
     assert files_on(daemon.folder / "remote.git", run["branch"]) == ["DIGEST.md", "README"]
 
 
-def test_a_burst_of_pushes_to_a_pull_request_gets_one_review(daemon, stand_in):
-    git(make_repository(daemon.folder), "push", "-q", "origin", "main:refs/pull/7/head")
-    claude, gh = stand_in("claude", f"echo '{ANSWER}'"), stand_in("gh")
-    daemon.env["GITHUB_HOOK_SECRET"] = SECRET
-    daemon.start(recipe(daemon, "pull-request-review"))
-    for sha in ("first", "second", "last"):
-        if sha == "last":  # only now is the wait cut short, so that a slow machine cannot split the burst
-            daemon.reload(recipe(daemon, "pull-request-review", {'debounce = "2m"': 'debounce = "100ms"'}))
-        body = {"action": "synchronize", "number": 7, "pull_request": {"head": {"sha": sha}}}
-        assert daemon.deliver("review-pr", body, {"X-GitHub-Event": "pull_request"}).status_code == 202
-    assert [run["status"] for run in daemon.wait_runs("review-pr", 3)] == ["skipped", "skipped", "completed"]
-    assert "Review pull request 7 at last" in claude.read_text()
-    assert gh.read_text().startswith("pr comment 7 --body Looks fine.\n")
-
-
 def test_the_poll_starts_its_agent_only_when_the_gate_finds_work(daemon, stand_in):
     make_repository(daemon.folder)
     claude = stand_in("claude", f"echo '{ANSWER}'")

@@ -100,7 +100,10 @@ def _secrets(engine: Engine, tables: Tables) -> Findings:
     wanted = [(slug, trigger.secrets) for slug, trigger in engine.triggers.items()]
     wanted += [(name, (*agent.secrets, agent.secret_env or "")) for name, agent in config.agents.items()]
     wanted += [(slug, (trigger.verify_token_env or "",)) for slug, trigger in engine.triggers.items()]
-    wanted += [(name, (connection.bot_token_env or "",)) for name, connection in config.connections.items()]
+    wanted += [
+        (name, (connection.bot_token_env or connection.token_env or "",))
+        for name, connection in config.connections.items()
+    ]
     wanted += [(f"api.tokens.{name}", (token.secret_env,)) for name, token in config.api.tokens.items()]
     for subject, names in wanted:
         for name in filter(None, names):

@@ -130,6 +130,7 @@ def _connection(context: Context, connection: Connection) -> wire.ConnectionJson
         "seen": health.seen,
         "matched": health.matched,
         "rejected": health.rejected,
+        "recovered": health.recovered_deliveries,
         "last_event_at": maybe_iso(health.last_event_at),
         "last_error": fault or health.last_error,
         "last_error_at": maybe_iso(health.last_error_at),

@@ -6,6 +6,7 @@ from triggerd.config.coercion import misplaced
 from triggerd.config.commands import command_risk
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
+from triggerd.config.github import github_warnings
 from triggerd.config.notifiers import notify_warnings
 from triggerd.config.presets import PRESETS_WITHOUT_COST, PRICE_EXAMPLE, preset_warnings
 from triggerd.config.rules import SECRET_SOURCES, needs
@@ -59,6 +60,8 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
         yield from secret_warnings(trigger)
     if trigger.listens_to and config.connections[trigger.listens_to].type == "slack":
         yield from _slack_warnings(trigger, config)
+    if trigger.type == "github":
+        yield from github_warnings(trigger, config)
 
 
 def _idle_keys(trigger: Trigger) -> Iterator[BadKey]:

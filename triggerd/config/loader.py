@@ -28,7 +28,6 @@ from triggerd.config.tables import parse_agent, parse_api, parse_connection, par
 from triggerd.config.triggers import build_trigger
 from triggerd.model.config import Config, Problem
 from triggerd.model.errors import InvalidValue
-from triggerd.model.trigger import CONNECTION_TYPES
 
 __all__ = ["ConfigError", "load_config"]
 
@@ -224,7 +223,7 @@ class _Loader:
             return
         if name := trigger.listens_to:
             connection = self._config.connections.setdefault(name, self._previous.connections[name])
-            if connection.type != CONNECTION_TYPES[trigger.type]:
+            if connection.type != self._previous.connections[name].type:
                 return
         if trigger.agent_name not in self._config.agents:
             self._keep_agent(trigger.agent_name)

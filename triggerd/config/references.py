@@ -40,6 +40,10 @@ def find_connection(values: dict[str, Any], config: Config) -> Connection:
     wanted = CONNECTION_TYPES[values["type"]]
     fitting = [name for name, connection in config.connections.items() if connection.type == wanted]
     name = values.get("connection")
+    if wanted == "deploys":  # GitHub reports those too, but takes no trigger away from a deploys connection
+        github = [other for other, connection in config.connections.items() if connection.type == "github"]
+        if github and (name in github or not (name or fitting)):
+            wanted, fitting = "github", github
     if name is None:
         if not fitting:
             raise BadKey("connection", f'needs a working [connections.NAME] with type = "{wanted}"; add one')

@@ -62,7 +62,10 @@ class Secrets:
                 trigger.secret_env, trigger.secrets, [trigger.verify_token_env, trigger.ping_url_env]
             )
         for connection in self._config.connections.values():
-            names.update(connection.secret_env, [connection.bot_token_env, connection.verify_token_env])
+            names.update(
+                connection.secret_env,
+                [connection.bot_token_env, connection.token_env, connection.verify_token_env],
+            )
         for agent in self._config.agents.values():
             names.update(agent.secrets, [agent.secret_env])
         names.update(notifier.url_env for notifier in self._config.notifiers.values())

@@ -11,6 +11,7 @@ from triggerd.config.coercion import check_applies, known_home, read_keys
 from triggerd.config.commands import check_command
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
+from triggerd.config.github import check_connection
 from triggerd.config.locations import absolute, default_socket, default_state_dir
 from triggerd.config.notifiers import check_notify_keys, read_notifier
 from triggerd.config.presets import check_preset
@@ -69,13 +70,15 @@ def _check_workspace(values: dict[str, Any], folder: str) -> None:
             raise needs("setup", "workspace")
         check_command("setup", values["setup"])
     if values.get("workspace") != "git":
-        for key in ("repository", "base", "fetch", "push"):
+        for key in ("repository", "base", "fetch", "push", "pull_request", "connection"):
             if key in values:  # an error, or the agent would work outside the worktree that was meant
                 raise needs(key, 'workspace = "git"')
     elif "repository" not in values:
         raise BadKey("workspace", 'a git workspace needs repository = "/path/to/checkout"')
     else:
         values["repository"] = _repository(values["repository"], folder)
+    if values.get("pull_request") and not values.get("push"):
+        raise needs("pull_request", "push = true")
     if values.get("base", "").startswith("-"):
         raise BadKey("base", "must be a branch, a tag or a commit, such as origin/main")
 
@@ -98,6 +101,8 @@ def parse_connection(name: str, raw: dict[str, Any], folder: str, config: Config
     check_authentication(values)
     own_scheme = find_scheme(values, config)
     check_secret_names(values, "bot_token_env")
+    if values["type"] == "github":
+        check_connection(values)
     if "api_url" in values:
         check_url("api_url", values["api_url"])
         values["api_url"] = values["api_url"].rstrip("/")

@@ -14,6 +14,7 @@ from triggerd.config.coercion import check_applies, read_keys
 from triggerd.config.commands import check_command
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
+from triggerd.config.github import check_token_use, check_trigger
 from triggerd.config.notifiers import check_notify_keys
 from triggerd.config.references import check_agent, check_chains, find_connection
 from triggerd.config.rules import SECRET_SOURCES, check_authentication, check_process, parsed
@@ -55,6 +56,7 @@ _TYPE_OF_KEY: dict[str, TriggerType] = {
     "at": "once",
     **dict.fromkeys(("auth", *SECRET_SOURCES), "webhook"),
     **dict.fromkeys(("table_name", "predicate"), "row"),
+    **dict.fromkeys(("events", "mention"), "github"),
     **dict.fromkeys(("repository", "environment", "sha"), "post_deploy"),
     "slack_handle": "slack_agent_mentioned",
     "channels": "slack_message_posted",
@@ -62,6 +64,7 @@ _TYPE_OF_KEY: dict[str, TriggerType] = {
 _REQUIRED = {
     "cron": ("cron", '"30 2 * * *"'),
     "interval": ("interval", '"5m"'),
+    "github": ("events", '["pull_request.opened"]'),
     "once": ("at", '"2027-03-01T09:30:00"'),
 }
 
@@ -116,6 +119,7 @@ def build_trigger(
         check_chains(values, known_slugs)
     listens_to = _check_listener(values, config) if kind in CONNECTION_TYPES else None
     trigger = Trigger(**values, defined_in=defined_in, folder=folder, zone=zone, listens_to=listens_to)
+    check_token_use(trigger, config)
     if is_minted(trigger.slug):
         from triggerd.schedule.words import name_for
 
@@ -216,6 +220,8 @@ def _check_work(values: dict[str, Any], config: Config, folder: str) -> None:
 
 def _check_listener(values: dict[str, Any], config: Config) -> str:
     """Returns the name of its connection."""
+    if values["type"] == "github":
+        check_trigger(values)
     if "sha" in values:
         values["sha"] = values["sha"].lower()
     return find_connection(values, config).name

@@ -142,6 +142,8 @@ def leaves_a_run(skip: Skip, source: Source) -> bool:
 
 
 def _filtered(trigger: Trigger, fire: Fire, situation: Situation) -> Skip | None:
+    if fire.unwanted:
+        return Skip("filtered", fire.unwanted)
     if trigger.filter is None:
         return None
     predicate = compile_predicate(trigger.filter)

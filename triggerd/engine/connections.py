@@ -1,11 +1,13 @@
 """How each connection is doing."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from triggerd.engine.alarm import Clock
 
 log = logging.getLogger(__name__)
+
+MAX_SHOWN = 5
 
 
 @dataclass(slots=True)
@@ -15,10 +17,12 @@ class ConnectionHealth:
     seen: int = 0
     matched: int = 0
     rejected: int = 0
+    recovered_deliveries: int = 0
     last_event_at: float | None = None
     last_error: str | None = None
     last_error_at: float | None = None
     degraded: bool = False
+    _faults: dict[str, str] = field(default_factory=dict)
 
     def failed(self, message: str, degraded: bool = False) -> None:
         if degraded and (not self.degraded or message != self.last_error):
@@ -29,6 +33,26 @@ class ConnectionHealth:
 
     def recovered(self) -> None:
         self.degraded = False
+
+    def note_fault(self, part: str, message: str | None) -> None:
+        """For a connection that can be at fault in several ways at once. None says that this part works."""
+        if message == self._faults.get(part):
+            return
+        self._faults.pop(part, None)
+        if message:
+            self._faults[part] = message
+        if self._faults:
+            self.failed(". ".join(list(self._faults.values())[-MAX_SHOWN:]), degraded=True)
+        else:
+            self.recovered()
+
+    def forget_faults(self) -> None:
+        self._faults.clear()
+        self.recovered()
+
+    def gave_up(self, message: str) -> None:
+        log.warning("connection %s: %s", self.name, message, extra={"connection": self.name})
+        self.failed(message)
 
 
 class Connections(dict[str, ConnectionHealth]):

@@ -48,17 +48,21 @@ def keys_of(trigger: Trigger, fire: Fire, now: float) -> FireKeys:
                 if key == "conversation":  # what is left of the key would put strangers into one
                     rendered[key], effect = "", "it is part of no conversation"
                 warnings.append(f"{key}: a fire had no {shorten(', '.join(missing), 200)}, so {effect}.")
+    apart = "\0unapproved\0" if fire.needs_approval else ""  # a stranger's fire takes no member's place
     dedupe = []
     # `dedupe_key = ""` asks for every repeat to run. Slack's are not repeats: one message comes in several forms.
     ignores_ids = trigger.dedupe_key == "" and automatic and fire.source != "slack"
     if fire.delivery_id and fire.delivery_id.strip() and not ignores_ids:
         dedupe.append(DedupeKey(digest_of(fire.delivery_id), "id", window, covers_skips=automatic))
     if rendered.get("dedupe_key", "").strip():
-        dedupe.append(DedupeKey(digest_of(rendered["dedupe_key"]), "template", window, covers_skips=False))
+        dedupe.append(
+            DedupeKey(digest_of(apart + rendered["dedupe_key"]), "template", window, covers_skips=False)
+        )
     follows_up = fire.payload.follows_up if trigger.conversation else None
-    conversation = follows_up or _conversation_key(rendered.get("conversation", ""))
+    known = fire.conversation if trigger.conversation else None
+    conversation = follows_up or known or _conversation_key(rendered.get("conversation", ""))
     within = f"{conversation}\0" if conversation and trigger.overlaps_by_conversation else ""
-    debounce = digest_of(within + rendered.get("debounce_key", "")) if debounces else None
+    debounce = digest_of(apart + within + rendered.get("debounce_key", "")) if debounces else None
     return FireKeys(dedupe, debounce, conversation, bool(rendered), " ".join(warnings) or None)
 
 

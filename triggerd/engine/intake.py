@@ -11,6 +11,7 @@ from triggerd.engine.approvals import asks_approval
 from triggerd.engine.catalog import InForce
 from triggerd.engine.conversations import turns
 from triggerd.engine.fire_keys import FireKeys, keys_of
+from triggerd.engine.github import latecomers, strangers
 from triggerd.engine.lifecycle import Lifecycle, warn
 from triggerd.engine.notifications.notices import Notices
 from triggerd.engine.outbox import Outbox
@@ -19,7 +20,7 @@ from triggerd.model.fire import Fire, variables
 from triggerd.model.run import Outcome, Run
 from triggerd.model.state import TriggerState, origin_of
 from triggerd.model.trigger import Trigger
-from triggerd.model.vocabulary import AUTOMATIC, BY_HAND
+from triggerd.model.vocabulary import AUTOMATIC, BY_HAND, FROM_GITHUB
 from triggerd.store.runs import Debounce
 from triggerd.store.tables import Transaction
 from triggerd.store.uploads import EncodedPayload
@@ -56,6 +57,9 @@ class Intake:
         self._note_missing_variables(tx, state, keys)
         seen = tx.dedupe.find(state.id, keys.dedupe, tx.now)
         earlier, since = (keys.debounce and tx.queue.debounced(state.id, keys.debounce)) or (None, None)
+        own_conversation = keys.conversation
+        if fire.needs_approval:
+            keys = keys._replace(conversation=None)
         conversation = turns.ongoing(tx, state, keys.conversation)
         if conversation and turns.waits_for_itself(tx, fire, conversation):
             conversation, keys = None, keys._replace(conversation=None, warning=turns.WOULD_WAIT_FOR_ITSELF)
@@ -95,6 +99,8 @@ class Intake:
                 return Receipt("duplicate", run_id=run_id)
             case Duplicate(run_id):  # a slot says why
                 decision = Skip("superseded", f"run {run_id} had the same dedupe_key")
+            case Wait() | Enqueue() if late := latecomers.overtaken(tx, trigger, state, fire, keys):
+                decision = late
         match decision:
             case Skip(reason, why) if not leaves_a_run(decision, fire.source):
                 return Receipt("skipped", reason, why=why)
@@ -119,6 +125,12 @@ class Intake:
         for key in remembered:
             tx.dedupe.remember(state.id, key, run.id, tx.now)
         if not run.ended:
+            if fire.needs_approval:
+                strangers.keep_apart(tx, run, own_conversation)
+            if fire.subject:
+                latecomers.note_arrival(tx, trigger, state, fire, keys, run)
+            if fire.source in FROM_GITHUB:
+                self.lifecycle.github.admitted(tx, trigger, fire, run)
             if keys.warning:
                 warn(tx, run, keys.warning)
             shown = {"input": fire.payload.value} if len(payload) <= MAX_EVENT_INPUT else {}
@@ -152,6 +164,7 @@ class Intake:
             return
         facts = self.lifecycle.facts(tx, run)
         trigger, state = facts.trigger, facts.state
+        run = strangers.let_in(tx, run, state)
         has_expired = run.waiting_for == "approval" and not run.approved_version
         if trigger is None or has_expired or run.starts or run.counted or run.source not in AUTOMATIC:
             self.lifecycle.apply(tx, run, CameDue(None))

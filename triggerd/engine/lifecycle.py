@@ -11,6 +11,8 @@ from triggerd.engine.activity import Activity
 from triggerd.engine.approvals import lacks_approval
 from triggerd.engine.catalog import InForce
 from triggerd.engine.conversations.turns import pass_turn, rivals_of
+from triggerd.engine.github.feedback import Feedback
+from triggerd.engine.github.strangers import is_strangers
 from triggerd.engine.notifications.notices import Notices
 from triggerd.engine.outbox import Outbox, to_connection
 from triggerd.engine.transitions import (
@@ -34,7 +36,7 @@ from triggerd.model.run import MAX_WARNINGS, Outcome, ProviderLimit, PushFailed,
 from triggerd.model.state import TriggerState
 from triggerd.model.trigger import Trigger
 from triggerd.model.vocabulary import AUTOMATIC
-from triggerd.runner.reports import GatePassed, Prompted, Report, SessionNamed, Spent, Stepped, Warned
+from triggerd.runner.reports import GatePassed, Prompted, Pushed, Report, SessionNamed, Spent, Stepped, Warned
 from triggerd.store.tables import Tables, Transaction
 
 log = logging.getLogger(__name__)
@@ -51,6 +53,7 @@ class Lifecycle:
         self._in_force = in_force
         self._activity = activity
         self._outbox = outbox
+        self.github = Feedback(outbox)
         self._notices = notices
         self._submit = submit
 
@@ -122,6 +125,8 @@ class Lifecycle:
                 self._book(tx, run, report)
             case Warned(warning):
                 warn(tx, run, warning)
+            case Pushed():
+                self.github.pushed(tx, run, self.facts(tx, run).trigger, report)
             case SessionNamed(session_id):
                 tx.runs.amend(run, session_id=session_id)
         if isinstance(report, Stepped | Spent | Warned):
@@ -145,6 +150,8 @@ class Lifecycle:
             return
         for run in rivals:
             if run.id >= newer.id or not (run.waiting_for == "approval" if asks else will_run):
+                continue
+            if asks and is_strangers(tx, newer) and not is_strangers(tx, run):
                 continue
             if run.status == "queued" and (run.starts or run.waiting_for == "approval"):
                 self.apply(tx, run, TurnedAway(superseded(newer.id, run.summary if run.starts else None)))
@@ -245,6 +252,10 @@ class Lifecycle:
                     tx.after_commit(self._activity.trigger_changed, state.slug, "paused")
                     if facts.trigger:
                         self._notices.paused_itself(tx, facts.trigger, state, run, why)
+            case then.ShowOnGitHub():
+                self.github.moved(tx, run)
+            case then.OpenPullRequest():
+                self.github.open_pull_request(tx, run)
             case then.Reply(connection):
                 self._reply(tx, run, connection)
             case then.Chain(slug, streak):
@@ -268,6 +279,8 @@ class Lifecycle:
         self._submit(tx, target, fire, msgspec.json.encode(payload))
 
     def _reply(self, tx: Transaction, run: Run, connection: str) -> None:
+        if self.github.reply(tx, run):
+            return
         payload = read_payload(tx.runs.payload(run.id))
         if payload.input_name != "slack" or payload.follows_up:  # whose question the thread never saw
             return

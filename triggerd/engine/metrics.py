@@ -113,6 +113,12 @@ def _in_memory(engine: Engine) -> Iterator[Metric]:
     yield _family(CounterMetricFamily, "notifications", "Messages that a service took.", "notifier", sent)
     failed = [([name], bool(each.error)) for name, each in health]
     yield _family(GaugeMetricFamily, "notifier_failing", "1 if its last try failed.", "notifier", failed)
+    recovered = [
+        ([name], engine.connections[name].recovered_deliveries) for name in engine.config.connections
+    ]
+    yield _family(
+        CounterMetricFamily, "recovered_deliveries", "Missed, and then fetched back.", "connection", recovered
+    )
     degraded = [([name], bool(engine.connection_fault(name))) for name in engine.config.connections]
     yield _family(
         GaugeMetricFamily, "connection_degraded", "1 while it cannot do its work.", "connection", degraded

@@ -4,8 +4,9 @@ import msgspec
 
 from triggerd.engine.dispatch import Started
 from triggerd.model.fire import read_payload, variables
+from triggerd.model.github import GitHubEvent, event_in, server_of
 from triggerd.model.vocabulary import AUTOMATIC
-from triggerd.runner.order import Continuation, Order
+from triggerd.runner.order import Continuation, GitLogin, Order, Revision
 
 
 def order_for(start: Started) -> Order:
@@ -21,6 +22,12 @@ def order_for(start: Started) -> Order:
         agent = msgspec.structs.replace(agent, max_cost=round(agent.max_cost - run.cost_usd, 12))
     members = {str(each.name): each for each in config.agents_within(agent.name)} if agent.steps else {}
     named = [name for each in (agent, *members.values()) for name in (*each.secrets, each.secret_env)]
+    logins = {
+        str(each.name): GitLogin(github.name, server_of(github.api_url), str(github.token_env))
+        for each in (agent, *members.values())
+        if each.workspace == "git" and (github := config.github_of(trigger, each))
+    }
+    named += [login.secret for login in logins.values()]
     return Order(
         run_id=run.id,
         attempt=run.attempt,
@@ -42,6 +49,8 @@ def order_for(start: Started) -> Order:
         variables=names,
         body=payload.body,
         secrets={name: value for name in named if name and (value := catalog.secrets.get(name))},
+        git_logins=logins,
+        revision=_revision(event) if (event := event_in(payload)) else None,
         hidden=catalog.hidden,
         private_paths=catalog.private_paths
         if any(each.sandbox for each in (agent, *members.values()))
@@ -49,3 +58,13 @@ def order_for(start: Started) -> Order:
         max_log=config.daemon.max_log,
         max_body=config.daemon.max_body,
     )
+
+
+def _revision(event: GitHubEvent) -> Revision | None:
+    if not (event.sha and event.ref):
+        return None
+    refs = [event.ref, *([f"refs/heads/{event.head_ref}"] if event.head_ref else [])]
+    if event.is_on_pull_request:
+        refs.append(event.ref.removesuffix("head") + "merge")
+    against = (event.base_ref if event.is_on_pull_request else None, event.base_sha)
+    return Revision(event.sha, tuple(refs), tuple(filter(None, against)))

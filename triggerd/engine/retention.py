@@ -149,5 +149,7 @@ class Retention:
         routes += [to_notifier(name, "") for name in catalog.config.notifiers]
         known = [route.destination for route in (*routes, *map(to_monitor, catalog.ping_secrets))]
         await self._db.write(lambda tx: tx.outbox.expire(tx.now - OUTBOX_PATIENCE, except_to=known))
+        while await self._db.write(lambda tx: tx.memos.expire(tx.now, BATCH)) == BATCH:
+            await trio.lowlevel.checkpoint()
         while await self._db.write(lambda tx: tx.dedupe.expire(tx.now, BATCH)) == BATCH:
             await trio.lowlevel.checkpoint()

@@ -1,10 +1,12 @@
 """The public listener's routes, and what the control API may ask of the sources behind them."""
 
+import trio
 from quart import Response
 
 from triggerd.engine.engine import Engine, Receipt
 from triggerd.host.web import create_app, json_answer, request_scope, text_answer
 from triggerd.ingress.deploys import Deploys
+from triggerd.ingress.github.endpoint import GitHub
 from triggerd.ingress.hooks import Hooks
 from triggerd.ingress.receiver import Receiver, request_headers
 from triggerd.ingress.rows.endpoints import Rows
@@ -28,6 +30,7 @@ class Ingress:
         self._deploys = Deploys(engine, self._receiver, subscriptions)
         self._rows = Rows(engine, self._receiver, subscriptions)
         self._slack = Slack(engine, self._receiver, subscriptions)
+        self._github = GitHub(engine, self._receiver, subscriptions, self._deploys)
 
         self.app = create_app("ingress")
         self.app.get("/healthz")(self._healthz)
@@ -36,7 +39,9 @@ class Ingress:
 
     async def serve(self) -> None:
         """Background work, until cancelled."""
-        await self._slack.serve()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._slack.workspaces.serve)
+            nursery.start_soon(self._github.accounts.serve)
 
     async def deployed(self, request: Deployed) -> list[Receipt]:
         return await self._deploys.announce(request)
@@ -82,6 +87,8 @@ class Ingress:
             match connection.type, rest.split("/", 1):
                 case "slack", [""]:
                     return await self._slack.receive(connection)
+                case "github", [""]:
+                    return await self._github.receive(connection)
                 case "deploys", [""]:
                     return await self._deploys.receive(connection)
                 case "rows", ["tables", table]:

@@ -84,6 +84,14 @@ def _id_in_body(body: Any, deploy: Deploy) -> str | None:
     return f"{deploy.repository}:{deploy.environment}:{deploy.sha}:{number}" if number else None
 
 
+def answer_receipts(receipts: list[Receipt], stored_status: int) -> Response:
+    statuses = {receipt.status for receipt in receipts}
+    status = next((s for s in ("fired", "queued", "duplicate", "skipped") if s in statuses), "ignored")
+    run_ids = [receipt.run_id for receipt in receipts if receipt.run_id is not None]
+    answer = {"status": status, "matched": len(receipts), "run_ids": run_ids}
+    return json_answer(answer, stored_status if status in ("fired", "queued") else 200)
+
+
 class Deploys:
     def __init__(self, engine: Engine, receiver: Receiver, subscriptions: Subscriptions) -> None:
         self._resends = Resends(engine)
@@ -101,21 +109,24 @@ class Deploys:
             return json_answer({"status": "ignored", "matched": 0, "run_ids": []})
         given_id = self._receiver.envelope(connection, headers).delivery_id(scheme, body)
         delivery_id = given_id or _id_in_body(body, deploy)
-        receipts = await self._fire(deploy, connection.name, delivery_id)
-        statuses = {receipt.status for receipt in receipts}
-        status = next((s for s in ("fired", "queued", "duplicate", "skipped") if s in statuses), "ignored")
-        run_ids = [receipt.run_id for receipt in receipts if receipt.run_id is not None]
-        answer = {"status": status, "matched": len(receipts), "run_ids": run_ids}
-        return json_answer(answer, scheme.stored_status if status in ("fired", "queued") else 200)
+        receipts = await self.fire(deploy, connection.name, delivery_id)
+        return answer_receipts(receipts, scheme.stored_status)
 
     async def announce(self, request: Deployed) -> list[Receipt]:
         self._subscriptions.check_reachable("deploys", request.connection)
         deploy = read_deploy(structs.asdict(request), {})
         if deploy is None:
             raise InvalidRequest("repository, environment and sha cannot be blank")
-        return await self._fire(deploy, request.connection, None)
+        return await self.fire(deploy, request.connection, None)
 
-    async def _fire(self, deploy: Deploy, connection: str | None, delivery_id: str | None) -> list[Receipt]:
+    async def fire(
+        self,
+        deploy: Deploy,
+        connection: str | None,
+        delivery_id: str | None,
+        occurred_at: float | None = None,
+        seen: int = 1,
+    ) -> list[Receipt]:
         triggers = [
             trigger for trigger in self._subscriptions.of("deploys", connection) if deploy.concerns(trigger)
         ]
@@ -123,10 +134,16 @@ class Deploys:
         async with self._resends.submission(
             delivery_id, str(connection), repr(deploy).encode()
         ) as submission:
-            fire = Fire(source="post_deploy", payload=payload, delivery_id=submission.id)
+            fire = Fire(
+                source="post_deploy",
+                payload=payload,
+                delivery_id=submission.id,
+                subject=f"{deploy.repository} {deploy.environment}".lower(),
+                occurred_at=occurred_at,
+            )
             receipts = await submission.fire_all([(trigger, fire) for trigger in triggers])
             self._subscriptions.count(
-                "deploys", connection, 1, {trigger.listens_to: 1 for trigger in triggers}
+                "deploys", connection, seen, {trigger.listens_to: 1 for trigger in triggers}
             )
             check_room(receipts)
         return receipts

@@ -48,6 +48,5 @@ class Subscriptions:
                     health.last_event_at = self._engine.now()
 
     def _names(self, kind: ConnectionType) -> list[str]:
-        return [
-            name for name, connection in self._engine.config.connections.items() if connection.type == kind
-        ]
+        kinds = (kind, "github") if kind == "deploys" else (kind,)
+        return [name for name, each in self._engine.config.connections.items() if each.type in kinds]

@@ -87,6 +87,10 @@ class AgentKeys(Struct, frozen=True, kw_only=True):
         Command | None, Key("Runs in the new workspace, before the agent.", only=_LOCAL, verbatim=True)
     ] = None
     push: Annotated[bool, Key("Push a branch that has commits.", only=_LOCAL)] = False
+    pull_request: Annotated[bool, Key("Open a pull request for a pushed branch.", only=_LOCAL)] = False
+    connection: Annotated[
+        str | None, Key("The github connection whose token fetches, pushes and opens it.", only=_LOCAL)
+    ] = None
 
 
 class Agent(AgentKeys, frozen=True, kw_only=True):

@@ -70,6 +70,13 @@ class Config(Struct, frozen=True, kw_only=True):
     def notifiers_of(self, trigger: Trigger) -> tuple[str, ...]:
         return self.daemon.notify if trigger.notify is None else trigger.notify
 
+    def github_of(self, trigger: Trigger, agent: Agent) -> Connection | None:
+        """The connection whose token serves that agent's git workspace."""
+        able = {name: each for name, each in self.connections.items() if each.token_env}
+        if agent.connection or trigger.listens_to in able:
+            return able.get(agent.connection or trigger.listens_to or "")
+        return next(iter(able.values())) if agent.pull_request and len(able) == 1 else None
+
     def limit_wait(self, trigger: Trigger | None, limited_agent: str | None) -> float:
         """The trigger's own, else that of the agent that was turned away, else that of its workflow."""
         if limited_agent is None:

@@ -5,9 +5,14 @@ from typing import Annotated, Literal
 from triggerd.model.keys import Authenticated, Key
 from triggerd.model.schemes import Scheme
 
-ConnectionType = Literal["slack", "deploys", "rows"]
+ConnectionType = Literal["slack", "deploys", "rows", "github"]
 
-_DEFAULT_SCHEMES: dict[ConnectionType, str] = {"slack": "slack", "deploys": "hmac", "rows": "token"}
+_DEFAULT_SCHEMES: dict[ConnectionType, str] = {
+    "slack": "slack",
+    "deploys": "hmac",
+    "rows": "token",
+    "github": "github",
+}
 
 
 class ConnectionKeys(Authenticated, frozen=True, kw_only=True):
@@ -20,7 +25,13 @@ class ConnectionKeys(Authenticated, frozen=True, kw_only=True):
     allowed_channels: Annotated[
         tuple[str, ...], Key("Channels that may fire; empty is any.", only=("slack",))
     ] = ()
-    api_url: Annotated[str, Key("Base URL of Slack's Web API.", only=("slack",))] = "https://slack.com/api"
+    token_env: Annotated[str | None, Key("Name of the secret with the token.", only=("github",))] = None
+    recover: Annotated[
+        tuple[str, ...], Key("Repositories or organizations whose missed events to fetch.", only=("github",))
+    ] = ()
+    api_url: Annotated[str, Key("Base URL of the service's API.", only=("slack", "github"))] = (
+        "https://slack.com/api"
+    )
 
     @property
     def default_scheme(self) -> str:

@@ -12,7 +12,7 @@ Command = str | tuple[str, ...]  # for /bin/sh -c, or a program and its argument
 
 BodyFormat = Literal["auto", "json", "form", "xml", "text"]
 
-RECEIVERS = ("webhook", "slack", "deploys", "rows")
+RECEIVERS = ("webhook", "slack", "deploys", "rows", "github")
 MANY = 1_000_000_000
 LONG_TEXT = 4 * 2**20
 

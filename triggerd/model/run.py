@@ -89,6 +89,7 @@ class Run(Struct, frozen=True):
     caller: str | None = None
     cancelled_by: str | None = None
     branch: str | None = None
+    pull_request_url: str | None = None
     session_id: str | None = None
     conversation_id: int | None = None
     conversation: str | None = None  # its key
@@ -145,6 +146,7 @@ class Run(Struct, frozen=True):
             "caller": self.caller,
             "cancelled_by": self.cancelled_by,
             "branch": self.branch,
+            "pull_request_url": self.pull_request_url,
             "scheduled_at": None if self.scheduled_at is None else iso_slot(self.scheduled_at),
             "created_at": iso(self.created_at),
             "started_at": None if self.started_at is None else iso(self.started_at),

@@ -9,7 +9,7 @@ from triggerd.model.values import is_large_json, locate, parsed, to_json
 VARIABLES = frozenset(
     {"trigger", "fired_at", "source", "input", "run", "previous", "prompt", "gate", "cron", "body"}
     | {"query", "headers", "actor", "message", "slack", "deploy", "row", "table"}
-    | {"raw_body", "form", "method"}
+    | {"raw_body", "form", "method", "github"}
 )
 
 # Backticks hold a key with a dot or a space in it, as in predicates.

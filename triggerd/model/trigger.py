@@ -21,10 +21,11 @@ from triggerd.model.schemes import Scheme
 
 TriggerType = Literal[
     "cron", "interval", "once", "webhook", "manual",
-    "post_deploy", "row", "slack_message_posted", "slack_agent_mentioned",
+    "post_deploy", "row", "slack_message_posted", "slack_agent_mentioned", "github",
 ]  # fmt: skip
 Overlap = Literal["skip", "queue", "latest", "replace"]
 Respond = Literal["ack", "result", "output"]
+Strangers = Literal["approve", "skip", "allow"]
 CatchUp = Literal["latest", "all", "none"]
 Keep = int | float | Literal["errors", "all"]  # a count, or (a float) an age in seconds
 
@@ -40,6 +41,7 @@ SCHEDULE_TYPES: frozenset[TriggerType] = frozenset({"cron", "interval", "once"})
 CONNECTION_TYPES: dict[TriggerType, ConnectionType] = {
     "post_deploy": "deploys",
     "row": "rows",
+    "github": "github",
     "slack_message_posted": "slack",
     "slack_agent_mentioned": "slack",
 }
@@ -48,6 +50,7 @@ _SCHEDULES = tuple(sorted(SCHEDULE_TYPES))
 _LISTENERS = tuple(CONNECTION_TYPES)
 _WEBHOOK = ("webhook",)
 _DEPLOY = ("post_deploy",)
+_GITHUB = ("github",)
 _POSTED = ("slack_message_posted",)
 _MENTIONED = ("slack_agent_mentioned",)
 _SLACK = _POSTED + _MENTIONED
@@ -152,8 +155,18 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     channels: Annotated[tuple[str, ...], Key("Slack channels, by name or id.", only=_SLACK)] = ()
     include_thread_replies: Annotated[bool, Key("Fire on replies in threads too.", only=_SLACK)] = True
     slack_handle: Annotated[str | None, Key("User group whose mention fires it.", only=_MENTIONED)] = None
-    reply: Annotated[bool, Key("Post the run's summary in the thread.", only=_SLACK)] = False
-    repository: Annotated[str | None, Key("The deployed repository, as owner/name.", only=_DEPLOY)] = None
+    reply: Annotated[bool, Key("Post the run's summary where it was asked for.", only=_SLACK + _GITHUB)] = (
+        False
+    )
+    events: Annotated[
+        tuple[str, ...], Key("GitHub's events, each with an optional .action.", only=_GITHUB)
+    ] = ()
+    mention: Annotated[str | None, Key("The word that a comment must begin with.", only=_GITHUB)] = None
+    strangers: Annotated[Strangers, Key("What becomes of an outsider's event.", only=_GITHUB)] = "approve"
+    commit_status: Annotated[bool, Key("Show the run as a status of its commit.", only=_GITHUB)] = False
+    repository: Annotated[
+        str | None, Key("The repository, as owner/name; for GitHub's events, a glob.", only=_DEPLOY + _GITHUB)
+    ] = None
     environment: Annotated[str | None, Key("The environment deployed to.", only=_DEPLOY)] = None
     delay: Annotated[Duration | None, Key("Wait after the deploy.", only=_DEPLOY)] = None
     sha: Annotated[str | None, Key("Fire once, when this commit is deployed.", only=_DEPLOY)] = None

@@ -14,7 +14,7 @@ WaitingFor = Literal[
 ]
 Source = Literal[
     "cron", "interval", "once", "webhook", "manual", "slack",
-    "post_deploy", "row", "invoke", "chain", "replay",
+    "post_deploy", "row", "github", "invoke", "chain", "replay",
 ]  # fmt: skip
 TriggerStatus = Literal["active", "paused", "disabled", "finished", "deleted"]
 Role = Literal["metrics", "read", "operate", "admin"]
@@ -25,6 +25,7 @@ FAILURES: frozenset[Status] = frozenset({"failed", "timed_out", "interrupted"})
 BY_HAND: frozenset[Source] = frozenset({"manual", "replay"})
 BY_A_RUN: frozenset[Source] = frozenset({"invoke", "chain"})
 AUTOMATIC: frozenset[Source] = frozenset(get_args(Source)) - BY_HAND - BY_A_RUN  # schedules and events
+FROM_GITHUB: frozenset[Source] = frozenset({"github", "replay"})  # those that can carry its event
 LOG_FRAMES = "application/vnd.triggerd.log-frames"  # a log that can be taken up again where it broke off
 
 

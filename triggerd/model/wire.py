@@ -55,6 +55,7 @@ class RunJson(TypedDict):
     not_before: str | None
     waiting_for: WaitingFor | None  # null unless it is queued
     warnings: list[str]
+    pull_request_url: str | None  # set a moment after it has completed
     session_id: str | None  # a preset's own id of its conversation
     decided_by: str | None  # who approved or rejected it
     decided_at: str | None
@@ -224,6 +225,8 @@ class TriggerJson(TypedDict):
     cooldown: NotRequired[str]
     dedupe_key: NotRequired[str]
     dedupe_window: NotRequired[str]
+    conversation: NotRequired[str]
+    conversation_idle: NotRequired[str]
     wake_mode: NotRequired[str]
     keep: NotRequired[int | str]
     cron: NotRequired[str | list[str]]
@@ -246,6 +249,10 @@ class TriggerJson(TypedDict):
     include_thread_replies: NotRequired[bool]
     slack_handle: NotRequired[str]
     reply: NotRequired[bool]
+    events: NotRequired[list[str]]
+    mention: NotRequired[str]
+    strangers: NotRequired[str]
+    commit_status: NotRequired[bool]
     repository: NotRequired[str]
     environment: NotRequired[str]
     delay: NotRequired[str]
@@ -315,10 +322,11 @@ class ConnectionJson(TypedDict):
     seen: int
     matched: int
     rejected: int
+    recovered: int  # deliveries that GitHub was asked for again
     last_event_at: str | None
     last_error: str | None
     last_error_at: str | None
-    degraded: bool  # it cannot do its work now: its secret is unset, or Slack refuses its token
+    degraded: bool  # it cannot do its work now: its secret is unset, or its token is refused
 
 
 class RunnerJson(TypedDict):

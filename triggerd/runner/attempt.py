@@ -135,6 +135,7 @@ class Turn:
     account: Account | None = None
     workspace: str | None = None
     untrusted: bool = False  # an event chose `base`, so the checkout may be a stranger's
+    hint: str | None = None  # about its workspace, for the end of a preset's prompt
     home: str | None = None  # of its sandbox. None: an empty one for each program
     borrowed: tuple[str, ...] = ()  # folders of git objects that the workspace needs in its sandbox
     conversation_dir: str | None = None

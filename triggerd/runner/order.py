@@ -19,6 +19,26 @@ class Continuation(Struct, frozen=True):
     answered: bool = False  # an earlier run has completed, so there should be such files
 
 
+class GitLogin(Struct, frozen=True):
+    """For git's own calls to one server. No job gets it."""
+
+    connection: str
+    server: str  # such as https://github.com
+    secret: str  # the name of its token
+
+
+class Revision(Struct, frozen=True):
+    """The commit that an event is about, which is the one that a person may have approved."""
+
+    commit: str
+    refs: tuple[str, ...]  # that meant it then, wherever they point now
+    against: tuple[str, ...] = ()  # what to compare it with; the later ones are stand-ins
+
+    def is_named_by(self, name: str) -> bool:
+        spellings = (name, f"refs/{name}", f"refs/heads/{name.removeprefix('origin/')}", f"refs/tags/{name}")
+        return any(ref in spellings for ref in self.refs)
+
+
 class Order(Struct, frozen=True, kw_only=True):
     """One attempt of one run."""
 
@@ -33,6 +53,7 @@ class Order(Struct, frozen=True, kw_only=True):
     scheduled_at: float | None = None
     branch: str | None = None  # that holds the commits of earlier attempts, or of its conversation
     conversation: Continuation | None = None
+    revision: Revision | None = None
     unpushed: Outcome | None = None  # how the agent ended, where only the push of `branch` is left to do
 
     agent: Agent
@@ -44,6 +65,7 @@ class Order(Struct, frozen=True, kw_only=True):
     body: RawBody | None = None  # a webhook's; running it adds the variables that come from this
 
     secrets: dict[str, str] = {}  # the values of those that its agents name, where they are set
+    git_logins: dict[str, GitLogin] = {}  # by agent; `secrets` has their values too
     hidden: frozenset[str] = frozenset()  # names of every configured secret, to keep out of the environment
     private_paths: tuple[str, ...] = ()  # the daemon's own files and sockets, which no sandbox shows
     max_log: int
@@ -54,4 +76,5 @@ class Order(Struct, frozen=True, kw_only=True):
         """The values to keep out of what is stored and sent."""
         agents = (self.agent, *self.members.values()) if self.secrets and self.agent.mask_secrets else ()
         names = {name for agent in agents if agent.mask_secrets for name in agent.secrets}
+        names.update(login.secret for login in self.git_logins.values())
         return [self.secrets[name] for name in names if self.secrets.get(name, "").strip()]

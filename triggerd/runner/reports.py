@@ -33,4 +33,14 @@ class SessionNamed(Struct, frozen=True, tag=True):
     session_id: str  # the CLI's own id of its conversation
 
 
-Report = Prompted | GatePassed | Stepped | Spent | Warned | SessionNamed
+class Pushed(Struct, frozen=True, tag=True):
+    """A branch that is to have a pull request."""
+
+    connection: str
+    remote: str  # its address
+    branch: str
+    commit: str
+    base: str | None  # what `base` came out as
+
+
+Report = Prompted | GatePassed | Stepped | Spent | Warned | SessionNamed | Pushed

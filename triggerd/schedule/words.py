@@ -52,6 +52,9 @@ def _describe(trigger: Trigger) -> str:
         case "post_deploy":
             of = f" of {trigger.repository}" if trigger.repository else ""
             return f"deploy{of} to {trigger.environment}" if trigger.environment else f"deploy{of}"
+        case "github":
+            what = trigger.mention or ", ".join(trigger.events)
+            return f"GitHub {what} in {trigger.repository}" if trigger.repository else f"GitHub {what}"
         case "row":
             return f"row in {trigger.table_name or 'any table'}"
         case "slack_message_posted":

@@ -12,7 +12,7 @@ from triggerd.store.conversations import Conversations
 from triggerd.store.dedupe import Dedupe
 from triggerd.store.definitions import Definitions
 from triggerd.store.history import History
-from triggerd.store.notes import Notes
+from triggerd.store.notes import Memos, Notes
 from triggerd.store.outbox import OutboxRows
 from triggerd.store.queue import Queue
 from triggerd.store.runs import Runs
@@ -35,6 +35,7 @@ class Tables:
         self.conversations = Conversations(db)
         self.history = History(db)
         self.notes = Notes(db)
+        self.memos = Memos(db)
         self.uploads = Uploads(db)
         self.dedupe = Dedupe(db)
         self.outbox = OutboxRows(db)

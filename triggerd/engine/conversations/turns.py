@@ -55,6 +55,8 @@ def pass_turn(tx: Transaction, ended: Run, state: TriggerState, activity: Activi
         tx.conversations.amend(ended.conversation_id, branch=ended.branch)
     if ended.status == "completed":
         tx.conversations.amend(ended.conversation_id, answered=True)
+    if ended.behind:  # the turn is another's, which an approval can have made a younger one
+        return
     if following := tx.queue.first_in(ended.conversation_id):
         tx.runs.amend(following, behind=False)
     else:

@@ -33,7 +33,7 @@ _TICK = 0.25
 async def run_preset(turn: Turn) -> Outcome:
     if turn.agent.max_cost is not None and turn.agent.max_cost <= 0:
         return Outcome(status="failed", summary="not started, as max_cost is spent", cause=CapReached())
-    turn = replace(turn, prompt=_prompt(turn))
+    turn = replace(turn, prompt="\n\n".join(filter(None, (_prompt(turn), turn.hint))))
     if turn.home or not turn.agent.sandbox:
         sessions = Sessions(turn)
         outcome = await (run := _CliRun(turn, sessions)).run()

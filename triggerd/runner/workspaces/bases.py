@@ -71,12 +71,12 @@ async def fetched_commit(git: Git, record: Record, turn: SharedLock, template: s
 async def fetch(git: Git, turn: SharedLock, *arguments: str) -> None:
     """A slow network holds up no other run, unless this trips over a worktree that is half made."""
     try:
-        await git.run(*_FETCH, *arguments)
+        await git.reach(*_FETCH, *arguments)
     except GitFailed as failure:
         if not any(sign in failure.errors for sign in _COLLISIONS):
             raise
         async with turn:
-            await git.run(*_FETCH, *arguments)
+            await git.reach(*_FETCH, *arguments)
 
 
 async def drop_fetched(git: Git, record: Record) -> None:

@@ -2,8 +2,10 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from triggerd.model.errors import CannotRun
+from triggerd.model.repositories import without_login
 from triggerd.runner.endings import NO_LIMIT, Ending, Exited
 from triggerd.runner.processes.accounts import Account
 from triggerd.runner.processes.spawning import Program, Sink
@@ -15,6 +17,19 @@ _KILL_GRACE = 1.0  # git has only its lock files to clear away
 
 _ELSEWHERE = (b"GIT_DIR", b"GIT_WORK_TREE", b"GIT_INDEX_FILE", b"GIT_COMMON_DIR")
 _NO_HOOKS = ("-c", "core.hooksPath=/dev/null", "-c", "core.fsmonitor=false")
+
+# The token goes through a pipe, which the one request for it empties. So a hook, which runs later, finds nothing.
+_WITH_TOKEN = (
+    'unset token; read -r token; exec </dev/null; printf "%s\\n" "$token" | git "$@" 3<&0 </dev/null'
+)
+_HELPER = """!f() {
+    [ "$1" = get ] && read -r token <&3 && printf 'username=x-access-token\\npassword=%s\\n' "$token"; :
+}; f"""
+
+
+class ServerToken(NamedTuple):
+    server: str
+    value: str
 
 
 class GitFailed(CannotRun):
@@ -37,10 +52,26 @@ class Git:
     options: tuple[str, ...] = _NO_HOOKS  # a hook could refuse the commit that saves a run's work
     stop: Stop = field(default_factory=Stop)
     timeout: float = TIMEOUT
+    token: ServerToken | None = None
 
     async def run(self, *arguments: str, stdin: bytes = b"", sink: Sink | None = None) -> str:
         """What it printed, unless that goes to `sink`."""
         return await self._run(arguments[0], ["git", *self.options, *arguments], stdin, sink)
+
+    async def reach(self, verb: str, *arguments: str) -> None:
+        """A fetch or a push, with the token if the remote is on its server."""
+        if self.token:
+            url = await self.run(
+                "remote", "get-url", *(["--push"] if verb == "push" else []), await self.remote()
+            )
+            if without_login(url).lower().startswith(f"{self.token.server.lower()}/"):
+                # The empty one puts the user's own helpers aside, as they would be asked to store it.
+                key = f"credential.{self.token.server}.helper"
+                git = (*self.options, "-c", f"{key}=", "-c", f"{key}={_HELPER}", verb, *arguments)
+                argv = ["/bin/sh", "-c", _WITH_TOKEN, "sh", *git]
+                await self._run(verb, argv, f"{self.token.value.strip()}\n".encode(), None)
+                return
+        await self.run(verb, *arguments)
 
     async def script(self, verb: str, text: str, *arguments: str) -> None:
         await self._run(verb, ["/bin/sh", "-ec", text, "sh", *arguments], b"", None)

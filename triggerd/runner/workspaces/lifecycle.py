@@ -23,9 +23,10 @@ from triggerd.runner.processes.exchange import make_folder, remove_folder
 from triggerd.runner.stop import Stop
 from triggerd.runner.workspaces import lasting
 from triggerd.runner.workspaces.bases import fetched_commit, local_commit, rendered_base
+from triggerd.runner.workspaces.changes import remove_diff, with_changes
 from triggerd.runner.workspaces.clones import Clones
 from triggerd.runner.workspaces.confined import ConfinedWorktree
-from triggerd.runner.workspaces.git import Git, GitFailed
+from triggerd.runner.workspaces.git import Git, GitFailed, ServerToken
 from triggerd.runner.workspaces.locks import SharedLock, SharedLocks
 from triggerd.runner.workspaces.pushing import pushed, with_trouble
 from triggerd.runner.workspaces.records import FOR_OTHER_USERS, Record, RecordFile, records_in
@@ -64,6 +65,9 @@ class Workspaces:
             record.fetches = agent.fetch or is_url(agent.repository or "")
             env = self._host.environments.of(attempt.order, agent, turn.variables, turn.account)
             git = self._git(record, env, turn.account)
+            login = attempt.order.git_logins.get(str(agent.name))
+            if login and (token := attempt.order.secrets.get(login.secret)):
+                git.token = ServerToken(login.server, token)
         work, attempt.unpushed = attempt.unpushed, None
         if work:
             work = structs.replace(work, cost_usd=None, tokens=None, place=())  # the cost has been booked
@@ -76,7 +80,7 @@ class Workspaces:
             # A cancelled run's work goes too, unless the daemon is stopping.
             stop = attempt.stop.interruption if attempt.stop.requested.is_set() else attempt.stop
         if git and branch and agent.push and work.status != "interrupted":
-            return await pushed(attempt, git, branch, work, stop)
+            return await pushed(turn, git, branch, work, stop)
         return work
 
     async def with_conversation_dir(self, turn: Turn, memory: Memory) -> Turn:
@@ -126,6 +130,7 @@ class Workspaces:
             if git and worktree:
                 git.stop = attempt.stop
                 turn = await self._check_out(turn, file.record, git, worktree)
+                turn = await with_changes(turn, file, git, self._turn_at(record))
             turn.limit = turn.limit.within(turn.agent.time_limit)
             outcome = await set_up(turn, turn.agent.setup) if turn.agent.setup and is_new else None
             if outcome is None:
@@ -169,6 +174,9 @@ class Workspaces:
     async def _base_commit(self, turn: Turn, record: Record, git: Git, template: str) -> str:
         repository, lock = turn.agent.repository, self._turn_at(record)
         base = rendered_base(template, turn.variables)
+        revision = turn.attempt.order.revision
+        if revision and variables_in(template) and revision.is_named_by(base):
+            base = revision.commit
         if repository and is_url(repository):
             await self._clones.update(git, repository, lock)
         if record.fetches:
@@ -239,6 +247,7 @@ def _make_folders(file: RecordFile, account: Account | None) -> None:
 
 async def _close(file: RecordFile, worktree: Worktree | None) -> _Closing:
     record, closing = file.record, _Closing()
+    remove_diff(file)
     if record.sandboxed and not record.note:
         await trio.to_thread.run_sync(remove_folder, record.home)
     if worktree:

@@ -5,8 +5,11 @@ from dataclasses import replace
 from msgspec import structs
 
 from triggerd.model.errors import CannotRun
+from triggerd.model.repositories import without_login
 from triggerd.model.run import Outcome, ProviderLimit, PushFailed
-from triggerd.runner.attempt import Attempt
+from triggerd.model.templates import render
+from triggerd.runner.attempt import Attempt, Turn
+from triggerd.runner.reports import Pushed
 from triggerd.runner.results import as_summary
 from triggerd.runner.stop import Stop
 from triggerd.runner.workspaces.git import Git, GitFailed
@@ -14,11 +17,17 @@ from triggerd.runner.workspaces.git import Git, GitFailed
 PUSH_TIMEOUT = 120.0
 
 
-async def pushed(attempt: Attempt, git: Git, branch: str, work: Outcome, stop: Stop) -> Outcome:
+async def pushed(turn: Turn, git: Git, branch: str, work: Outcome, stop: Stop) -> Outcome:
     """`work`, once its branch is at the remote. Hooks run, as Git LFS uploads from one."""
+    attempt = turn.attempt
     git, ref = replace(git, options=(), stop=stop, timeout=PUSH_TIMEOUT), f"refs/heads/{branch}"
     try:
-        await git.run("push", "--", await git.remote(), f"{ref}:{ref}")
+        await git.reach("push", "--", await git.remote(), f"{ref}:{ref}")
+        if turn.agent.pull_request and (login := attempt.order.git_logins.get(str(turn.agent.name))):
+            remote = without_login(await git.ask("config", f"remote.{await git.remote()}.url") or "")
+            base = render(turn.agent.base or "", turn.variables).removeprefix(f"{await git.remote()}/")
+            commit = await git.commit_of(ref) or ""
+            attempt.channel.report(Pushed(login.connection, remote, branch, commit, base or None))
     except (CannotRun, OSError) as error:
         if isinstance(error, GitFailed):
             attempt.log.write(error.errors)

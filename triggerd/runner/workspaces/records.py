@@ -27,6 +27,7 @@ class Record(msgspec.Struct, kw_only=True):
     base: str = ""  # a commit id
     git_dir: str = ""
     common_dir: str = ""
+    diff: str = ""  # a file in the workspace that is no part of the work
     sandboxed: bool = False
     private_paths: tuple[str, ...] = ()  # to hide from git in its sandbox
     borrowed: list[str] = []  # folders of objects, to show to it

@@ -118,6 +118,7 @@ ALTER TABLE runs ADD COLUMN needs_approval INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE runs ADD COLUMN approved_version TEXT;                 -- of the definition that was approved
 ALTER TABLE runs ADD COLUMN decided_by TEXT;
 ALTER TABLE runs ADD COLUMN decided_at REAL;
+ALTER TABLE runs ADD COLUMN pull_request_url TEXT;
 ALTER TABLE runs ADD COLUMN session_id TEXT;
 ALTER TABLE runs ADD COLUMN conversation_id INTEGER;
 ALTER TABLE runs ADD COLUMN conversation TEXT;                     -- its key
@@ -333,3 +334,11 @@ CREATE TABLE alerts (
     detail     TEXT NOT NULL,
     PRIMARY KEY (trigger_id, topic)
 ) WITHOUT ROWID;
+
+-- What must outlast the run or the delivery that it came of, such as the comment that a later review edits.
+CREATE TABLE memos (
+    key        TEXT PRIMARY KEY,
+    value      BLOB NOT NULL,  -- JSON
+    expires_at REAL
+) WITHOUT ROWID;
+CREATE INDEX memos_by_expiry ON memos (expires_at);

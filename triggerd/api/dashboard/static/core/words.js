@@ -26,6 +26,7 @@ export const SOURCES = {
   webhook: "Webhook",
   manual: "Manual",
   slack: "Slack",
+  github: "GitHub",
   post_deploy: "Deploy",
   row: "Row",
   invoke: "Invoke",

@@ -117,6 +117,7 @@ function details(run) {
     ["Tokens", run.tokens != null && count(run.tokens)],
     ["Session", run.session_id && code(run.session_id)],
     ["Branch", run.branch && code(run.branch)],
+    ["Pull request", run.pull_request_url && link(run.pull_request_url, run.pull_request_url)],
   ];
   return panel("Details", null, facts(pairs));
 }

@@ -1,0 +1,1 @@
+"""GitHub connections: events in, answers out, and fetching back what was missed."""
