@@ -19,6 +19,7 @@ triggers = [
   { slug = "open", events = "issue_comment", mention = "/open", agent = "echo", strangers = "allow" },
   { slug = "all", events = "issue_comment", repository = "acme/other", agent = "echo" },
   { slug = "calm", events = "pull_request.edited", agent = "echo", debounce = "1h", debounce_key = "{{ github.number }}", commit_status = true },
+  { slug = "last", events = "pull_request.labeled", agent = "echo", overlap = "latest", approval = true, dedupe_key = "{{ github.sha }}" },
   { slug = "slow", events = "pull_request.reopened", agent = "held", commit_status = true },
   { slug = "fail", events = "push", command = "env; exit 1", commit_status = true, reply = true },
   { slug = "deployed", type = "post_deploy", command = ["echo", "{{ deploy.sha }}"] },
@@ -129,6 +130,19 @@ def test_a_strangers_event_takes_neither_a_members_place_in_a_debounce_nor_their
     fire(gh, "pull_request", pull_request(8, sha(81), "edited"))
     assert settled(gh, first)["reason"] == "superseded"
     assert (gh.states(sha(80)), gh.states(sha(81))) == (["pending", "error"], ["pending"])
+
+
+def test_a_strangers_event_takes_neither_a_members_dedupe_key_nor_their_wait_for_approval(gh):
+    events = [(83, "eve"), (83, "ada"), (84, "eve")]
+    runs = [fire(gh, "pull_request", pull_request(8, sha(at), "labeled", by)) for at, by in events]
+    shown = [gh.daemon.run(run_id) for run_id in runs]
+    assert [run["reason"] or run["waiting_for"] for run in shown] == ["superseded", "approval", "approval"]
+
+
+def test_a_comment_that_github_fails_on_is_looked_for_and_posted_once(gh):
+    gh.faults["issues/create-comment"] = [(502, "Bad Gateway")]
+    settled(gh, fire(gh, "issue_comment", comment(16, "/ask")))
+    assert len(gh.comments) == len(gh.times_of("issues/list-comments")) == 1
 
 
 def test_a_cancelled_run_ends_its_status_and_a_replay_mends_it(gh):

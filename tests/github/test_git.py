@@ -5,6 +5,8 @@ import pytest
 from tests.agents.shop import open_pull_request, shop
 from tests.github.stand_in import TOKEN, all_sent, comment, connected, pull_request
 from tests.runner.repositories import files_on, git
+from triggerd.config.loader import load_config
+from triggerd.config.writing import export_toml
 
 WORKSPACE = 'workspace = "git", repository = "shop", fetch = true'
 CONFIG = f"""
@@ -84,3 +86,18 @@ def test_any_trigger_opens_one_and_neither_job_nor_hook_nor_helper_gets_the_toke
     assert [
         path for path in folder.rglob("*") if path.is_file() and TOKEN.encode() in path.read_bytes()
     ] == []
+
+
+def test_a_refused_token_names_the_permission_and_gits_own_login_is_tried(gh, monkeypatch):
+    monkeypatch.setattr(gh, "token", "the-users-own")
+    repository = gh.daemon.folder / "shop"
+    git(repository, "config", "credential.helper", "")
+    assert 'needs the permission "Contents: read"' in gh.daemon.fire("idle", wait=True)["summary"]
+    login = "!printf 'username=x-access-token\\npassword=the-users-own\\n' #"
+    git(repository, "config", "credential.helper", login)
+    assert gh.daemon.fire("idle", wait=True)["status"] == "completed"
+
+
+def test_an_export_holds_the_connection_that_opens_pull_requests(gh):
+    config = load_config(gh.daemon.config)
+    assert "[connections.gh]" in str(export_toml([config.triggers["tidy"]], config, False))

@@ -109,7 +109,13 @@ def export_toml(triggers: Iterable[Trigger], config: Config, triggers_only: bool
         agents = {str(agent.name): agent for name in used for agent in config.agents_within(name)}
         placed = {step.name for name in agents if agents[name].cwd for step in config.agents_within(name)}
         tables += [("agents", name, _agent_keys(agents[name], name in placed)) for name in sorted(agents)]
-        names = sorted({trigger.listens_to or "" for trigger in triggers} & config.connections.keys())
+        wanted = {trigger.listens_to for trigger in triggers} | {
+            github.name
+            for trigger in triggers
+            for agent in config.agents_within(trigger.agent_name)
+            if (github := config.github_of(trigger, agent))
+        }
+        names = sorted(name for name in config.connections if name in wanted)
         senders: list[Sender] = [*triggers, *(config.connections[name] for name in names)]
         schemes = {sender.scheme: sender.own_scheme for sender in senders if sender.own_scheme}
         tables += [("schemes", name, written_keys(schemes[name], SchemeKeys)) for name in sorted(schemes)]

@@ -1,5 +1,6 @@
 """Runs git as the job's user, as one of the job's own processes."""
 
+import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -25,6 +26,7 @@ _WITH_TOKEN = (
 _HELPER = """!f() {
     [ "$1" = get ] && read -r token <&3 && printf 'username=x-access-token\\npassword=%s\\n' "$token"; :
 }; f"""
+_REFUSED = re.compile(rb"Authentication failed|returned error: 40[13]|repository '.*' not found")
 
 
 class ServerToken(NamedTuple):
@@ -59,19 +61,38 @@ class Git:
         return await self._run(arguments[0], ["git", *self.options, *arguments], stdin, sink)
 
     async def reach(self, verb: str, *arguments: str) -> None:
-        """A fetch or a push, with the token if the remote is on its server."""
-        if self.token:
-            url = await self.run(
-                "remote", "get-url", *(["--push"] if verb == "push" else []), await self.remote()
+        """A fetch or a push. If the server refuses the token, the user's own login may yet serve."""
+        if not (token := await self._token_for(verb)):
+            await self.run(verb, *arguments)
+            return
+        # The empty one puts the user's own helpers aside, as they would be asked to store it.
+        key = f"credential.{token.server}.helper"
+        git = (*self.options, "-c", f"{key}=", "-c", f"{key}={_HELPER}", verb, *arguments)
+        try:
+            await self._run(
+                verb, ["/bin/sh", "-c", _WITH_TOKEN, "sh", *git], f"{token.value}\n".encode(), None
             )
-            if without_login(url).lower().startswith(f"{self.token.server.lower()}/"):
-                # The empty one puts the user's own helpers aside, as they would be asked to store it.
-                key = f"credential.{self.token.server}.helper"
-                git = (*self.options, "-c", f"{key}=", "-c", f"{key}={_HELPER}", verb, *arguments)
-                argv = ["/bin/sh", "-c", _WITH_TOKEN, "sh", *git]
-                await self._run(verb, argv, f"{self.token.value.strip()}\n".encode(), None)
-                return
-        await self.run(verb, *arguments)
+        except GitFailed as refusal:
+            if not _REFUSED.search(refusal.errors):
+                raise
+            try:
+                await self.run(verb, *arguments)
+            except GitFailed as failure:
+                if b"could not read Username" not in failure.errors:
+                    raise
+                access = b"write" if verb == "push" else b"read"
+                said = Capture()
+                said.write(b'fatal: the token was refused; it needs the permission "Contents: %s"\n' % access)
+                said.write(refusal.errors)
+                raise GitFailed(verb, refusal.ending, said) from None
+
+    async def _token_for(self, verb: str) -> ServerToken | None:
+        if self.token is None:
+            return None
+        url = await self.run(
+            "remote", "get-url", *(["--push"] if verb == "push" else []), await self.remote()
+        )
+        return self.token if without_login(url).lower().startswith(f"{self.token.server.lower()}/") else None
 
     async def script(self, verb: str, text: str, *arguments: str) -> None:
         await self._run(verb, ["/bin/sh", "-ec", text, "sh", *arguments], b"", None)

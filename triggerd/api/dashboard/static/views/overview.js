@@ -170,13 +170,16 @@ function connections(all) {
     counts: "Events since the start",
     last: "Last event",
   };
-  const cells = ({ name, type, url, degraded, last_error, seen, matched, rejected, last_event_at }) => ({
+  const cells = ({ name, type, url, degraded, last_error, seen, matched, rejected, recovered, last_event_at }) => ({
     name: [h("b", null, name), below(`${type} · ${url}`, url)],
     state: [
       degraded ? status("warning", "Degraded") : status("completed", "Ready"),
       last_error && below(prose(last_error)),
     ],
-    counts: `${count(seen)} seen · ${count(matched)} matched · ${count(rejected)} rejected`,
+    counts: [
+      `${count(seen)} seen · ${count(matched)} matched · ${count(rejected)} rejected`,
+      recovered > 0 && below(`${count(recovered)} recovered`),
+    ],
     last: time(last_event_at),
   });
   return panel(
