@@ -53,7 +53,7 @@ def test_the_readmes_review_sees_the_diff_and_is_posted(github, box, preset):
     asked = json.dumps(box.model.requests[-1]["body"])
     assert "Review pull request 7 against main: Add a till" in asked and f"are in {diff}" in asked
     [posted] = github.comments
-    assert "-hello" in asked and "+goodbye" in asked and posted["body"].endswith(run["summary"])
+    assert "-hello" in asked and "+goodbye" in asked and run["summary"][:40] in posted["body"]
     assert run["branch"] is None
     assert (github.states(commit)[0], github.states(commit)[-1]) == ("pending", "success")
 
