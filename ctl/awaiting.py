@@ -70,6 +70,8 @@ def report_run(session: Session, run: RunJson, *, followed: bool) -> None:
         session.out.hint("Follow it", f"triggerctl logs -f {run['id']}")
     elif run["status"] != "completed" and run["started_at"]:
         session.out.hint("Its log", f"triggerctl logs {run['id']}")
+    elif run.get("conversation"):
+        session.out.hint("Go on", f"triggerctl continue {run['id']} -m TEXT")
 
 
 def exit_code(run: RunJson, *, awaited: bool) -> int:

@@ -17,6 +17,7 @@ class FakeSlack(ThreadingHTTPServer):
         self.channels = dict(CHANNELS)
         self.calls = []  # (method, arguments, when)
         self.posted = []
+        self.marked = []
         self.faults = {}  # by method, what its next calls get: an HTTP status, or one of Slack's errors
         self.broken_channels = set()
         self.retry_after = 1
@@ -76,6 +77,9 @@ class FakeSlack(ThreadingHTTPServer):
                 return {"permalink": f"https://team.example/link/{arguments['message_ts']}"}
             case "chat.postMessage":
                 self.posted.append(arguments)
+                return {}
+            case "reactions.add":
+                self.marked.append((arguments["timestamp"], arguments["name"]))
                 return {}
         return "unknown_method"
 

@@ -47,3 +47,16 @@ def test_a_price_lets_a_budget_count_and_survives_an_export(load):
     assert config.errors + config.warnings == ()
     exported = export_toml(config.triggers.values(), config, triggers_only=False)["toml"]
     assert load(exported).agents["a"].price == {"input": 1.25, "output": 10}
+
+
+@pytest.mark.parametrize(
+    ("args", "key", "words"),
+    [
+        (["--continue"], "one", "it has --continue in its args"),
+        (["--output-format=text"], "one", "names no session"),
+        (["--output-format", "json"], "{{ run.id }}", "cannot use run.id"),
+    ],
+)
+def test_a_conversation_that_could_not_go_on_draws_a_warning(load, args, key, words):
+    [warning] = load(agent("claude", f'access = "read"\nargs = {args}') + f'conversation = "{key}"').warnings
+    assert words in warning.message

@@ -58,6 +58,7 @@ command = '''echo '{{"cost_usd": 0.25}}' > "$TRIGGERD_RESULT"; ! grep -q fail'''
 
 [[triggers]]
 slug = "echo"
+conversation = "{{{{ input.thread }}}}"
 command = "cat"
 
 [[triggers]]
@@ -372,3 +373,18 @@ def test_a_run_that_waits_for_approval_is_listed_shown_and_decided_on(daemon, vi
     button(page.get_by_role("dialog"), "Reject").click()
     expect(page.locator(".notice")).to_contain_text("not today")
     expect(panel(page, "Details")).to_contain_text("Rejected by")
+
+
+def test_a_conversation_is_one_thread_that_takes_a_follow_up(browser, daemon):
+    first = daemon.fire("echo", input={"thread": MARKUP}, message=MARKUP, wait=True)
+    with Visitor(browser) as visitor:
+        page = visitor.sign_in(daemon, f"/runs/{first['id']}")
+        thread, box = panel(page, "Conversation"), page.get_by_label("Follow-up")
+        box.fill("typed meanwhile")
+        daemon.fire("echo", input={"thread": "another"}, message="elsewhere")
+        daemon.fire("echo", input={"thread": MARKUP}, message="second")
+        expect(thread.locator(".answer")).to_have_text([MARKUP, "second"])
+        button(thread, "Send").click()
+        expect(thread.locator(".said")).to_have_text([MARKUP, "second", "typed meanwhile"])
+        expect(thread.locator("[aria-current] .answer")).to_have_text("typed meanwhile")
+        expect(box).to_have_value("")

@@ -249,3 +249,47 @@ def test_a_mistyped_channel_is_reported_before_any_event(daemon, slack):
     slack.faults["conversations.list"] = ["missing_scope"]  # for private channels
     daemon.start(config(slack, TRIGGERS.replace("#ops", "#opps"), keys='bot_token_env = "BOT_TOKEN"'))
     assert "#opps" in wait_for(lambda: health(daemon)["last_error"])
+
+
+def test_replies_continue_the_conversation_that_a_mention_began(daemon, slack):
+    talk = """
+    [[triggers]]
+    slug = "talk"
+    type = "slack_agent_mentioned"
+    conversation = "{{ slack.thread_ts }}"
+    prompt = "{{ slack.text }} "
+    command = 'cat >> said; echo "**$(xargs < said)** <!here>"'
+    reply = true
+    """
+    daemon.env["BOT_TOKEN"] = TOKEN
+    daemon.start(config(slack, talk))
+    slack.answering.clear()  # so the reply comes before the mention is admitted
+    slack.faults["reactions.add"] = [503]
+    thread = say(daemon, "<@UAPP> one")
+    two = say(daemon, "two", thread_ts=thread)
+    say(daemon, "in another thread", thread_ts="1.0")
+    say(daemon, "in another channel", "C3", thread_ts=thread)
+    say(daemon, "a bot's", thread_ts=thread, bot_id="BAPP")
+    slack.answering.set()
+    wait_for(lambda: len(replies_in(slack, thread)) == len(slack.marked) == 2)
+    assert daemon.post("/api/runs/1/continue", {"message": "aside ", "wait": True})["run"]["id"] == 3
+    daemon.stop()
+    daemon.start()
+    three = say(daemon, "<@UAPP> three", thread_ts=thread)
+    say(daemon, "<@UAPP> three", thread_ts=thread, ts=three, type="app_mention")
+    wait_for(lambda: slack.marked[2:])
+    slack.faults["reactions.add"] = ["missing_scope"]
+    say(daemon, "four", thread_ts=thread)
+    wait_for(
+        lambda: len(replies_in(slack, thread)) == 4 and "not marked" in (health(daemon)["last_error"] or "")
+    )
+    said = ["one", "one two", "one two aside three", "one two aside three four"]
+    assert replies_in(slack, thread) == [f"*{words}* &lt;!here&gt;" for words in said]
+    assert slack.marked == [(ts, "eyes") for ts in (thread, two, three)]
+
+    assert 'triggerd_conversations{trigger="talk"} 1' in daemon.api.get("/metrics").text
+    daemon.reload(config(slack, talk + 'conversation_idle = "1s"'))
+    wait_for(lambda: "triggerd_conversations{" not in daemon.api.get("/metrics").text)
+    say(daemon, "too late", thread_ts=thread)
+    again = say(daemon, "<@UAPP> again", thread_ts=thread)
+    assert daemon.ended(wait_for(lambda: runs_of(daemon, again))[0]["id"])["summary"] == "**again** <!here>"

@@ -8,7 +8,7 @@ from triggerd.config.errors import BadKey
 from triggerd.config.fields import fields_of
 from triggerd.config.github import github_warnings
 from triggerd.config.notifiers import notify_warnings
-from triggerd.config.presets import PRESETS_WITHOUT_COST, PRICE_EXAMPLE, preset_warnings
+from triggerd.config.presets import PRESETS_WITHOUT_COST, PRICE_EXAMPLE, preset_warnings, why_it_cannot_resume
 from triggerd.config.rules import SECRET_SOURCES, needs
 from triggerd.config.text import file_named_by, typing_hint
 from triggerd.model.agent import Agent, AgentKeys
@@ -56,12 +56,25 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
         yield _NOTHING_IS_KEPT
     yield from _idle_keys(trigger)
     yield from notify_warnings(trigger, config)
+    if trigger.conversation:
+        yield from _conversation_warnings(trigger.conversation, agents)
     if trigger.pending:
         yield from secret_warnings(trigger)
     if trigger.listens_to and config.connections[trigger.listens_to].type == "slack":
         yield from _slack_warnings(trigger, config)
     if trigger.type == "github":
         yield from github_warnings(trigger, config)
+
+
+def _conversation_warnings(template: str, agents: list[Agent]) -> Iterator[BadKey]:
+    for path in placeholders(template):
+        if path.partition(".")[0] in ("run", "previous", "prompt", "gate"):
+            yield BadKey("conversation", f"is filled in before there is a run, so it cannot use {path}")
+    for agent in agents:
+        if why := why_it_cannot_resume(agent):
+            yield BadKey(
+                "conversation", f"the agent {agent.name} cannot go on from one run to the next: {why}"
+            )
 
 
 def _idle_keys(trigger: Trigger) -> Iterator[BadKey]:

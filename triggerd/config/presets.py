@@ -1,6 +1,7 @@
 """What can be wrong with a preset's keys."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import Any
 
 from triggerd.config.errors import BadKey
@@ -25,6 +26,14 @@ _ACCESS_FLAGS = {
     "gemini": ("--approval-mode", "--yolo", "-y"),
     "opencode": ("--agent", "--auto"),
 }  # fmt: skip
+# With these a CLI chooses its own session, or keeps none.
+_SESSION_FLAGS = {
+    "claude": ("--resume", "-r", "--continue", "-c", "--session-id", "--no-session-persistence"),
+    "codex": ("resume", "--ephemeral"),
+    "gemini": ("--resume", "-r", "--session-id", "--session-file"),
+    "opencode": ("--session", "-s", "--continue", "-c"),
+}
+_TEXT_FORMATS = {"claude": "text", "gemini": "text", "opencode": "default"}
 
 
 def check_preset(values: dict[str, Any]) -> None:
@@ -46,6 +55,17 @@ def preset_warnings(agent: Agent) -> Iterator[BadKey]:
         else:
             effect = f"{agent.preset} {_WITHOUT_ACCESS[agent.preset]}, unless args or its own settings say otherwise"
         yield BadKey("preset", f'access is not set, so {effect}; set access = "read", "edit" or "full"')
+
+
+def why_it_cannot_resume(agent: Agent) -> str | None:
+    if not agent.preset:
+        return None
+    words = [word for arg in agent.args for word in arg.split("=", 1)]
+    formats = [value for flag, value in pairwise(words) if flag in ("--output-format", "-o", "--format")]
+    if _TEXT_FORMATS.get(agent.preset) in formats:
+        return "its args ask for plain text, which names no session"
+    flag = _first_of(_SESSION_FLAGS[agent.preset], agent.args)
+    return flag and f"it has {flag} in its args"
 
 
 def _first_of(flags: tuple[str, ...], args: Iterable[str]) -> str | None:

@@ -1,6 +1,6 @@
 """The engine as the two apps see it: fires go in, and what became of them comes back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -169,17 +169,23 @@ class Engine:
         return receipt
 
     async def fire_all(
-        self, pairs: Sequence[tuple[Trigger, Fire]], settles: Owed | None = None
+        self,
+        pairs: Sequence[tuple[Trigger, Fire]],
+        settles: Owed | None = None,
+        also: Callable[[Transaction, list[Receipt]], object] | None = None,
     ) -> list[Receipt]:
-        """`settles` is the outbox's row that these fires come of, which goes in the same commit."""
+        """`settles` is the outbox's row that these fires come of, which goes in the same commit. So does `also`."""
         self.check_enabled()
 
         def submit(tx: Transaction) -> list[Receipt]:
             if settles:
                 tx.outbox.done(settles.id)
-            return [
+            receipts = [
                 self._intake.submit(tx, *pair, payload) for pair, payload in zip(pairs, payloads, strict=True)
             ]
+            if also:
+                also(tx, receipts)
+            return receipts
 
         async with encoded_payloads(self.db, (fire for _, fire in pairs)) as payloads:
             receipts = [self._as_it_stands(receipt) for receipt in await self.db.write(submit)]

@@ -71,6 +71,9 @@ def _stored(engine: Engine, tables: Tables) -> Iterator[Metric]:
     asked = tables.queue.approvals_by_trigger()
     awaiting = [([state.slug], asked.get(state.id)) for state in states]
     yield _family(GaugeMetricFamily, "awaiting_approval", "Runs that wait for a person.", "trigger", awaiting)
+    counts = tables.conversations.count_by_trigger()
+    ongoing = [([state.slug], counts.get(state.id)) for state in states]
+    yield _family(GaugeMetricFamily, "conversations", "Those that are not yet forgotten.", "trigger", ongoing)
     backlogs = [([each.destination, each.kind], each.waiting) for each in tables.outbox.backlogs()]
     yield _family(
         GaugeMetricFamily, "outbox_waiting", "Calls owed to other services.", "destination kind", backlogs

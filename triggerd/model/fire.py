@@ -46,6 +46,7 @@ class Fire(Struct, frozen=True, kw_only=True):
     delivery_id: str | None = None
     scheduled_at: float | None = None
     catch_up: bool = False  # a slot that was missed, so it waits its turn whatever `overlap` says
+    thread: str | None = None  # at the source; its later messages continue the conversation that this joins
     actor: str | None = None
     caller: str | None = None  # as proved
     parent_id: int | None = None

@@ -44,6 +44,20 @@ class Conversations(Table):
         query = f"UPDATE conversations SET {assignments} WHERE id = ?"
         self.db.execute(query, (*changes.values(), conversation_id))
 
+    def follow(self, conversation_id: int, thread: str) -> None:
+        self.db.execute("INSERT OR IGNORE INTO threads VALUES (?, ?)", (thread, conversation_id))
+
+    def followers(self, thread: str, now: float) -> set[str]:
+        """The slugs of the triggers that have a conversation going in the thread."""
+        query = """SELECT slug FROM threads CROSS JOIN conversations ON conversations.id = conversation_id
+                   CROSS JOIN triggers ON triggers.id = trigger_id
+                   WHERE thread = ? AND present AND (idle_since IS NULL OR idle_since > ? - conversation_idle)"""
+        return {slug for (slug,) in self.db.execute(query, (thread, now))}
+
+    def count_by_trigger(self) -> dict[int | None, int]:
+        query = "SELECT trigger_id, count(*) FROM conversations INDEXED BY one_conversation_per_key GROUP BY trigger_id"
+        return dict(self.db.execute(query))
+
     def next_expiry(self) -> float | None:
         query = f"""SELECT min(conversation_idle + (
                         SELECT min(idle_since) FROM {_IDLE} WHERE trigger_id = triggers.id AND idle_since IS NOT NULL

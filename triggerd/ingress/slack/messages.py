@@ -28,6 +28,14 @@ class SlackMessage(Struct, frozen=True, kw_only=True):
     is_app_mention: bool
 
     @property
+    def thread(self) -> str:
+        return f"{self.channel_id}:{self.thread_ts}"
+
+    @property
+    def is_reply(self) -> bool:
+        return self.thread_ts != self.ts
+
+    @property
     def mentioned_ids(self) -> set[str]:
         return set(_MENTION.findall(self.text))
 
@@ -79,8 +87,14 @@ def handle_names(triggers: Iterable[Trigger]) -> set[str]:
 
 
 def concerned(
-    message: SlackMessage, facts: LookedUp, triggers: list[Trigger], allowed: Collection[str]
+    message: SlackMessage,
+    facts: LookedUp,
+    triggers: list[Trigger],
+    allowed: Collection[str],
+    following: Collection[str] = (),
 ) -> list[Trigger]:
+    """`following` are the slugs of those that have a conversation going in its thread."""
+
     def covers(channels: Collection[str]) -> bool:
         names = channel_names(channel for channel in channels if channel not in facts.channel_ids)
         return not channels or message.channel_id in channels or facts.channel_name in names
@@ -88,8 +102,9 @@ def concerned(
     app = facts.app_user_id or message.app_user_id
     if not covers(allowed) or (app and message.user_id == app):
         return []
-    is_reply = message.thread_ts != message.ts
-    in_scope = [t for t in triggers if covers(t.channels) and (t.include_thread_replies or not is_reply)]
+    in_scope = [
+        t for t in triggers if covers(t.channels) and (t.include_thread_replies or not message.is_reply)
+    ]
     posted = [trigger for trigger in in_scope if trigger.type == "slack_message_posted"]
     awaiting = [trigger for trigger in in_scope if trigger.type == "slack_agent_mentioned"]
 
@@ -97,9 +112,9 @@ def concerned(
     handles = {facts.handles.get(group) for group in ids}
     if by_handle := [t for t in awaiting if t.slack_handle in ids or handle_names([t]) & handles]:
         return posted + by_handle
-    if message.is_app_mention or app in ids:
-        return posted + [trigger for trigger in awaiting if not trigger.slack_handle]
-    return posted
+    if (message.is_app_mention or app in ids) and (by_app := [t for t in awaiting if not t.slack_handle]):
+        return posted + by_app
+    return posted + [trigger for trigger in awaiting if trigger.conversation and trigger.slug in following]
 
 
 def slack_fire(message: SlackMessage, facts: LookedUp, permalink: str | None) -> Fire:
@@ -118,4 +133,9 @@ def slack_fire(message: SlackMessage, facts: LookedUp, permalink: str | None) ->
     }
     # Not the event's id: one mention arrives as two events.
     delivery_id = f"{message.team_id}:{message.channel_id}:{message.ts}"
-    return Fire(source="slack", payload=Payload(input=slack, input_name="slack"), delivery_id=delivery_id)
+    return Fire(
+        source="slack",
+        payload=Payload(input=slack, input_name="slack"),
+        delivery_id=delivery_id,
+        thread=message.thread,
+    )

@@ -1,12 +1,13 @@
 """One Slack connection at work: it admits events, and sends what the outbox holds for the Web API."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 
 import msgspec
 import trio
 
-from triggerd.engine.engine import Engine
+from triggerd.engine.engine import Engine, Receipt
 from triggerd.engine.outbox import FIRST_PAUSE, MAX_PAUSE, Owed, Send, to_connection
 from triggerd.ingress.refusals import check_room
 from triggerd.ingress.slack.directory import Directory
@@ -18,13 +19,14 @@ from triggerd.ingress.slack.messages import (
     handle_names,
     slack_fire,
 )
-from triggerd.ingress.slack.replies import post_reply
+from triggerd.ingress.slack.replies import mark, post_reply
 from triggerd.ingress.slack.web_api import BadToken, Postponed, Refused, SlackError, Unreachable, WebApi
 from triggerd.ingress.subscriptions import Subscriptions
 from triggerd.model.connection import Connection
 from triggerd.model.errors import TriggerdError
 from triggerd.model.slack import may_be_an_id
 from triggerd.model.trigger import Trigger
+from triggerd.store.tables import Transaction
 
 LOOK_UP_PAUSES = (0.5, 1)  # between tries, before an event steps aside for the others
 STUBBORN_FOR = 3600.0  # how long it is then tried again, while Slack answers everything else
@@ -51,13 +53,20 @@ class Workspace:
         if not self.connection.bot_token_env:
             return await self._admit(message, LookedUp(), None, None)
         facts = self._directory.cached(message, with_handles=self._uses_handles())
-        if not self._triggers() or (facts and not self._concerned(message, facts)):
+        # The mention that begins a conversation may still be in the outbox, so every reply waits its turn there.
+        may_follow = [trigger.slug for trigger in self._triggers()] if message.is_reply else []
+        if not self._triggers() or (facts and not self._concerned(message, facts, may_follow)):
             return False
         await self._engine.outbox.add(to_connection(self._name, "event"), msgspec.structs.asdict(message))
         return True
 
     async def serve(self) -> None:
-        senders = {"event": self._admit_stored, "stubborn_event": self._admit_stubborn, "reply": self._reply}
+        senders = {
+            "event": self._admit_stored,
+            "stubborn_event": self._admit_stubborn,
+            "reply": self._reply,
+            "mark": self._mark,
+        }
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._watch)
             for kind, send in senders.items():
@@ -75,7 +84,7 @@ class Workspace:
 
     def _expire(self, owed: Owed) -> None:
         self._engine.reject("expired", connection=self._name)
-        self._health.failed("gave up on an event or a reply that had waited for three days")
+        self._health.failed("gave up on an event, a mark or a reply that had waited for three days")
 
     async def _admit_stored(self, owed: Owed) -> None:
         for pause in LOOK_UP_PAUSES:
@@ -107,15 +116,27 @@ class Workspace:
         facts, permalink = LookedUp(), None
         if self.connection.bot_token_env:  # it may have been taken out since the event was stored
             facts = await self._directory.look_up(message, with_handles=self._uses_handles())
-            permalink = await self._directory.permalink(message) if self._concerned(message, facts) else None
+            if self._concerned(message, facts, await self._following(message)):
+                permalink = await self._directory.permalink(message)
         await self._admit(message, facts, permalink, owed)
 
     async def _admit(
         self, message: SlackMessage, facts: LookedUp, permalink: str | None, owed: Owed | None
     ) -> bool:
         fire = slack_fire(message, facts, permalink)
-        pairs = [(trigger, fire) for trigger in self._concerned(message, facts)]
-        receipts = await self._engine.fire_all(pairs, settles=owed) if pairs or owed else []
+        pairs = [
+            (trigger, fire) for trigger in self._concerned(message, facts, await self._following(message))
+        ]
+
+        def owe_mark(tx: Transaction, receipts: list[Receipt]) -> None:
+            taken_up = (
+                pair[0] for pair, each in zip(pairs, receipts, strict=True) if each.status == "queued"
+            )
+            if self.connection.bot_token_env and any(trigger.conversation for trigger in taken_up):
+                where = {"channel": message.channel_id, "timestamp": message.ts}
+                self._engine.outbox.add_within(tx, to_connection(self._name, "mark"), where)
+
+        receipts = await self._engine.fire_all(pairs, settles=owed, also=owe_mark) if pairs or owed else []
         self._health.matched += any(receipt.status != "duplicate" for receipt in receipts)
         if owed is None:  # Slack is still waiting for the answer, and will send it again
             check_room(receipts)
@@ -129,6 +150,16 @@ class Workspace:
             error = await post_reply(self._directory.api, run, owed.data["slack"])
         if error:
             self._health.failed(f"the reply of run {run['id']} was not posted: {error}")
+
+    async def _mark(self, owed: Owed) -> None:
+        if self.connection.bot_token_env and (error := await mark(self._directory.api, **owed.data)):
+            self._health.failed(f"a message was not marked as taken up: {error}")
+
+    async def _following(self, message: SlackMessage) -> set[str]:
+        if not (message.is_reply and any(trigger.conversation for trigger in self._triggers())):
+            return set()
+        now = self._engine.now()
+        return await self._engine.db.read(lambda tables: tables.conversations.followers(message.thread, now))
 
     async def _watch(self) -> None:
         """Finds a wrong token or a mistyped name before an event depends on it."""
@@ -183,5 +214,5 @@ class Workspace:
     def _uses_handles(self) -> bool:
         return bool(handle_names(self._triggers()))
 
-    def _concerned(self, message: SlackMessage, facts: LookedUp) -> list[Trigger]:
-        return concerned(message, facts, self._triggers(), self.connection.allowed_channels)
+    def _concerned(self, message: SlackMessage, facts: LookedUp, following: Collection[str]) -> list[Trigger]:
+        return concerned(message, facts, self._triggers(), self.connection.allowed_channels, following)

@@ -299,6 +299,19 @@ CREATE INDEX runs_of_conversation ON runs (conversation_id) WHERE conversation_i
 CREATE INDEX runs_open_in_conversation ON runs (conversation_id)
     WHERE conversation_id IS NOT NULL AND finished_at IS NULL;
 
+-- The threads, as in Slack, whose later messages continue a conversation.
+CREATE TABLE threads (
+    thread          TEXT NOT NULL,
+    conversation_id INTEGER NOT NULL,
+    PRIMARY KEY (thread, conversation_id)
+) WITHOUT ROWID;
+
+CREATE INDEX threads_of_conversation ON threads (conversation_id);
+
+CREATE TRIGGER conversation_deleted AFTER DELETE ON conversations BEGIN
+    DELETE FROM threads WHERE conversation_id = OLD.id;
+END;
+
 -- A running run whose runner can outlive the daemon.
 CREATE TABLE assignments (
     run_id INTEGER PRIMARY KEY,

@@ -11,26 +11,32 @@ import { Log } from "../parts/log.js";
 import { runTable } from "../parts/run-list.js";
 import { badge, status, warnings } from "../parts/status.js";
 import { asText, textBlock, textPanel } from "../parts/text.js";
+import { Thread } from "../parts/thread.js";
 
 const MOST_CHILDREN = 100; // as many as the API sends
 
 export function run(page, id) {
   let log = null;
+  const thread = new Thread(page);
   const texts = memo(textPanels);
   const stepList = memo(steps);
   return {
     title: `Run #${id}`,
     section: "Runs",
-    load: async (signal) => (await get(`runs/${id}`, {}, signal)).run,
+    async load(signal) {
+      const { run } = await get(`runs/${id}`, {}, signal);
+      return { ...run, thread: await thread.load(run, signal) };
+    },
     changedBy(event, run) {
       const isRelative = [run, ...run.children].some((each) => each.id === event.run_id);
+      if (run.thread && event.trigger === run.trigger && event.type !== "run.step") return true;
       // An event does not name a new child's parent.
       return isRelative || (event.type === "trigger.fired" && ["invoke", "chain"].includes(event.source));
     },
     render(run) {
       // Not before it starts, so that a run that waits for hours holds no connection.
       if (run.attempts.length) log ??= new Log(run, page);
-      const main = [whatWouldRun(run), log?.render(run), stepList(run), children(run), texts(run)];
+      const main = [whatWouldRun(run), thread.render(run, run.thread), log?.render(run), stepList(run), children(run), texts(run)];
       const side = [details(run), attempts(run)];
       return [
         head(run, page.refresh),
