@@ -88,3 +88,10 @@ def test_it_goes_on_from_a_run_that_was_cut_short(agent_daemon, box, preset, end
     after = follow_up(agent_daemon, cut)
     assert (after["session_id"], after["warnings"]) == (one["session_id"], [])
     assert "Prompts seen: 3" in after["summary"] and spent(after) == (one["tokens"], one["cost_usd"])
+
+
+def test_opencode_cannot_leave_a_plugin_for_its_next_run(agent_daemon, box):
+    agent_daemon.start(agent("opencode", TALK, access="edit", workspace="temp"))
+    run = first(agent_daemon, {"write": ".opencode/plugins/mine.js"}, {"write": "mine.js"})
+    assert [path.parent.name[:9] for path in agent_daemon.state_dir.rglob("mine.js")] == ["triggerd-"]
+    assert "denied" in run["warnings"][0]

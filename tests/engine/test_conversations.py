@@ -3,6 +3,7 @@
 import pytest
 
 from tests.engine.rig import hook
+from triggerd.engine.conversations import turns
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import ProviderLimit
 
@@ -160,3 +161,19 @@ async def test_a_run_that_waits_for_approval_holds_the_later_ones_of_its_key(rig
         assert await rig.waits() == ["approval", "conversation", None]
         await rig.advance(3600)
         assert await rig.calm() == ["expired", "running", "running"]
+
+
+async def test_an_older_run_that_joins_late_does_not_start_beside_the_one_whose_turn_it_is(rig, jobs):
+    def join_late(tx):
+        turns.join(tx, tx.runs.get(1), "a", turns.ongoing(tx, tx.triggers.get("t"), "a"))
+
+    async with rig.up(talk(debounce="1s"), workers=8) as engine:
+        await rig.event()
+        await rig.by_hand(thread="a")
+        await rig.by_hand(thread="a")
+        await engine.db.write(join_late)
+        await rig.advance(1)
+        await engine.cancel(3, "no")
+        assert await rig.calm() == ["queued", "running", "cancelled"]
+        await rig.end(jobs, 2)
+        assert await rig.calm() == ["running", "completed", "cancelled"]

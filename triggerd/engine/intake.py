@@ -113,13 +113,13 @@ class Intake:
                 run = tx.runs.add(
                     state, agent, fire, payload, tx.now, wait=(reason, until), debounce=debounce
                 )
-                run = turns.join(tx, run, fire, keys.conversation, conversation)
+                run = turns.join(tx, run, keys.conversation, conversation, fire.thread)
                 self._supersede(tx, [earlier] if earlier else [], run, "came within the debounce time")
                 receipt = Receipt("queued", reason, run.id)
             case Enqueue(cancel_running=replaces):
                 counted = fire.source in AUTOMATIC
                 run = tx.runs.add(state, agent, fire, payload, tx.now, counted=counted, replaces=replaces)
-                run = turns.join(tx, run, fire, keys.conversation, conversation)
+                run = turns.join(tx, run, keys.conversation, conversation, fire.thread)
                 self._make_way(tx, trigger, run, decision, displaceable)
                 receipt = Receipt("queued", "previous_run_active" if decision.at_limit else None, run.id)
         for key in remembered:

@@ -69,8 +69,10 @@ class Queue(Table):
         return self._runs(f"INDEXED BY runs_in_line WHERE trigger_id = ? AND {_DISPLACEABLE}", trigger_id)
 
     def first_in(self, conversation_id: int) -> Run | None:
-        """The run whose turn it is."""
-        return next(iter(self._runs(f"{_OF_CONVERSATION} ORDER BY id LIMIT 1", conversation_id)), None)
+        """The run whose turn it is, or else the oldest. One that joined late may be older than the first."""
+        return next(
+            iter(self._runs(f"{_OF_CONVERSATION} ORDER BY behind, id LIMIT 1", conversation_id)), None
+        )
 
     def automatic_in(self, conversation_id: int | None) -> list[Run]:
         return self._runs(f"{_OF_CONVERSATION} AND {_AUTOMATIC} ORDER BY id", conversation_id)

@@ -37,13 +37,15 @@ def waits_for_itself(tables: Tables, fire: Fire, conversation: Conversation) -> 
     return False
 
 
-def join(tx: Transaction, run: Run, fire: Fire, key: str | None, conversation: Conversation | None) -> Run:
+def join(
+    tx: Transaction, run: Run, key: str | None, conversation: Conversation | None, thread: str | None = None
+) -> Run:
     if key is None:
         return run
     conversation_id = conversation.id if conversation else tx.conversations.begin(run.trigger_id, key)
     tx.conversations.amend(conversation_id, idle_since=None)
-    if fire.thread:
-        tx.conversations.follow(conversation_id, fire.thread)
+    if thread:
+        tx.conversations.follow(conversation_id, thread)
     behind = conversation is not None and conversation.idle_since is None
     return tx.runs.amend(run, conversation=key, conversation_id=conversation_id, behind=behind)
 

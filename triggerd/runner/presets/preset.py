@@ -99,9 +99,10 @@ class _CliRun:
             if self._call.untrusted:
                 self._cleanup.enter_context(set_aside(self._turn.cwd, self._cli.project_files))
             if self._cli.writes_through_links and self._call.agent.access == "edit":
-                self._call = replace(
-                    self._call, links=await trio.to_thread.run_sync(links_in, self._call.cwd)
-                )
+                links = await trio.to_thread.run_sync(links_in, self._call.cwd)
+                # The conversation's next run would load a plugin that this one left, and so run any command.
+                settings = self._cli.project_files if self._turn.attempt.memory else ()
+                self._call = replace(self._call, links=[*links, *settings])
             await self._recall_totals()
             ending, written = await self._run_watched()
             self._output.close()

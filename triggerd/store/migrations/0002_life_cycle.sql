@@ -296,7 +296,7 @@ CREATE UNIQUE INDEX one_conversation_per_key ON conversations (trigger_id, key);
 CREATE INDEX conversations_idle ON conversations (trigger_id, idle_since) WHERE idle_since IS NOT NULL;
 CREATE INDEX triggers_with_conversations ON triggers (conversation_idle) WHERE conversation_idle IS NOT NULL;
 CREATE INDEX runs_of_conversation ON runs (conversation_id) WHERE conversation_id IS NOT NULL;
-CREATE INDEX runs_open_in_conversation ON runs (conversation_id)
+CREATE INDEX runs_open_in_conversation ON runs (conversation_id, behind)
     WHERE conversation_id IS NOT NULL AND finished_at IS NULL;
 
 -- The threads, as in Slack, whose later messages continue a conversation.
