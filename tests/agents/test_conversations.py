@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+import tomli_w
 
 from tests.agents.box import PRESETS, script
 from tests.agents.shop import agent, shop
@@ -95,3 +96,25 @@ def test_opencode_cannot_leave_a_plugin_for_its_next_run(agent_daemon, box):
     run = first(agent_daemon, {"write": ".opencode/plugins/mine.js"}, {"write": "mine.js"})
     assert [path.parent.name[:9] for path in agent_daemon.state_dir.rglob("mine.js")] == ["triggerd-"]
     assert "denied" in run["warnings"][0]
+
+
+def test_a_run_that_its_provider_turned_away_costs_nothing_and_keeps_the_session(agent_daemon, box):
+    agent_daemon.start(agent("claude", TALK, access="read", workspace="temp"))
+    one = first(agent_daemon)
+    limited = script(status=429, times=1, headers={"retry-after": "3600"})
+    turned_away = agent_daemon.fire("job", input="a", message=limited, wait=True)
+    assert (turned_away["status"], turned_away["cost_usd"] or 0) == ("failed", 0)
+    after = follow_up(agent_daemon, one)
+    assert (after["session_id"], after["warnings"]) == (one["session_id"], [])
+    assert spent(after) == (one["tokens"], one["cost_usd"])
+
+
+def test_each_step_of_a_workflow_has_its_own_session(agent_daemon, box):
+    steps = {name: {"preset": "claude", "access": "read"} for name in ("plan", "review")}
+    agents = {"default": {"steps": list(steps), "workspace": "temp"}, **steps}
+    agent_daemon.start(tomli_w.dumps({"agents": agents, "triggers": [{"slug": "job", **TALK}]}))
+    one = first(agent_daemon)
+    two = follow_up(agent_daemon, one)
+    answers = [step["data"]["summary"] for step in two["steps"] if step["name"] in steps]
+    assert ["Prompts seen: 2" in answer for answer in answers] == [True, True]
+    assert spent(two) == (one["tokens"], one["cost_usd"])

@@ -1,5 +1,6 @@
 """Conversations of commands, through a real daemon: their folders, their branches, and follow-ups."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -128,3 +129,15 @@ def test_work_that_could_not_be_committed_is_there_for_the_next_run(daemon):
     assert say(daemon, "git init -q inner; echo work > inner/file")["status"] == "failed"
     run = say(daemon, "rm -rf inner/.git")
     assert run["status"] == "completed" and "inner/file" in files_on(repository, run["branch"])
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
+def test_another_users_folder_lasts_and_is_removed(daemon):
+    keys = {"user": "nobody", "workspace": "temp"}
+    daemon.start(config(**keys))
+    folders = say(
+        daemon, "echo a > one; echo b > $TRIGGERD_CONVERSATION_DIR/two; echo $PWD $TRIGGERD_CONVERSATION_DIR"
+    )
+    assert say(daemon, "echo $(id -un) $(cat one $TRIGGERD_CONVERSATION_DIR/two)")["summary"] == "nobody a b"
+    daemon.reload(config({"conversation_idle": "1s"}, **keys))
+    wait_for(lambda: not any(map(os.path.exists, folders["summary"].split())))
