@@ -21,7 +21,7 @@ AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.353 @openai/codex@0.177.3 @googl
 demo: $(VENV)/.with-run
 	@sh config/demo.sh $(BIN)
 
-test: $(VENV)/.with-test $(VENV)/.with-dist
+test: $(VENV)/.with-test $(VENV)/.with-dist $(VENV)/.with-broker
 	$(BIN)/pytest -q --numprocesses=3 --dist=worksteal $(ARGS)
 
 test-agents: $(VENV)/.with-test
@@ -43,10 +43,10 @@ lint: $(VENV)/.with-lint $(VENV)/.with-dist
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
-soak: $(VENV)/.with-test
+soak: $(VENV)/.with-test $(VENV)/.with-broker
 	SOAK=full $(BIN)/pytest -v -s --timeout=3600 tests/soak tests/engine/test_model.py $(ARGS)
 
-bench: $(VENV)/.with-bench
+bench: $(VENV)/.with-bench $(VENV)/.with-broker
 	$(BIN)/python -m tests.bench $(ARGS)
 
 dist: $(DIST)
@@ -86,6 +86,11 @@ $(BIN)/python:
 
 $(VENV)/.with-run: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
+	@touch $@
+
+# Without it, whatever needs a broker skips.
+$(VENV)/.with-broker: tests/cluster/broker.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --require-hashes --only-binary :all: -r $<
 	@touch $@
 
 $(VENV)/.with-%: pyproject.toml constraints.txt | $(BIN)/python

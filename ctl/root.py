@@ -23,6 +23,7 @@ SECTIONS = {
         "inspect": "ctl.commands.inspection:inspect",
         "events": "ctl.commands.events:events",
         "next": "ctl.commands.slots:next_slots",
+        "workers": "ctl.commands.cluster:workers",
         "dashboard": "ctl.commands.daemon:dashboard",
     },
     "Start and stop": {
@@ -52,6 +53,7 @@ SECTIONS = {
     "Set up and maintain": {
         "init": "ctl.commands.setup:init",
         "import": "ctl.imports:import_group",
+        "cluster": "ctl.commands.cluster:cluster",
         "check": "ctl.commands.setup:check",
         "reload": "ctl.commands.daemon:reload",
         "doctor": "ctl.commands.daemon:doctor",

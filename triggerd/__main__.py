@@ -91,6 +91,21 @@ def runner(path: str | None) -> None:
 
 
 @main.command()
+@click.option("--config", "-c", "path", metavar="FILE", required=True, help="The worker's own config file.")
+def worker(path: str) -> None:
+    """Run the jobs of some pools on this machine, for a daemon elsewhere.
+
+    It only connects outward, to the broker; `triggerctl cluster init` writes its config. SIGTERM drains it: it
+    takes no new runs, and exits after the last. A second signal interrupts them.
+    """
+    _begin_service()
+    from triggerd.worker import process
+
+    with failing_aloud():
+        process.run(path)
+
+
+@main.command()
 @click.argument("backup", metavar="FILE", type=click.Path(readable=False))
 @config_option
 def restore(backup: str, path: str | None) -> None:

@@ -15,7 +15,7 @@ from ctl.session import DONE, REFUSED, Session, command
 from triggerd.model.text import plural
 
 if TYPE_CHECKING:
-    from triggerd.model.wire import ConnectionJson, DiskJson, NotifierJson, StatusAnswer
+    from triggerd.model.wire import ConnectionJson, DiskJson, NotifierJson, PoolJson, StatusAnswer
 
 _POWERS = {
     "read": "can read every trigger, run and log",
@@ -68,10 +68,21 @@ def _fields(answer: StatusAnswer, socket: str) -> list[tuple[str, Text | None]]:
     listen, public_url = answer["listen"], answer["public_url"]
     triggers = "{active_triggers:,} active, {paused_triggers:,} paused, {disabled_triggers:,} disabled"
     totals = "{total_executions:,} started, {total_failures:,} failed, {total_skipped:,} skipped"
+    cluster = answer.get("cluster")
+    broker, pools = (cluster["broker"], cluster["pools"]) if cluster else (None, [])
+    running_here = answer["running"] - sum(pool["running"] for pool in pools)
+    queued_here = answer["queued"] - sum(pool["queued"] for pool in pools)
     return [
         ("Triggers", triggers.format_map(answer)),
         ("Overdue", Span(", ".join(late), RED) if (late := answer.get("overdue")) else None),
-        ("Workers", "{running:,} of {workers:,} busy, {queued:,} queued".format_map(answer)),
+        ("Workers", f"{running_here:,} of {answer['workers']:,} busy, {queued_here:,} queued"),
+        *((f"Pool {pool['name']}", _pool(pool)) for pool in pools),
+        (
+            "Broker",
+            [broker["url"], Span(f": {broker['problem']}", RED) if broker["problem"] else ""]
+            if broker
+            else None,
+        ),
         ("Runner", _runner(answer)),
         (
             "Approvals",
@@ -86,6 +97,14 @@ def _fields(answer: StatusAnswer, socket: str) -> list[tuple[str, Text | None]]:
         ("Socket", socket),
         ("Config", answer["config"]),
         ("State", answer["state_dir"]),
+    ]
+
+
+def _pool(pool: PoolJson) -> Text:
+    load = "{running:,} of {slots:,} busy, {queued:,} queued, on ".format_map(pool)
+    return [
+        load,
+        plural(pool["workers"], "worker") if pool["workers"] else Span("no worker that is ready", RED),
     ]
 
 

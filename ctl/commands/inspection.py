@@ -81,6 +81,7 @@ def _fields(run: RunDetailJson) -> list[tuple[str, Text | None]]:
         ("Cost", cost(run["cost_usd"])),
         ("Tokens", f"{run['tokens']:,}" if run["tokens"] else None),
         ("Conversation", run.get("conversation")),
+        ("Worker", f"{run['worker']}, in the pool {run['pool']}" if run.get("worker") else None),
         ("Session", run.get("session_id")),
         ("Branch", run["branch"]),
         ("Pull request", run.get("pull_request_url")),

@@ -17,7 +17,7 @@ from triggerd.api.disk_usage import disk_usage
 from triggerd.api.doctor_sandbox import check_sandboxes
 from triggerd.api.notifiers import check_notifications, check_notifiers
 from triggerd.api.routing import Routes
-from triggerd.api.runner_checks import check_runner
+from triggerd.api.runner_checks import check_cluster, check_runner
 from triggerd.config.secrets import secret_file_fault
 from triggerd.engine.engine import Engine
 from triggerd.engine.outbox import is_stuck
@@ -98,7 +98,10 @@ def _secrets(engine: Engine, tables: Tables) -> Findings:
         if fault := secret_file_fault(path):
             yield _warning(path, f"This secret_file {fault}.", "Save the secret alone in it, as UTF-8.")
     wanted = [(slug, trigger.secrets) for slug, trigger in engine.triggers.items()]
-    wanted += [(name, (*agent.secrets, agent.secret_env or "")) for name, agent in config.agents.items()]
+    wanted += [
+        (name, (*agent.secrets, agent.secret_env or ""))
+        for name, agent in config.agents_on_this_host().items()
+    ]
     wanted += [(slug, (trigger.verify_token_env or "",)) for slug, trigger in engine.triggers.items()]
     wanted += [
         (name, (connection.bot_token_env or connection.token_env or "",))
@@ -113,12 +116,12 @@ def _secrets(engine: Engine, tables: Tables) -> Findings:
 
 def _programs(engine: Engine, tables: Tables) -> Findings:
     config, subjects = engine.config, dict[str, list[str]]()
-    for name, agent in config.agents.items():
+    for name, agent in config.agents_on_this_host().items():
         for problem in missing_programs(agent, None):
             subjects.setdefault(problem, []).append(name)
     of_agents = set(subjects)
     for slug, trigger in engine.triggers.items():
-        if trigger.enabled and (trigger.agent_name is None or trigger.gate):
+        if trigger.enabled and (trigger.agent_name is None or trigger.gate) and not config.pool_of(trigger):
             for problem in set(missing_programs(config.agent_of(trigger), trigger.gate)):
                 if trigger.agent_name is None or problem not in of_agents:
                     subjects.setdefault(problem, []).append(slug)
@@ -129,7 +132,10 @@ def _programs(engine: Engine, tables: Tables) -> Findings:
 
 def _limits(engine: Engine, tables: Tables) -> Findings:
     controllers = controllers_for(Path(engine.config.daemon.state_dir))
-    owners: list[tuple[str, Agent | Trigger]] = [*engine.config.agents.items(), *engine.triggers.items()]
+    owners: list[tuple[str, Agent | Trigger]] = [
+        *engine.config.agents_on_this_host().items(),
+        *engine.triggers.items(),
+    ]
     watched = "is only checked from time to time, and a job can overshoot it"
     for key, controller, effect in [
         ("max_cpu", "cpu", "is not enforced"),
@@ -151,7 +157,7 @@ def _some(names: list[str]) -> str:
 async def _clis(engine: Engine) -> list[FindingJson]:
     """A program that exists may still not start, as when it needs a `node` that is not on the job's PATH."""
     alike: dict[str, list[Agent]] = {}
-    for agent in engine.config.agents.values():
+    for agent in engine.config.agents_on_this_host().values():
         if agent.preset and not missing_programs(agent, None):
             alike.setdefault(repr((agent.preset, agent.command, agent.env, agent.user)), []).append(agent)
     findings, few_at_once = [], trio.CapacityLimiter(4)
@@ -310,6 +316,7 @@ CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "disk": _disk,
     "units": _units,
     "runner": check_runner,
+    "cluster": check_cluster,
     "connections": _connections,
     "triggers": _triggers,
     "queue": _queue,

@@ -9,7 +9,7 @@ from triggerd.store.tables import Tables
 
 def check_sandboxes(engine: Engine, tables: Tables) -> Iterator[FindingJson]:
     config = engine.config
-    agents = {name: agent for name, agent in config.agents.items() if agent.sandbox}
+    agents = {name: agent for name, agent in config.agents_on_this_host().items() if agent.sandbox}
     agents |= {slug: config.agent_of(trigger) for slug, trigger in engine.triggers.items() if trigger.sandbox}
     if not agents:
         return

@@ -1,4 +1,4 @@
-"""What `doctor` finds about the separate runner."""
+"""What `doctor` finds about the separate runner, and about workers."""
 
 from collections.abc import Iterator
 
@@ -35,3 +35,10 @@ def check_runner(engine: Engine, tables: Tables) -> Iterator[FindingJson]:
             "message": "A runner started after the daemon and is not used, so a restart still ends jobs.",
             "remedy": 'Restart the daemon while nothing runs, and set runner = "separate" in [daemon].',
         }
+
+
+def check_cluster(engine: Engine, tables: Tables) -> Iterator[FindingJson]:
+    if cluster := engine.runners.overview(tables):
+        from triggerd.api.cluster.findings import cluster_findings
+
+        yield from cluster_findings(cluster, engine.catalog.pools)

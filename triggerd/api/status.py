@@ -89,6 +89,7 @@ def _status(context: Context, asker: Caller, tables: Tables) -> wire.StatusAnswe
         "workers": config.daemon.workers,
         "runner": "separate" if engine.runners.is_separate else "embedded",
         "runners": engine.runners.local.runners(),
+        "cluster": engine.runners.overview(tables),
         "timezone": config.daemon.timezone,
         "cost_usd": round(sum(state.cost_usd for state in states), 6),
         "cost_today_usd": round(today, 6),
@@ -150,6 +151,13 @@ async def show_caller(context: Context) -> wire.CallerAnswer:
         "may_schedule": asker.grant.may_schedule,
         "timezone": context.engine.config.daemon.timezone,
     }
+
+
+@routes.add("GET", "/api/workers", role="read", when_disabled=True)
+async def workers(context: Context) -> wire.WorkersAnswer:
+    """The broker, the pools, and the workers on other machines."""
+    overview = await context.engine.db.read(context.engine.runners.overview)
+    return overview or {"broker": None, "pools": [], "workers": []}
 
 
 @routes.add("POST", "/api/reload", when_disabled=True)

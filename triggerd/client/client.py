@@ -325,6 +325,9 @@ class Client:
     def status(self) -> wire.StatusAnswer:
         return cast("wire.StatusAnswer", self._call("GET", "/api/status"))
 
+    def workers(self) -> wire.WorkersAnswer:
+        return cast("wire.WorkersAnswer", self._call("GET", "/api/workers"))
+
     def doctor(self) -> wire.DoctorAnswer:
         return cast("wire.DoctorAnswer", self._call("GET", "/api/doctor"))
 

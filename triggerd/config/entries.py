@@ -7,6 +7,7 @@ from msgspec import Struct
 from triggerd.config.files import Entry, File
 from triggerd.config.spellings import bare_name, canonical_key, snake_case
 from triggerd.model.agent import AgentKeys
+from triggerd.model.cluster import ClusterSettings
 from triggerd.model.config import Problem
 from triggerd.model.connection import ConnectionKeys
 from triggerd.model.errors import did_you_mean
@@ -16,10 +17,21 @@ from triggerd.model.settings import ApiSettings, Settings
 from triggerd.model.text import quoted
 from triggerd.model.trigger import TriggerKeys
 
-_SECTIONS = ("include", "daemon", "api", "agents", "connections", "schemes", "notifiers", "triggers")
+_SECTIONS = (
+    "include",
+    "daemon",
+    "api",
+    "cluster",
+    "agents",
+    "connections",
+    "schemes",
+    "notifiers",
+    "triggers",
+)
 _KEYS_OF: dict[str, type[Struct]] = {
     "daemon": Settings,
     "api": ApiSettings,
+    "cluster": ClusterSettings,
     "agents": AgentKeys,
     "connections": ConnectionKeys,
     "schemes": SchemeKeys,

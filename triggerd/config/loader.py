@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from msgspec import structs
 
 from triggerd.config.advice import agent_warnings, api_warnings, secret_warnings, trigger_warnings
+from triggerd.config.cluster import parse_cluster, pool_fault
 from triggerd.config.entries import (
     duplicate,
     named_entries,
@@ -72,6 +73,7 @@ class _Loader:
             included=tuple(file.path for file in files[1:]),
             daemon=self._settings("daemon", parse_settings),
             api=self._settings("api", parse_api),
+            cluster=self._settings("cluster", parse_cluster),
         )
 
     def load(self, other_slugs: Collection[str]) -> Config:
@@ -155,11 +157,14 @@ class _Loader:
         while True:
             for name in agents.keys() - good.keys():
                 self._keep_agent(name)
-            faults = {name: fault for name in good if (fault := self._workflow_fault(name))}
+            faults = {
+                name: BadKey("pool", fault) for name in good if (fault := pool_fault(self._config, name))
+            }
+            faults |= {name: BadKey("steps", fault) for name in good if (fault := self._workflow_fault(name))}
             if not faults:
                 break
-            for name, fault in faults.items():
-                self._errors.append(good.pop(name).problem(BadKey("steps", fault), name))
+            for name, bad_key in faults.items():
+                self._errors.append(good.pop(name).problem(bad_key, name))
                 del agents[name]
             for name in faults:
                 self._keep_agent(name)

@@ -10,6 +10,7 @@ from triggerd.config.rules import SECRET_NAME_PATTERN
 from triggerd.config.tables import NAME_PATTERN
 from triggerd.config.writing import written
 from triggerd.model.agent import AgentKeys
+from triggerd.model.cluster import POOL_PATTERN, ClusterSettings
 from triggerd.model.connection import ConnectionKeys
 from triggerd.model.notifier import Notifier, NotifyEvent
 from triggerd.model.schemes import SCHEMES, SchemeKeys
@@ -20,6 +21,8 @@ Schema = dict[str, Any]
 
 _PATTERNS = {
     "slug": SLUG_PATTERN,
+    "pool": POOL_PATTERN,
+    "password_env": SECRET_NAME_PATTERN,
     "may_fire": SLUG_PATTERN,
     "secret_hash": "[0-9A-Fa-f]{64}",
     **dict.fromkeys(
@@ -50,6 +53,7 @@ def config_schema() -> Schema:
             },
             "daemon": _table(Settings),
             "api": _table(ApiSettings),
+            "cluster": _table(ClusterSettings),
             "agents": _named(AgentKeys),
             "schemes": _named(SchemeKeys),
             "connections": _named(ConnectionKeys),

@@ -28,17 +28,26 @@ _ENV_LINE = re.compile(
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t", "\n": "", **{char: char for char in "\\\"'$`"}}
 
 
-class Secrets:
-    def __init__(self, config: Config) -> None:
-        self._config = config
+class SecretSources:
+    def __init__(self, env_file: str | None) -> None:
         self._credentials = os.environ.get("CREDENTIALS_DIRECTORY")
-        self._from_file = _read_env_file(config.daemon.env_file) if config.daemon.env_file else {}
+        self._from_file = _read_env_file(env_file) if env_file else {}
+
+    @property
+    def names_in_file(self) -> Iterable[str]:
+        return self._from_file.keys()
 
     def get(self, name: str) -> str | None:
         """From systemd's credentials, else `env_file`, else the environment."""
         if self._credentials and (value := _read_secret(os.path.join(self._credentials, name))) is not None:
             return value.strip("\n")
         return self._from_file.get(name, os.environ.get(name))
+
+
+class Secrets(SecretSources):
+    def __init__(self, config: Config) -> None:
+        super().__init__(config.daemon.env_file)
+        self._config = config
 
     def url(self, name: str) -> str:
         """A secret that is an address, to which a space at the edge can never belong."""
@@ -57,6 +66,7 @@ class Secrets:
         """The names to keep out of the environment of a job that does not list them."""
         names: set[str | None] = {*self._from_file, *self._config.stray_secrets, self._config.api.token_env}
         names.update(token.secret_env for token in self._config.api.tokens.values())
+        names.add(self._config.cluster.password_env)
         for trigger in triggers:
             names.update(
                 trigger.secret_env, trigger.secrets, [trigger.verify_token_env, trigger.ping_url_env]

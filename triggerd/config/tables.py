@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from triggerd.config.advice import HARMLESS_AGENT_KEYS
+from triggerd.config.cluster import check_pool
 from triggerd.config.coercion import check_applies, known_home, read_keys
 from triggerd.config.commands import check_command
 from triggerd.config.errors import BadKey
@@ -60,6 +61,8 @@ def parse_agent(name: str, raw: dict[str, Any], folder: str) -> Agent:
         check_command("args", ((program,) if isinstance(program, str) else program) + values["args"])
     if "url" in values:
         check_url("url", values["url"])
+    if "pool" in values:
+        check_pool("pool", values["pool"])
     _check_workspace(values, folder)
     return Agent(**values, name=name, folder=folder)
 

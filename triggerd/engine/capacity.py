@@ -1,22 +1,30 @@
-"""Which slots are taken: the workers, each trigger's and each agent's. Pure.
+"""Which slots are taken: this host's, each worker's, each trigger's and each agent's. Pure.
 
 A parent that waits for a child lends its slots. Only awaited children may borrow, but any of them may, so
 that two parents cannot block each other's children.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from triggerd.engine.catalog import Catalog
+from triggerd.model.cluster import WorkerSlots
 from triggerd.model.trigger import OVERLAP_FREELY, Trigger
 from triggerd.store.queue import Holder
 
 Slot = tuple[str, str | int]
-WORKER: Slot = ("worker", "")
+WORKER: Slot = ("worker", "")  # this host's. A worker on another machine has its name there
 
 
 class Capacity:
-    def __init__(self, catalog: Catalog, running: Iterable[Holder], lenders: set[int]) -> None:
+    def __init__(
+        self,
+        catalog: Catalog,
+        running: Iterable[Holder],
+        lenders: set[int],
+        workers: Sequence[WorkerSlots] = (),
+    ) -> None:
+        self._workers = workers
         self._config = catalog.config
         self._has_others = len(catalog.triggers) > 1
         self._lenders = lenders
@@ -42,7 +50,11 @@ class Capacity:
             self._held[slot] += 1
 
     def slots_of(self, holder: Holder) -> set[Slot]:
-        return {WORKER, ("trigger", holder.trigger_id), *self.agent_slots(holder.trigger_id, holder.agent)}
+        return {
+            ("worker", holder.worker or ""),
+            ("trigger", holder.trigger_id),
+            *self.agent_slots(holder.trigger_id, holder.agent),
+        }
 
     def agent_slots(self, trigger_id: int, agent: str | None) -> list[Slot]:
         """A workflow holds a slot of each agent in it. A trigger's own command is an agent to itself."""
@@ -53,6 +65,26 @@ class Capacity:
     def has_free_worker(self) -> bool:
         return self._held[WORKER] < self._config.daemon.workers
 
+    def free_worker(self, pool: str, *, awaited: bool = False, home: str | None = None) -> WorkerSlots | None:
+        """The one of the pool with the most room, if any has some."""
+        worker = self.best_worker(pool, awaited=awaited, home=home)
+        return worker if worker and self._room(worker, awaited) > 0 else None
+
+    def best_worker(self, pool: str, *, awaited: bool = False, home: str | None = None) -> WorkerSlots | None:
+        """`home` has a conversation's files, so while that lives no other will do.
+
+        One that drains still takes a child that is waited for, or it might never finish.
+        """
+        living = [worker for worker in self._workers if pool in worker.pools]
+        allowed = [worker for worker in living if worker.name == home] or living
+        willing = [
+            each for each in allowed if each.state == "ready" or (awaited and each.state == "draining")
+        ]
+        return max(willing, key=lambda worker: self._room(worker, awaited), default=None)
+
+    def _room(self, worker: WorkerSlots, awaited: bool) -> int:
+        return worker.slots - (self._busy if awaited else self._held)["worker", worker.name]
+
     def has_room(self, trigger: Trigger, trigger_id: int, *, awaited: bool = False) -> bool:
         return (
             self.has_worker_for(trigger, trigger_id, awaited=awaited)
@@ -62,6 +94,8 @@ class Capacity:
 
     def has_worker_for(self, trigger: Trigger, trigger_id: int, *, awaited: bool = False) -> bool:
         """The last one is kept from a trigger that is already running and has no limit, so that it stops no other."""
+        if pool := self._config.pool_of(trigger):
+            return self.free_worker(pool, awaited=awaited) is not None
         greedy = (
             self._has_others
             and not awaited

@@ -87,6 +87,15 @@ class Catalog:
         return [*filter(None, [self.refused]), *self.config.errors, *stored]
 
     @cached_property
+    def pools(self) -> dict[str, list[str]]:
+        """Each with the names of its agents."""
+        pools: dict[str, list[str]] = {}
+        for name, agent in self.config.agents.items():
+            if agent.pool:
+                pools.setdefault(agent.pool, []).append(name)
+        return pools
+
+    @cached_property
     def has_replacers(self) -> bool:
         return any(trigger.overlap == "replace" for trigger in self.triggers.values())
 

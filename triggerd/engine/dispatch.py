@@ -12,7 +12,7 @@ from triggerd.engine.conversations.turns import rivals_of
 from triggerd.engine.lifecycle import Lifecycle
 from triggerd.engine.runners import Runners
 from triggerd.engine.transitions import Cancelled, Chosen, refusal
-from triggerd.engine.versions import lane_of
+from triggerd.engine.versions import lane_of, lanes_of_agent
 from triggerd.engine.waits import Waits
 from triggerd.model.run import Outcome, Run
 from triggerd.model.state import TriggerState
@@ -68,8 +68,8 @@ class Dispatcher:
             return
         if catalog.has_replacers and not self.draining:
             self._replace_running_runs(tx, catalog)
-        waits = Waits(tx, catalog)
-        if not waits.awaited and len(waits.holders) >= catalog.config.daemon.workers:
+        waits = Waits(tx, catalog, self._runners.workers)
+        if not (waits.awaited or catalog.pools) and len(waits.holders) >= catalog.config.daemon.workers:
             return
         for count, (trigger, state, run) in enumerate(self._candidates(tx, catalog, waits)):
             if count == MAX_PER_PASS:
@@ -78,14 +78,24 @@ class Dispatcher:
             self._turn += 1
             tx.triggers.amend(state.id, turn=self._turn)
             run = self._start(
-                tx, catalog, (trigger, state, run), Chosen(limited_until=waits.limited_until(trigger))
+                tx, waits, (trigger, state, run), Chosen(limited_until=waits.limited_until(trigger))
             )
             if run.status == "running":
-                waits.capacity.take(Holder(run.id, run.trigger_id, run.agent, run.awaited_by))
+                waits.capacity.take(Holder(run.id, run.trigger_id, run.agent, run.awaited_by, run.worker))
 
-    def _start(self, tx: Transaction, catalog: Catalog, candidate: Candidate, chosen: Chosen) -> Run:
+    def _start(self, tx: Transaction, waits: Waits, candidate: Candidate, chosen: Chosen) -> Run:
         trigger, _, run = candidate
-        if (assignment := self._runners.assign(trigger, awaited=run.awaited_by is not None)) is None:
+        catalog, worker = self._in_force.for_writes, None
+        awaited = any(
+            each.id == run.id or (each.behind and each.conversation_id == run.conversation_id)
+            for each in waits.awaited
+        )
+        if pool := catalog.config.pool_of(trigger):
+            worker = waits.capacity.best_worker(pool, awaited=awaited, home=waits.home_of(run))
+            assignment = worker and self._runners.assign_to(worker, run)
+        else:
+            assignment = self._runners.assign(awaited=awaited)
+        if assignment is None:
             return run  # its runner has gone since the pass began
         run = self._lifecycle.apply(tx, run, chosen)
         if run.status != "running":
@@ -93,6 +103,8 @@ class Dispatcher:
             return run
         if self._runners.links[assignment.link].outlives_daemon:
             tx.assignments.add(run.id, assignment.link, assignment.runner, assignment.order_id)
+        if pool or run.pool:
+            run = tx.runs.amend(run, pool=pool, worker=worker.name if worker else None)
         gate_output = tx.notes.latest(run.id, "gate") if run.starts > 1 else None
         unpushed = tx.notes.latest(run.id, "unpushed") if run.attempt > 1 else None
         work = msgspec.convert(unpushed, Outcome) if unpushed else None
@@ -100,6 +112,8 @@ class Dispatcher:
         if run.approved_version and (shown := tx.notes.latest(run.id, "previous")):
             previous = Previous(shown["summary"], msgspec.json.encode(shown["output"]))
         conversation = tx.conversations.get(run.conversation_id) if run.conversation_id else None
+        if conversation and conversation.worker != run.worker:
+            conversation = tx.conversations.move(conversation, run.worker)
         tx.after_commit(
             self._begin,
             Started(run, assignment, trigger, catalog, payload, previous, gate_output, work, conversation),
@@ -111,7 +125,7 @@ class Dispatcher:
 
         Its gate is asked first, beside the run that it may replace, and for one run of a trigger at a time.
         """
-        waits = Waits(tx, catalog)
+        waits = Waits(tx, catalog, self._runners.workers)
         for run in tx.queue.replacing():
             facts = self._lifecycle.facts(tx, run)
             trigger, state, in_line = (
@@ -129,12 +143,12 @@ class Dispatcher:
             if trigger.overlap != "replace" or not older or fits:
                 tx.runs.amend(run, replaces=False)
             elif facts.lacks_approval or refusal(run, facts, Chosen()):
-                self._start(tx, catalog, (trigger, state, run), Chosen())
+                self._start(tx, waits, (trigger, state, run), Chosen())
             elif not trigger.gate or tx.notes.latest(run.id, "gate") is not None:
                 tx.runs.amend(run, replaces=False)
                 self._lifecycle.apply(tx, older[0], Cancelled(f"replaced by run {run.id}"))
             elif not any(each.gate_only for each in running):
-                self._start(tx, catalog, (trigger, state, run), Chosen(gate_only=True))
+                self._start(tx, waits, (trigger, state, run), Chosen(gate_only=True))
 
     def _candidates(self, tx: Transaction, catalog: Catalog, waits: Waits) -> Iterator[Candidate]:
         """Lazily, since each start changes what else has room."""
@@ -147,6 +161,7 @@ class Dispatcher:
                 trigger, state = facts.trigger, facts.state
                 has_room = trigger and waits.capacity.has_room(trigger, state.id, awaited=True)
                 has_room = trigger and has_room and self._runners.has_room(trigger, awaited=True)
+                has_room = trigger and has_room and not waits.awaits_its_home(trigger, child, awaited=True)
                 if trigger and has_room and (child.source in BY_HAND or not waits.hold_on(trigger, state)):
                     yield from _if_unmoved(tx, (trigger, state, child))
         if not self.draining:
@@ -158,14 +173,17 @@ def _from_the_lines(tx: Transaction, catalog: Catalog, waits: Waits, runners: Ru
     closed: set[str] = set()  # lanes that need no second look, however many triggers wait in them
     wanted: set[Slot] = set()  # agents that work waits for
     patient: list[Candidate] = []
-    for state in _in_turn(tx, waits, closed):
+    for state in _in_turn(tx, catalog, waits, closed):
         trigger = catalog.triggers.get(
             state.slug
         )  # absent while it is broken: its runs wait for the mended one
         if trigger is None or lane_of(trigger) in closed or not runners.has_room(trigger, awaited=False):
             continue
         first = tx.queue.first_by_hand if waits.hold_on(trigger, state) else tx.queue.first
-        if (run := first(state.id)) is None:
+        if (pool := catalog.config.pool_of(trigger)) and not capacity.free_worker(pool):
+            closed.add(lane_of(trigger))
+            continue
+        if (run := first(state.id)) is None or waits.awaits_its_home(trigger, run):
             continue
         if trigger.wake_mode == "idle":
             patient.append((trigger, state, run))
@@ -178,6 +196,8 @@ def _from_the_lines(tx: Transaction, catalog: Catalog, waits: Waits, runners: Ru
                 closed.add(lane_of(trigger))
                 capacity.reserve(trigger)
     for trigger, state, run in patient:
+        if waits.awaits_its_home(trigger, run):
+            continue
         if wanted.isdisjoint(capacity.agent_slots(state.id, trigger.agent_name)) and capacity.has_room(
             trigger, state.id
         ):
@@ -190,12 +210,20 @@ def _if_unmoved(tx: Transaction, candidate: Candidate) -> Iterator[Candidate]:
         yield candidate
 
 
-def _in_turn(tx: Transaction, waits: Waits, closed: set[str]) -> Iterator[TriggerState]:
-    """While a worker is free. A trigger that is served moves to the back, and so comes up again."""
-    after = (-1, "")
-    while waits.capacity.has_free_worker() and (page := tx.triggers.in_turn(after, closed, _PAGE)):
+def _in_turn(tx: Transaction, catalog: Catalog, waits: Waits, closed: set[str]) -> Iterator[TriggerState]:
+    """While a slot is free. A trigger that is served moves to the back, and so comes up again."""
+    after, capacity = (-1, ""), waits.capacity
+    while True:
+        lanes = None  # once this host is full, only those of the pools with room are worth reading
+        if not capacity.has_free_worker():
+            agents = (
+                name for pool, names in catalog.pools.items() if capacity.free_worker(pool) for name in names
+            )
+            lanes = [lane for name in agents for lane in lanes_of_agent(name)]
+        if lanes == [] or not (page := tx.triggers.in_turn(after, closed, _PAGE, lanes)):
+            return
         for state in page:
-            if not waits.capacity.has_free_worker():
-                return
+            if lanes is None and not capacity.has_free_worker():
+                break
             after = (state.turn, state.slug)
             yield state

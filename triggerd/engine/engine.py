@@ -63,7 +63,7 @@ class Engine:
         self.connections = Connections(clock)
         self.outbox = Outbox(db, lambda: self.changed)
         self.keyring = Keyring(in_force, minted)
-        self.runners = runners = Runners(in_force, activity.runner_changed)
+        self.runners = runners = Runners(db, in_force, activity.runner_changed)
         self.logs = runners.own.logs
         self.delivery = Delivery(db, in_force, self.outbox)
         self.notices = notices = Notices(in_force, self.logs, self.delivery)
@@ -188,7 +188,8 @@ class Engine:
             return receipts
 
         async with encoded_payloads(self.db, (fire for _, fire in pairs)) as payloads:
-            receipts = [self._as_it_stands(receipt) for receipt in await self.db.write(submit)]
+            stored = await self.db.write(submit)
+            receipts = [self._as_it_stands(pair[0], each) for pair, each in zip(pairs, stored, strict=True)]
         if any(receipt.status == "fired" for receipt in receipts):
             await trio.lowlevel.cancel_shielded_checkpoint()  # the job goes first, and then the answer
         return receipts
@@ -198,7 +199,7 @@ class Engine:
         keys = [(slug, digest_of(delivery_id)) for slug, delivery_id in deliveries]
         await self.db.write(lambda tx: tx.dedupe.forget(keys))
 
-    def _as_it_stands(self, receipt: Receipt) -> Receipt:
+    def _as_it_stands(self, trigger: Trigger, receipt: Receipt) -> Receipt:
         """The same commit may have started the run."""
         if receipt.status != "queued":
             return receipt
@@ -206,9 +207,11 @@ class Engine:
             return Receipt("fired", run_id=receipt.run_id)
         if self._dispatcher.draining:
             reason = "shutting_down"
+        elif pool := self.config.pool_of(trigger):
+            reason = self.runners.why_pool_waits(pool)
         elif not self.runners.ready:
             reason = "runner_away"
-        elif len(self.activity.running) >= self.config.daemon.workers:
+        elif self.runners.running_here(len(self.activity.running)) >= self.config.daemon.workers:
             reason = "workers_busy"
         else:
             reason = "agent_busy"

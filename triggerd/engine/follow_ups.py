@@ -32,6 +32,9 @@ def grant_now(catalog: Catalog, run: Run) -> Grant:
     agents = list(config.agents_within(run.agent))
     # Never a step's own: a follow-up runs the whole workflow, whose other steps may be trusted with more.
     may_schedule = bool(agents) and agents[0].may_schedule
+    is_unconfined = any(not (agent.has_own_socket or agent.steps) for agent in agents)
+    if run.pool and is_unconfined and not agents[0].has_own_socket:
+        return Grant(tuple(catalog.triggers), may_schedule)
     return Grant(tuple(slug for agent in agents for slug in agent.may_fire), may_schedule)
 
 

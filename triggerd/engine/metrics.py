@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from itertools import accumulate
 
 from prometheus_client import CollectorRegistry, Metric, generate_latest
@@ -11,6 +12,7 @@ from prometheus_client.registry import Collector
 from triggerd.engine.counters import BUCKETS, Histogram
 from triggerd.engine.engine import Engine
 from triggerd.model.state import is_overdue
+from triggerd.model.wire import WorkersAnswer
 from triggerd.store.tables import Tables
 
 Samples = Iterable[tuple[Iterable[str], float | None]]
@@ -21,6 +23,8 @@ def render_metrics(engine: Engine, tables: Tables) -> bytes:
         def collect(self) -> Iterator[Metric]:
             yield from _stored(engine, tables)
             yield from _in_memory(engine)
+            if cluster := engine.runners.overview(tables):
+                yield from _of_cluster(cluster)
 
     registry = CollectorRegistry()
     registry.register(Snapshot())
@@ -126,6 +130,30 @@ def _in_memory(engine: Engine) -> Iterator[Metric]:
     yield _family(
         GaugeMetricFamily, "connection_degraded", "1 while it cannot do its work.", "connection", degraded
     )
+
+
+def _of_cluster(cluster: WorkersAnswer) -> Iterator[Metric]:
+    def gauge(name: str, about: str, labels: str, samples: Samples) -> Metric:
+        return _family(GaugeMetricFamily, name, about, labels, samples)
+
+    is_up = bool(cluster["broker"] and not cluster["broker"]["problem"])
+    yield gauge("broker_up", "1 while the daemon can use the broker.", "", [((), is_up)])
+    pools = cluster["pools"]
+    yield gauge(
+        "pool_workers", "Workers that are ready.", "pool", [([p["name"]], p["workers"]) for p in pools]
+    )
+    yield gauge("pool_slots", "Slots of those workers.", "pool", [([p["name"]], p["slots"]) for p in pools])
+    yield gauge("pool_queued_runs", "Runs that are due.", "pool", [([p["name"]], p["queued"]) for p in pools])
+    # A series must not come twice, so of workers that share a name the one that gets the runs counts.
+    workers = {w["name"]: w for w in sorted(cluster["workers"], key=lambda w: w["state"] == "ready")}.values()
+    facts = [([w["name"], ",".join(w["pools"]), w["version"], w["state"]], 1) for w in workers]
+    yield gauge("worker_info", "Always 1.", "worker pools version state", facts)
+    yield gauge("worker_slots", "Its slots.", "worker", [([w["name"]], w["slots"]) for w in workers])
+    yield gauge(
+        "worker_running_runs", "Its runs.", "worker", [([w["name"]], len(w["runs"])) for w in workers]
+    )
+    heard = [([w["name"]], datetime.fromisoformat(w["last_contact_at"]).timestamp()) for w in workers]
+    yield gauge("worker_last_contact_timestamp_seconds", "Its last beat.", "worker", heard)
 
 
 def _histogram(name: str, about: str, by_trigger: dict[str, Histogram]) -> Metric:

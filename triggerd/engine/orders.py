@@ -28,6 +28,10 @@ def order_for(start: Started) -> Order:
         if each.workspace == "git" and (github := config.github_of(trigger, each))
     }
     named += [login.secret for login in logins.values()]
+    if agent.pool:  # no value may cross the broker, so the worker fills in its own
+        secrets = dict.fromkeys(filter(None, named), "")
+    else:
+        secrets = {name: value for name in named if name and (value := catalog.secrets.get(name))}
     return Order(
         run_id=run.id,
         attempt=run.attempt,
@@ -48,7 +52,7 @@ def order_for(start: Started) -> Order:
         gate_only=run.gate_only,
         variables=names,
         body=payload.body,
-        secrets={name: value for name in named if name and (value := catalog.secrets.get(name))},
+        secrets=secrets,
         git_logins=logins,
         revision=_revision(event) if (event := event_in(payload)) else None,
         hidden=catalog.hidden,

@@ -36,6 +36,7 @@ ONE_SHOT_GRACE = 60.0  # a program that asks for "now" is always a little late
 _BOUND_AT_START = {
     "daemon": ("listen", "socket", "socket_group", "state_dir", "log_format", "runner"),
     "api": ("listen",),
+    "cluster": ("url", "user", "password_env", "ca_file", "lease"),
 }
 
 

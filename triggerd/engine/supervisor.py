@@ -17,7 +17,7 @@ from triggerd.engine.orders import order_for
 from triggerd.engine.runners import Runners
 from triggerd.model.errors import Unavailable
 from triggerd.model.grant import Grant
-from triggerd.model.run import Outcome, Run
+from triggerd.model.run import NeverSent, Outcome, Run
 from triggerd.model.wire import RunJson
 from triggerd.runner.links.embedded import DAEMON_DIED
 from triggerd.runner.links.link import Assignment, Ended, Follow, Numbered, ending_as
@@ -166,7 +166,12 @@ class _Scribe:
         self.supervisor.db.write_soon(lambda tx: self.supervisor.lifecycle.record(tx, self.run, report))
 
     async def end(self, outcome: Outcome) -> None:
-        if not await self._keep(lambda tx: self._settle(tx, outcome)):
+        def end(tx: Transaction) -> None:
+            if self.run.worker and not isinstance(outcome.cause, NeverSent):
+                tx.assignments.abandon(self.run.id)
+            self._settle(tx, outcome)
+
+        if not await self._keep(end):
             await self._keep(lambda tx: self._settle(tx, _FAULT))  # or else the next daemon interrupts it
 
     async def store(self, reports: Sequence[Numbered]) -> None:

@@ -30,6 +30,10 @@ def lane_of(trigger: Trigger) -> str:
     return f"{trigger.wake_mode} {trigger.agent_name or f'of {trigger.slug}'}"
 
 
+def lanes_of_agent(name: str) -> list[str]:
+    return [lane_of(Trigger(slug="", agent=name, wake_mode=mode)) for mode in ("now", "idle")]
+
+
 def version_of(trigger: Trigger) -> Version:
     return Version(
         slug=trigger.slug,

@@ -1,10 +1,12 @@
 """What holds queued runs back at one moment. The dispatcher acts on it, and answers show it."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from functools import cached_property
 
 from triggerd.engine.capacity import WORKER, Capacity, Slot
 from triggerd.engine.catalog import Catalog
+from triggerd.model.cluster import WorkerSlots
 from triggerd.model.run import Run
 from triggerd.model.state import TriggerState
 from triggerd.model.trigger import Trigger
@@ -19,7 +21,8 @@ MAX_NAMED = 10
 class Waits:
     """Each fact is read when it is first needed."""
 
-    def __init__(self, tables: Tables, catalog: Catalog) -> None:
+    def __init__(self, tables: Tables, catalog: Catalog, workers: Sequence[WorkerSlots] = ()) -> None:
+        self._workers = workers
         self._tables = tables
         self._catalog = catalog
 
@@ -33,7 +36,9 @@ class Waits:
 
     @cached_property
     def capacity(self) -> Capacity:
-        return Capacity(self._catalog, self.holders, {run.awaited_by or 0 for run in self.awaited})
+        return Capacity(
+            self._catalog, self.holders, {run.awaited_by or 0 for run in self.awaited}, self._workers
+        )
 
     @cached_property
     def limited_agents(self) -> dict[str, float]:
@@ -41,6 +46,16 @@ class Waits:
 
     def limited_until(self, trigger: Trigger) -> float | None:
         return limited_until(self._catalog, trigger, self.limited_agents) if trigger.agent_name else None
+
+    def home_of(self, run: Run) -> str | None:
+        """The worker that has its conversation's files."""
+        conversation = self._tables.conversations.get(run.conversation_id) if run.conversation_id else None
+        return conversation.worker if conversation else None
+
+    def awaits_its_home(self, trigger: Trigger, run: Run, *, awaited: bool = False) -> bool:
+        """Its pool may have room, but not on that worker."""
+        pool = self._catalog.config.pool_of(trigger) if run.conversation_id else None
+        return bool(pool and not self.capacity.free_worker(pool, awaited=awaited, home=self.home_of(run)))
 
     def hold_on(self, trigger: Trigger, state: TriggerState) -> WaitingFor | None:
         """What keeps all of a trigger's runs back, but for those by hand."""
@@ -79,7 +94,8 @@ class Waits:
             trigger = self._catalog.triggers.get(state.slug) if state.present else None
             if trigger and state.in_line and not state.running and not self.hold_on(trigger, state):
                 full = self.capacity.full_agents(trigger, state.id) if trigger.wake_mode == "now" else []
-                for slot in full or ([] if self.capacity.has_free_worker() else [WORKER]):
+                has_room = self.capacity.has_free_worker() or self._catalog.config.pool_of(trigger)
+                for slot in full or ([] if has_room else [WORKER]):
                     starved[slot].append(state.slug)
         slugs, found = {state.id: state.slug for state in states}, []
         for slot, victims in starved.items():

@@ -47,7 +47,7 @@ def _unusable(path: Path, error: OSError) -> StartupError:
 
 
 @contextmanager
-def claim_state_dir(path: Path) -> Iterator[None]:
+def claim_state_dir(path: Path, table: str = "daemon") -> Iterator[None]:
     """The kernel drops the lock when the daemon dies, however it dies."""
     prepare_state_dir(path)
     try:
@@ -62,7 +62,7 @@ def claim_state_dir(path: Path) -> Iterator[None]:
             holder = os.read(lock, 32).decode(errors="replace").strip() or "unknown"
             raise StartupError(
                 f"another triggerd (pid {holder}) is already using {path}. "
-                "Stop it, or give this one its own [daemon] state_dir."
+                f"Stop it, or give this one its own [{table}] state_dir."
             ) from None
         with suppress(OSError):  # a full disk must not stop start-up over a courtesy
             os.ftruncate(lock, 0)

@@ -15,12 +15,12 @@ from triggerd.model.text import plural, printable
 _CHUNK = 2**16
 
 
-def _marker(text: str) -> bytes:
+def marker(text: str) -> bytes:
     return f"--- {printable(text)} ---\n".encode()
 
 
-def _cut_marker(size: int) -> bytes:
-    return b"\n" + _marker(f"{plural(size, 'byte')} cut (max_log)") if size else b""
+def cut_marker(size: int) -> bytes:
+    return b"\n" + marker(f"{plural(size, 'byte')} cut (max_log)") if size else b""
 
 
 class LogWriter:
@@ -82,7 +82,7 @@ class LogWriter:
 
     def _mark(self, file: LogFile, text: str) -> None:
         in_mid_line = file.end and file.read(file.end - 1, 1) != b"\n"
-        file.append((b"\n" if in_mid_line else b"") + _marker(text), self._allowance)
+        file.append((b"\n" if in_mid_line else b"") + marker(text), self._allowance)
 
 
 class Logs:
@@ -93,7 +93,7 @@ class Logs:
         self.on_growth: Callable[[int], None] = self.wake  # a separate runner tells the daemon instead
 
     def writer(self, run_id: int, attempt: int, allowance: int) -> LogWriter:
-        return LogWriter(self._stem(run_id), attempt, allowance, partial(self.on_growth, run_id))
+        return LogWriter(self.stem(run_id), attempt, allowance, partial(self.on_growth, run_id))
 
     async def read(
         self, run_id: int, offset: int = 0, ended: trio.Event | None = None
@@ -107,12 +107,12 @@ class Logs:
         self, run_id: int, offset: int, ended: trio.Event | None, *, exact: bool = False
     ) -> AsyncGenerator[tuple[bytes, int], None]:
         """Each with the position after it, which counts cut bytes too. With `exact`, `offset` is one of those."""
-        position, end, marker = offset, 0, b""
+        position, end, lead = offset, 0, b""
         with suppress(FileNotFoundError), self._open(run_id) as file:
             end = file.end
             if not exact:
-                position, marker = _locate(file, offset)
-        yield marker, position
+                position, lead = _locate(file, offset)
+        yield lead, position
         while ended is not None or position < end:
             chunk, position = self._chunk(run_id, position)
             if chunk:
@@ -136,8 +136,10 @@ class Logs:
     def remove(self, run_ids: Iterable[int]) -> None:
         for run_id in run_ids:
             with suppress(FileNotFoundError):  # there is no tail without a head
-                os.unlink(f"{self._stem(run_id)}.log")
-                os.unlink(f"{self._stem(run_id)}.tail")
+                os.unlink(f"{self.stem(run_id)}.log")
+                os.unlink(f"{self.stem(run_id)}.tail")
+            with suppress(FileNotFoundError):
+                os.unlink(f"{self.stem(run_id)}.starts")  # see copies.py
 
     def highest_run_id(self) -> int:
         return max(self.run_ids(), default=0)
@@ -153,24 +155,24 @@ class Logs:
         size = 0
         with suppress(FileNotFoundError):
             for part in ("log", "tail"):
-                size += os.stat(f"{self._stem(run_id)}.{part}").st_blocks * 512
+                size += os.stat(f"{self.stem(run_id)}.{part}").st_blocks * 512
         return size
 
     def total_size(self) -> int:
         return sum(map(self.size, self.run_ids()))
 
-    def _stem(self, run_id: int) -> str:
+    def stem(self, run_id: int) -> str:
         return f"{self._folder}/{run_id}"
 
     def _open(self, run_id: int) -> LogFile:
-        return LogFile(self._stem(run_id), os.O_RDONLY)
+        return LogFile(self.stem(run_id), os.O_RDONLY)
 
     def _chunk(self, run_id: int, position: int) -> tuple[bytes, int]:
         """Opens the log anew each time, so that a reader who stalls holds no descriptor."""
         with suppress(FileNotFoundError), self._open(run_id) as file:
             cut = file.tail_start - position if file.head_size <= position < file.tail_start else 0
             data = file.read(position + cut, _CHUNK)
-            return _cut_marker(cut) + data, position + cut + len(data)
+            return cut_marker(cut) + data, position + cut + len(data)
         return b"", position
 
     async def _growth(self, run_id: int, ended: trio.Event) -> None:
@@ -193,5 +195,5 @@ def _locate(file: LogFile, offset: int) -> tuple[int, bytes]:
     """The position that an offset stands for, and what is left of the cut's marker if it lies in that."""
     if offset <= file.head_size or file.tail_start == file.head_size:
         return offset, b""
-    marker, past_head = _cut_marker(file.tail_start - file.head_size), offset - file.head_size
-    return min(file.tail_start + max(past_head - len(marker), 0), file.end), marker[past_head:]
+    lead, past_head = cut_marker(file.tail_start - file.head_size), offset - file.head_size
+    return min(file.tail_start + max(past_head - len(lead), 0), file.end), lead[past_head:]

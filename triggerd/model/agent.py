@@ -78,6 +78,7 @@ class AgentKeys(Struct, frozen=True, kw_only=True):
         Duration | None, Key("Longest wait for a provider's rate or usage limit.", only=("preset", "steps"))
     ] = None
     concurrency_limit: Annotated[int | None, Key("Runs at once, over all its triggers.", least=1)] = None
+    pool: Annotated[str | None, Key("The pool of workers that runs it, in place of this host.")] = None
 
     workspace: Annotated[Literal["temp", "git"] | None, Key("A fresh folder per run.", only=_LOCAL)] = None
     repository: Annotated[str | None, Key("The checkout or URL to make worktrees of.", only=_LOCAL)] = None

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from msgspec import Struct, structs
 
 from triggerd.model.agent import DEFAULT_KILL_GRACE, DEFAULT_LIMIT_WAIT, Agent
+from triggerd.model.cluster import ClusterSettings
 from triggerd.model.connection import Connection
 from triggerd.model.notifier import Notifier
 from triggerd.model.schemes import Scheme
@@ -28,6 +29,7 @@ class Config(Struct, frozen=True, kw_only=True):
     included: tuple[str, ...] = ()  # the other files
     daemon: Settings = Settings()
     api: ApiSettings = ApiSettings()
+    cluster: ClusterSettings = ClusterSettings()
     agents: dict[str, Agent] = {}
     schemes: dict[str, Scheme] = {}
     connections: dict[str, Connection] = {}
@@ -76,6 +78,19 @@ class Config(Struct, frozen=True, kw_only=True):
         if agent.connection or trigger.listens_to in able:
             return able.get(agent.connection or trigger.listens_to or "")
         return next(iter(able.values())) if agent.pull_request and len(able) == 1 else None
+
+    def pool_of(self, trigger: Trigger) -> str | None:
+        """None where it runs on this host."""
+        agent = self.agents.get(trigger.agent_name) if trigger.agent_name else None
+        return agent.pool if agent else None
+
+    def agents_on_this_host(self) -> dict[str, Agent]:
+        """Without those in a pool, and those that are only steps of a workflow in one."""
+        remote = [name for name, agent in self.agents.items() if agent.pool]
+        away = {agent.name for name in remote for agent in self.agents_within(name)}
+        fired = {trigger.agent_name for trigger in self.triggers.values() if not self.pool_of(trigger)}
+        away -= {agent.name for name in fired for agent in self.agents_within(name)} if away else set()
+        return {name: agent for name, agent in self.agents.items() if name not in away}
 
     def limit_wait(self, trigger: Trigger | None, limited_agent: str | None) -> float:
         """The trigger's own, else that of the agent that was turned away, else that of its workflow."""

@@ -24,12 +24,14 @@ _OUTLINE = (
 class Grant(Struct, frozen=True):
     may_fire: tuple[str, ...] = ()
     may_schedule: bool = False
+    fires_any: bool = False  # for a job on a worker that would have had the control socket on this host
 
     def __bool__(self) -> bool:
         return bool(self.may_fire or self.may_schedule)
 
     def __and__(self, other: "Grant") -> "Grant":
         slugs = tuple(slug for slug in dict.fromkeys(self.may_fire) if slug in other.may_fire)
+        slugs = other.may_fire if self.fires_any else slugs
         return Grant(slugs, self.may_schedule and other.may_schedule)
 
     def check_fire(self, slug: str) -> None:

@@ -117,6 +117,8 @@ class Run(Struct, frozen=True):
     approved_version: str | None = None  # of the definition that was approved
     decided_by: str | None = None
     decided_at: float | None = None
+    pool: str | None = None  # of its latest start, as is the worker
+    worker: str | None = None
     # These two are stored as JSON, and stay last.
     warnings: tuple[str, ...] = ()
     output: Any = None
@@ -155,6 +157,8 @@ class Run(Struct, frozen=True):
             "waiting_for": (self.waiting_for or "worker") if self.status == "queued" else None,
             "warnings": list(self.warnings),
             "session_id": self.session_id,
+            "pool": self.pool,
+            "worker": self.worker,
             "decided_by": self.decided_by,
             "decided_at": None if self.decided_at is None else iso(self.decided_at),
             "conversation": self.conversation,

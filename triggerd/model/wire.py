@@ -57,6 +57,8 @@ class RunJson(TypedDict):
     warnings: list[str]
     pull_request_url: str | None  # set a moment after it has completed
     session_id: str | None  # a preset's own id of its conversation
+    pool: str | None  # of its latest attempt; null, as is the next, where that ran on the daemon's host
+    worker: str | None
     decided_by: str | None  # who approved or rejected it
     decided_at: str | None
     conversation: str | None  # the key
@@ -339,6 +341,43 @@ class RunnerJson(TypedDict):
     problem: str | None  # why it is unusable
 
 
+WorkerState = Literal["ready", "draining", "silent", "lost", "refused"]
+
+
+class WorkerJson(TypedDict):
+    """A worker on another machine. One that is `silent` keeps its runs until its lease ends, and is then `lost`."""
+
+    name: str
+    state: WorkerState
+    pools: list[str]
+    slots: int
+    runs: list[int]
+    version: str
+    last_contact_at: str
+    problem: str | None  # why it is refused
+
+
+class BrokerJson(TypedDict):
+    url: str
+    problem: str | None  # why the daemon cannot use it
+    version: str | None
+    syncs_every_write: bool | None  # null where it does not let the daemon ask
+
+
+class PoolJson(TypedDict):
+    name: str
+    workers: int  # that are ready; `slots` are theirs
+    slots: int
+    running: int
+    queued: int
+
+
+class WorkersAnswer(TypedDict):
+    broker: BrokerJson | None  # null without a [cluster] table
+    pools: list[PoolJson]
+    workers: list[WorkerJson]
+
+
 class StarvationJson(TypedDict):
     """A trigger whose runs hold what others wait for."""
 
@@ -388,6 +427,7 @@ class StatusAnswer(HealthAnswer):
     workers: int
     runner: Literal["embedded", "separate"]  # where new runs go
     runners: list[RunnerJson]  # the separate ones, oldest first
+    cluster: WorkersAnswer | None
     timezone: str
     cost_usd: float
     cost_today_usd: float

@@ -64,7 +64,9 @@ class Order(Struct, frozen=True, kw_only=True):
     variables: dict[str, Any] = {}  # all but `prompt` and `gate`, which running it adds
     body: RawBody | None = None  # a webhook's; running it adds the variables that come from this
 
-    secrets: dict[str, str] = {}  # the values of those that its agents name, where they are set
+    secrets: dict[
+        str, str
+    ] = {}  # the values of those that its agents name, where set; a worker is sent blanks
     git_logins: dict[str, GitLogin] = {}  # by agent; `secrets` has their values too
     hidden: frozenset[str] = frozenset()  # names of every configured secret, to keep out of the environment
     private_paths: tuple[str, ...] = ()  # the daemon's own files and sockets, which no sandbox shows

@@ -11,6 +11,7 @@ from functools import cache
 import trio
 
 import triggerd
+from triggerd.model.grant import Grant
 from triggerd.runner.attempt import Turn
 from triggerd.runner.processes.exchange import Exchange
 
@@ -33,10 +34,11 @@ async def run_socket(turn: Turn, exchange: Exchange) -> AsyncIterator[str]:
 
 async def _accept_forever(listener: socket.socket, turn: Turn, nursery: trio.Nursery) -> None:
     room = trio.Semaphore(MAX_CONNECTIONS)
+    grant = turn.agent.grant if turn.agent.has_own_socket else Grant(fires_any=True)
 
     async def pass_on(connection: socket.socket) -> None:
         with connection, suppress(OSError):
-            await turn.attempt.channel.connect(connection, turn.agent.grant)
+            await turn.attempt.channel.connect(connection, grant)
         room.release()
 
     listener.setblocking(False)

@@ -7,7 +7,7 @@ from typing import Any
 import trio
 from msgspec import structs
 
-from triggerd.logs.logs import Logs
+from triggerd.logs.logs import Logs, LogWriter
 from triggerd.model.agent import AgentKind
 from triggerd.model.errors import CannotRun
 from triggerd.model.fire import with_body
@@ -63,6 +63,9 @@ class Runner:
     async def end_survivors(self) -> None:
         await self._host.processes.end_survivors()
 
+    async def kill_jobs(self) -> None:
+        await self._host.processes.kill_all()
+
     async def recover(self) -> dict[int, str]:
         """Clear up after the dead runner that had this home. Gives the branches that hold runs' work."""
         await self.end_survivors()
@@ -76,9 +79,9 @@ class Runner:
             await self._workspaces.forget(memory)
             await trio.to_thread.run_sync(remove_folder, str(memory.folder))
 
-    async def run(self, order: Order, channel: Channel) -> Outcome:
+    async def run(self, order: Order, channel: Channel, writer: LogWriter | None = None) -> Outcome:
         """Whatever goes wrong is an outcome. No process that was stopped outlives the call."""
-        writer = self.logs.writer(order.run_id, order.attempt, order.max_log)
+        writer = writer or self.logs.writer(order.run_id, order.attempt, order.max_log)
         attempt = Attempt(order, channel, self._host, writer, order.branch)
         try:
             outcome = await self._run(

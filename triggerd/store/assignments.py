@@ -1,6 +1,19 @@
 """Which runner has each run that can outlive the daemon, and how far its reports are stored."""
 
+from typing import NamedTuple
+
 from triggerd.store.table import Table
+
+
+class Abandoned(NamedTuple):
+    """An order that a worker was given up on, and what is stored of it so far."""
+
+    run_id: int
+    order_id: str
+    attempt: int
+    reported: int
+    cost_usd: float | None
+    tokens: int | None
 
 
 class Assignments(Table):
@@ -29,3 +42,23 @@ class Assignments(Table):
 
     def remove(self, run_id: int) -> None:
         self.db.execute("DELETE FROM assignments WHERE run_id = ?", (run_id,))
+
+    def abandon(self, run_id: int) -> None:
+        """Before `remove`, where the worker may yet be heard from."""
+        self.db.execute(
+            """INSERT OR IGNORE INTO abandoned SELECT id, order_id, attempt, reported, start_cost, start_tokens
+               FROM assignments JOIN runs ON id = run_id WHERE run_id = ?""",
+            (run_id,),
+        )
+
+    def abandoned(self, run_id: int, order_id: str) -> Abandoned | None:
+        query = f"SELECT {', '.join(Abandoned._fields)} FROM abandoned WHERE run_id = ? AND order_id = ?"
+        row = self.db.execute(query, (run_id, order_id)).fetchone()
+        return Abandoned(*row) if row else None
+
+    def update_abandoned(self, abandoned: Abandoned) -> None:
+        self.db.execute("INSERT OR REPLACE INTO abandoned VALUES (?, ?, ?, ?, ?, ?)", abandoned)
+
+    def identity(self) -> str:
+        """Of this database, and of its backups."""
+        return str(self.db.execute("SELECT id FROM identity").fetchone()[0])

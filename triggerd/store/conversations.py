@@ -17,6 +17,7 @@ class Conversation(NamedTuple):
     branch: str | None
     answered: int
     idle_since: float | None
+    worker: str | None
 
 
 _SELECT = f"SELECT {', '.join(Conversation._fields)} FROM conversations"
@@ -57,6 +58,15 @@ class Conversations(Table):
     def count_by_trigger(self) -> dict[int | None, int]:
         query = "SELECT trigger_id, count(*) FROM conversations INDEXED BY one_conversation_per_key GROUP BY trigger_id"
         return dict(self.db.execute(query))
+
+    def move(self, conversation: Conversation, worker: str | None) -> Conversation:
+        """Under a new name, so that the files that it leaves behind are not taken up if it comes back."""
+        moved = conversation._replace(worker=worker, name=os.urandom(12).hex())
+        self.amend(moved.id, worker=moved.worker, name=moved.name)
+        if conversation.worker or conversation.answered:
+            query = "INSERT INTO conversations (trigger_id, key, name) VALUES (NULL, ?, ?)"
+            self.db.execute(query, (conversation.key, conversation.name))
+        return moved
 
     def next_expiry(self) -> float | None:
         query = f"""SELECT min(conversation_idle + (

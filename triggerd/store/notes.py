@@ -28,9 +28,9 @@ class Note(NamedTuple):
 
 
 class Notes(Table):
-    def add(self, run: Run, kind: Kind, value: Any, now: float) -> None:
+    def add(self, run: Run, kind: Kind, value: Any, now: float, attempt: int | None = None) -> None:
         query = "INSERT INTO notes (run_id, attempt, kind, at, value) VALUES (?, ?, ?, ?, ?)"
-        self.db.execute(query, (run.id, run.attempt, kind, now, encode(value)))
+        self.db.execute(query, (run.id, attempt or run.attempt, kind, now, encode(value)))
 
     def replace(self, run: Run, kind: Kind, value: Any, now: float) -> None:
         self.db.execute("DELETE FROM notes WHERE run_id = ? AND kind = ?", (run.id, kind))

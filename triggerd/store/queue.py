@@ -25,6 +25,7 @@ class Holder(NamedTuple):
     trigger_id: int
     agent: str | None
     awaited_by: int | None
+    worker: str | None = None
 
 
 class Queue(Table):
@@ -32,9 +33,14 @@ class Queue(Table):
         return [to_run(row) for row in self.db.execute(f"{SELECT_RUN} {clause}", values)]
 
     def holders(self) -> list[Holder]:
-        query = """SELECT id, trigger_id, agent, awaited_by FROM runs
+        query = """SELECT id, trigger_id, agent, awaited_by, worker FROM runs
                    INDEXED BY runs_by_status WHERE status = 'running' AND NOT gate_only"""
         return [Holder(*row) for row in self.db.execute(query)]
+
+    def running_by_pool(self) -> dict[str, int]:
+        query = """SELECT pool, count(*) FROM runs INDEXED BY runs_by_status
+                   WHERE status = 'running' AND pool IS NOT NULL GROUP BY pool"""
+        return dict(self.db.execute(query))
 
     def running(self) -> list[Run]:
         return self._runs("INDEXED BY runs_by_status WHERE status = 'running'")

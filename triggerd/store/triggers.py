@@ -171,16 +171,23 @@ class Triggers(Table):
                    WHERE slug = ? AND holds_slug AND paused IS NOT NULL"""
         return self.db.execute(query, (slug,)).rowcount > 0
 
-    def in_turn(self, after: tuple[int, str], closed_lanes: Iterable[str], limit: int) -> list[TriggerState]:
+    def in_turn(
+        self,
+        after: tuple[int, str],
+        closed_lanes: Iterable[str],
+        limit: int,
+        only_lanes: list[str] | None = None,
+    ) -> list[TriggerState]:
         """Triggers with a run that may be able to start, the one that was served longest ago first."""
         clause = f"""INDEXED BY triggers_in_turn WHERE in_line > 0 AND present AND (turn, slug) > (?, ?)
-                     AND lane NOT IN {_LISTED}
+                     AND lane NOT IN {_LISTED} {"" if only_lanes is None else f"AND lane IN {_LISTED}"}
                      AND (paused IS NULL OR EXISTS (
                          SELECT 1 FROM runs INDEXED BY runs_in_line_by_hand
                          WHERE trigger_id = triggers.id AND place IS NOT NULL AND NOT behind
                          AND source IN ('manual', 'replay')))
                      ORDER BY turn, slug LIMIT ?"""
-        return self._states(clause, *after, encode(list(closed_lanes)), limit)
+        lanes = [encode(list(each)) for each in (closed_lanes, only_lanes) if each is not None]
+        return self._states(clause, *after, *lanes, limit)
 
     def last_turn(self) -> int:
         return int(self.db.execute("SELECT coalesce(max(turn), 0) FROM triggers").fetchone()[0])

@@ -53,6 +53,13 @@ _WORDS = {
         "connection {} degraded", "Its events or replies may wait.", "connection {} works again"
     ),
     "runner": Wording("no runner", "No runner takes new runs, so they wait.", "a runner is back", grace=60),
+    "broker": Wording(
+        "cannot use the broker",
+        "Pools' runs wait, and workers that cannot reach it either end their jobs when the lease does.",
+        "uses the broker again",
+        grace=30,
+    ),
+    "pool": Wording("pool {} has no worker", "Its runs wait.", "pool {} has a worker again", grace=120),
 }
 
 
@@ -121,6 +128,12 @@ class Troubles:
                 yield f"connection:{name}", fault
         if not self._runners.ready:
             yield "runner", ""
+        if (cluster := self._runners.cluster) and (problem := cluster.broker["problem"]):
+            yield "broker", f"{cluster.broker['url']}: {problem}"
+            yield from ((topic, "") for topic in self._told if topic.startswith("pool:"))  # which is not over
+        else:
+            served = {pool for each in self._runners.workers if each.state == "ready" for pool in each.pools}
+            yield from ((f"pool:{pool}", "") for pool in catalog.pools if pool not in served)
 
     async def look_once(self) -> None:
         async with self._looking:
@@ -180,7 +193,8 @@ class Troubles:
     def _close(self, alert: Alert, ended: float, tx: Transaction) -> None:
         tx.alerts.close(alert)
         config, words = self._in_force.for_writes.config, _words(alert.topic)
-        if (name := alert.topic.partition(":")[2]) and name not in config.connections:
+        kind, _, name = alert.topic.partition(":")
+        if name and name not in (self._in_force.for_writes.pools if kind == "pool" else config.connections):
             return
         text = (
             f"The trouble ({words.begun}) lasted from {self._moment(alert.since)} to {self._moment(ended)}."

@@ -85,7 +85,8 @@ async def run_program(
             usage=attempt.usage,
             warn=attempt.warn,
         )
-        async with run_socket(turn, exchange) if agent.has_own_socket else nullcontext() as own_socket:
+        needs_socket = agent.has_own_socket or attempt.order.agent.pool  # a worker has no control socket
+        async with run_socket(turn, exchange) if needs_socket else nullcontext() as own_socket:
             if own_socket:
                 env[b"TRIGGERD_SOCKET"] = os.fsencode(SOCKET_INSIDE if agent.sandbox else own_socket)
             if prepare:

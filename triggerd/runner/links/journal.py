@@ -54,12 +54,18 @@ class ReportJournal:
             return [message for message in messages if isinstance(message, Tell)]
         return []
 
-    def never_took(self, order_id: str) -> bool:
-        """Only if that is certain. The file is not synced, so it proves nothing after a reboot."""
+    def all_reports(self) -> list[Tell]:
+        return [tell for path in sorted(self._folder.glob("*.reports")) for tell in self.reports(path.stem)]
+
+    def taken_up_to(self) -> str | None:
+        """None unless that is certain. The file is not synced, so it proves nothing after a reboot."""
         with suppress(OSError, ValueError):
             boot, latest, _ = (self._folder / "accepted").read_text().split(" ", 2)
-            return boot == self._boot and order_id > latest
-        return False
+            return latest if boot == self._boot else None
+        return None
+
+    def never_took(self, order_id: str) -> bool:
+        return (latest := self.taken_up_to()) is not None and order_id > latest
 
     def _path(self, order_id: str) -> str:
         return f"{self._folder}/{order_id}.reports"

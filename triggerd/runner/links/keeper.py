@@ -4,7 +4,7 @@ import logging
 import socket
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, cast
@@ -41,6 +41,8 @@ from triggerd.runner.stop import Stop
 
 log = logging.getLogger(__name__)
 
+RunOrder = Callable[[str, Order, Channel], Awaitable[Outcome]]
+
 
 @dataclass(slots=True)
 class _Question:
@@ -64,8 +66,12 @@ class _Held:
 
 
 class Keeper:
-    def __init__(self, runner: Runner, journal: ReportJournal, nursery: trio.Nursery) -> None:
-        self._runner, self._journal, self._nursery = runner, journal, nursery
+    def __init__(
+        self, runner: Runner, journal: ReportJournal, nursery: trio.Nursery, run: RunOrder | None = None
+    ) -> None:
+        """`run` stands in for the runner's own, and is also given the order's id."""
+        self._journal, self._nursery = journal, nursery
+        self._run: RunOrder = run or (lambda _, order, channel: runner.run(order, channel))
         self._post: Callable[[Message], None] | None = None
         self._changed = trio.Event()
         self._attached = trio.Event()
@@ -154,7 +160,7 @@ class Keeper:
             connect=partial(self._connect, held),
         )
         try:
-            self._end(held, await self._runner.run(order, channel))
+            self._end(held, await self._run(held.order_id, order, channel))
         except Exception:  # which must not end the other jobs
             log.exception("run %d hit a fault in triggerd", order.run_id)
             summary = "a fault in triggerd; the runner's log has the details"

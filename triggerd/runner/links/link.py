@@ -67,15 +67,6 @@ class Link(Protocol):
     name: str
     outlives_daemon: bool  # if so, its assignments are stored, and a daemon that stops does not wait
 
-    def has_room(self, *, awaited: bool) -> bool:
-        """`awaited` is for a child whose parent is running, which a runner still takes while it stops."""
-
-    def assign(self, *, awaited: bool) -> Assignment | None:
-        """A runner for one more order. Like `has_room` it is called on the thread of a transaction.
-
-        That may be rolled back, or refuse the run, so only `send` means that the assignment stands.
-        """
-
     def send(self, assignment: Assignment, order: Order) -> Follow:
         """Called once the start is committed, in the order of `assign`.
 
@@ -87,3 +78,16 @@ class Link(Protocol):
 
     async def forget(self, conversations: list[str]) -> None:
         """Returns once the files of those with these names are gone. Raises Unavailable to be asked again."""
+
+
+class HostLink(Link, Protocol):
+    """One to this host. It chooses the runner itself, where a worker is chosen by its free slots."""
+
+    def has_room(self, *, awaited: bool) -> bool:
+        """`awaited` is for a child whose parent is running, which a runner still takes while it stops."""
+
+    def assign(self, *, awaited: bool) -> Assignment | None:
+        """A runner for one more order. Like `has_room` it is called on the thread of a transaction.
+
+        That may be rolled back, or refuse the run, so only `send` means that the assignment stands.
+        """

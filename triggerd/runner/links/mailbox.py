@@ -41,6 +41,15 @@ class Mailbox:
         self._halt: Halt | None = None
         self._news = trio.Event()
 
+    @property
+    def is_behind(self) -> bool:
+        """A report has arrived that is not stored yet."""
+        return self._acknowledged < self._received
+
+    @property
+    def given_up(self) -> bool:
+        return self._verdict is not None
+
     def receive(self, message: Tell | Invoke | AboutConnection) -> None:
         if self.complete:
             return

@@ -134,6 +134,29 @@ class Forget(Message, frozen=True):
     conversations: list[str]
 
 
+class Output(AboutOrder, frozen=True):
+    """A piece of a log, from a worker, which shares no disk with the daemon."""
+
+    position: int  # in this order's output
+    data: bytes
+    cut: int = 0  # bytes just before it that `max_log` has taken
+
+
+class Written(AboutOrder, frozen=True):
+    """The daemon has the order's output up to here."""
+
+    position: int
+    again: bool = False  # and lacks some that was sent
+
+
+class Gone(Message, frozen=True):
+    """A worker's last message, or its successor's for it. It is sent back once that worker's runs have ended."""
+
+    worker: str
+    latest: str | None  # the last order that it took, if that is known
+    branches: dict[int, str]  # that hold runs' work
+
+
 class OtherVersion(Exception):
     """The other side speaks a version that this one does not."""
 
@@ -141,7 +164,10 @@ class OtherVersion(Exception):
 @cache
 def _decoder() -> "msgspec.json.Decoder[Message]":
     kinds = Carry | Halt | Acknowledge | Answer | Tell | Invoke | Attach | Retire | State | LogsGrew
-    return msgspec.json.Decoder(kinds | Dial | Piece | Taken | HangUp | Forget, float_hook=keep_text)
+    of_workers = Output | Written | Gone
+    return msgspec.json.Decoder(
+        kinds | of_workers | Dial | Piece | Taken | HangUp | Forget, float_hook=keep_text
+    )
 
 
 def encode(message: Message) -> bytes:

@@ -36,7 +36,7 @@ class Processes:
         # Each home has a variable of its own, so a daemon that is a job hands on both marks.
         self._variable = f"TRIGGERD_JOB_{self.owner.upper()}".encode()
         self._ledger = Ledger(home / "processes", self.owner)
-        host = find_host_limits()
+        self._home, host = home, find_host_limits()
         self._cgroups = claim_cgroups(host)
         self._earlier_cgroups = recorded_in(home)
         if self._cgroups:
@@ -70,10 +70,17 @@ class Processes:
         if self._cgroups:
             self._cgroups.release_abandoned()
 
-    async def _end_survivor(self, family: ProcessFamily) -> None:
+    async def kill_all(self) -> None:
+        """From another process than their runner, which may still be alive and so keeps its ledger."""
+        async with trio.open_nursery() as nursery:
+            for mark, leader in self._ledger.entries():
+                cgroup = find_cgroup(recorded_in(self._home), mark)
+                nursery.start_soon(self._end_survivor, ProcessFamily(mark, leader, cgroup, inherited=True), 0)
+
+    async def _end_survivor(self, family: ProcessFamily, grace: float = _SURVIVORS_GRACE) -> None:
         self._census.add(family)
         try:
-            await Tree(self._census, family).end(_SURVIVORS_GRACE)
+            await Tree(self._census, family).end(grace)
         finally:
             self._census.remove(family)
 

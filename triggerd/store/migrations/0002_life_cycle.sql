@@ -120,6 +120,8 @@ ALTER TABLE runs ADD COLUMN decided_by TEXT;
 ALTER TABLE runs ADD COLUMN decided_at REAL;
 ALTER TABLE runs ADD COLUMN pull_request_url TEXT;
 ALTER TABLE runs ADD COLUMN session_id TEXT;
+ALTER TABLE runs ADD COLUMN pool TEXT;                             -- of its latest start, as is the worker
+ALTER TABLE runs ADD COLUMN worker TEXT;
 ALTER TABLE runs ADD COLUMN conversation_id INTEGER;
 ALTER TABLE runs ADD COLUMN conversation TEXT;                     -- its key
 ALTER TABLE runs ADD COLUMN behind INTEGER NOT NULL DEFAULT 0;     -- an earlier run of that has yet to end
@@ -289,6 +291,7 @@ CREATE TABLE conversations (
     name       TEXT NOT NULL,  -- by which runners know it; random, as a restored database gives ids out again
     branch     TEXT,
     answered   INTEGER NOT NULL DEFAULT 0,  -- one of its runs has completed
+    worker     TEXT,           -- that has its files; NULL for this host
     idle_since REAL            -- NULL while one of its runs has yet to end
 );
 
@@ -322,6 +325,25 @@ CREATE TABLE assignments (
     request INTEGER,                      -- its latest request for a child, and that child
     child_id INTEGER
 );
+
+-- An order that a worker was given up on. What it still reports is added to what these say was booked.
+CREATE TABLE abandoned (
+    run_id   INTEGER NOT NULL,
+    order_id TEXT NOT NULL,
+    attempt  INTEGER NOT NULL,
+    reported INTEGER NOT NULL,
+    cost_usd REAL,
+    tokens   INTEGER,
+    PRIMARY KEY (run_id, order_id)
+) WITHOUT ROWID;
+
+CREATE TRIGGER abandoned_pruned AFTER DELETE ON runs WHEN OLD.pool IS NOT NULL BEGIN
+    DELETE FROM abandoned WHERE run_id = OLD.id;
+END;
+
+-- One row. A broker's streams bear it, which keeps out a daemon with another database.
+CREATE TABLE identity (id TEXT NOT NULL);
+INSERT INTO identity VALUES (lower(hex(randomblob(12))));
 
 -- A large payload is empty in its row, and is the parts of its upload in the order of their ids.
 ALTER TABLE payloads ADD COLUMN upload INTEGER;

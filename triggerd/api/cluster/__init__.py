@@ -1,0 +1,1 @@
+"""The control API's view of workers on other machines."""

@@ -1,0 +1,1 @@
+"""`triggerd worker`: a runner on another machine, which the daemon reaches through the broker."""
