@@ -9,17 +9,20 @@ DIST ?= dist/triggerd
 # No shell expands the ~ of PREFIX=~/.local inside quotes, and only bash does so on the command line.
 override PREFIX := $(if $(filter ~/%,$(PREFIX)),$(patsubst ~/%,$(HOME)/%,$(PREFIX)),$(PREFIX))
 override SYSCONFDIR := $(if $(filter ~/%,$(SYSCONFDIR)),$(patsubst ~/%,$(HOME)/%,$(SYSCONFDIR)),$(SYSCONFDIR))
-SERVICES := system/triggerd system/triggerd-runner user/triggerd user/triggerd-runner
+SERVICES := system/triggerd system/triggerd-runner system/triggerd-worker user/triggerd user/triggerd-runner
 SOURCES := $(shell find triggerd ctl -type f -not -path '*/__pycache__/*')
 
 # The versions that docs/presets.md names. They take 1.2 GB.
 AGENT_CLIS ?= .agent-clis
 AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.353 @openai/codex@0.177.3 @google/gemini-cli@0.72.0 opencode-ai@1.19.5
 
-.PHONY: demo test test-agents test-systemd github-openapi lint soak bench dist install uninstall clean
+.PHONY: demo demo-cluster test test-agents test-systemd github-openapi lint soak bench dist install uninstall clean
 
 demo: $(VENV)/.with-run
 	@sh config/demo.sh $(BIN)
+
+demo-cluster: $(VENV)/.with-run $(VENV)/.with-broker
+	@sh config/demo-cluster.sh $(BIN)
 
 test: $(VENV)/.with-test $(VENV)/.with-dist $(VENV)/.with-broker
 	$(BIN)/pytest -q --numprocesses=3 --dist=worksteal $(ARGS)
@@ -88,7 +91,6 @@ $(VENV)/.with-run: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
 	@touch $@
 
-# Without it, whatever needs a broker skips.
 $(VENV)/.with-broker: tests/cluster/broker.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --require-hashes --only-binary :all: -r $<
 	@touch $@

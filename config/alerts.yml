@@ -95,6 +95,20 @@ groups:
         annotations:
           summary: "The connection {{ $labels.connection }} has trouble. See `triggerctl doctor`."
 
+      - alert: TriggerdBrokerDown
+        expr: triggerd_broker_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The daemon cannot use its broker, so pools' runs wait. See `triggerctl doctor`."
+
+      - alert: TriggerdPoolWithoutWorker
+        expr: triggerd_pool_workers == 0 and triggerd_pool_queued_runs > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The pool {{ $labels.pool }} has runs in line and no worker. See `triggerctl workers`."
+
       - alert: TriggerdOverdue
         expr: triggerd_overdue > 0
         labels: {severity: warning}

@@ -9,6 +9,7 @@ import pytest
 from ctl.root import COMMANDS, LazyGroup
 from tests.harness import ROOT
 from triggerd.api.app import ROUTES
+from triggerd.config.cluster import load_worker_config
 from triggerd.config.loader import load_config
 from triggerd.model.vocabulary import SkipReason, Status
 
@@ -31,6 +32,9 @@ def prose(text):
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_each_config_example_loads(example, tmp_path):
     (tmp_path / "example.toml").write_text(example)
+    if "\n[worker]\n" in example:
+        assert load_worker_config(str(tmp_path / "example.toml")).worker.pools
+        return
     config = load_config(tmp_path / "example.toml")
     assert [str(problem) for problem in config.errors + config.warnings] == []
 

@@ -31,7 +31,7 @@ AGENTS = {
     "firing": 'command = "triggerctl fire here --follow"',
     "confined": 'command = "triggerctl fire here"\nmay_fire = ["hello"]',
     "boxed": 'command = "cat FOLDER/a/worker.env FOLDER/b/worker.env; echo inside"\nsandbox = true',
-    "coder": 'command = "echo work > work.txt"\nworkspace = "git"\nrepository = "file://FOLDER/remote.git"\npush = true',
+    "coder": 'command = "echo work >work.txt"\nworkspace = "git"\nrepository = "file://FOLDER/remote.git"\npush = true',
     "flow": 'steps = ["hello", "last"]',
     "talk": 'command = "echo $WORKER >> $TRIGGERD_CONVERSATION_DIR/turns; cat $TRIGGERD_CONVERSATION_DIR/turns"',
     "limited": 'command = "until [ -e go-$TRIGGERD_RUN_ID ]; do sleep 0.05; done"\nconcurrency_limit = 1',

@@ -19,6 +19,7 @@ import { code, figures, heading, link, nothing, notice, panel, prose, table, tim
 import { notifiers, overdueNotice } from "../parts/notifiers.js";
 import { status, strip, triggerBadges } from "../parts/status.js";
 import { changesTriggers, findTriggers, noTriggers, searchTools } from "../parts/trigger-search.js";
+import { clusterNotices, workers } from "../parts/workers.js";
 
 const MOST_PROBLEMS = 5;
 
@@ -45,6 +46,7 @@ export function overview(page) {
         triggers.length ? triggerTable(triggers, page.refresh) : noTriggers(page.query),
         pager(page.query, next_page_token),
       ),
+      page.status?.cluster?.workers.length > 0 && workers(page.status.cluster.workers),
       page.status?.connections.length > 0 && connections(page.status.connections),
       page.status?.notifiers.length > 0 && notifiers(page.status.notifiers, page.refresh),
     ],
@@ -55,6 +57,7 @@ function verdict(daemon) {
   const { triggers_enabled, store_error, errors, connections } = daemon;
   if (store_error) return status("failed", "Cannot store");
   if (lacksRunner(daemon)) return status("failed", "No runner");
+  if (daemon.cluster?.broker.problem) return status("failed", "No broker");
   if (!triggers_enabled) return status("paused", "Switched off");
   if (errors.length) return status("failed", "Config errors");
   if (connections.some((connection) => connection.degraded)) return status("warning", "Degraded");
@@ -81,7 +84,7 @@ function health(daemon, offline) {
       [
         "Running",
         count(daemon.running),
-        [runsLink("queued", daemon.queued, "queued"), ` · ${plural(daemon.workers, "worker")}`],
+        [runsLink("queued", daemon.queued, "queued"), ` · ${plural(daemon.workers, "worker")}${daemon.cluster ? " here" : ""}`],
       ],
       [
         "Runs in all",
@@ -96,6 +99,7 @@ function health(daemon, offline) {
     ),
     problems("failed", "config error", daemon.errors),
     problems("warning", "config warning", daemon.warnings),
+    clusterNotices(daemon.cluster),
     daemon.starving.map(starvation),
     overdueNotice(daemon.overdue),
     daemon.outbox.filter((backlog) => backlog.stuck).map(stuck),

@@ -110,6 +110,7 @@ function details(run) {
     [run.reason === "rejected" ? "Rejected by" : "Approved by", run.decided_by],
     ["Parent", run.parent_id && link(runHref(run.parent_id), `#${run.parent_id}`)],
     ["Agent", run.agent],
+    ["Worker", run.worker && `${run.worker}, in the pool ${run.pool}`],
     ["Reason", run.reason && code(run.reason)],
     ["Slot", at(run.scheduled_at)],
     ["Fired", at(run.created_at)],
