@@ -148,3 +148,24 @@ def test_a_sandboxed_run_outlasts_a_crash_and_its_retry_only_pushes(daemon, shop
     assert (run["status"], run["summary"], run["attempt"], run["cost_usd"]) == ("completed", "made a", 2, 2)
     assert (out / "runs").read_text() == "run\n"
     assert files_on(daemon.folder / "remote.git", run["branch"]) == ["README", "a"]
+
+
+def test_the_secret_file_of_a_trigger_that_did_not_load_is_hidden_too(daemon):
+    for name in ("one.key", "two.key", "plain"):
+        (daemon.folder / name).write_text(name)
+    daemon.start("""
+        [[triggers]]
+        slug = "bad-value"
+        command = "true"
+        secret_file = "one.key"
+        timeout = "soon"
+        [[triggers]]
+        slug = "bad-key"
+        command = "true"
+        secret_fil = "two.key"
+        [[triggers]]
+        slug = "boxed"
+        command = "cat one.key two.key plain 2>/dev/null; true"
+        sandbox = true
+    """)
+    assert daemon.fire("boxed", wait=True)["summary"] == "plain"

@@ -1,10 +1,12 @@
 """Finds the triggers, agents and connections in the files, however they were laid out."""
 
+import os
 from collections.abc import Iterator
 
 from msgspec import Struct
 
 from triggerd.config.files import Entry, File
+from triggerd.config.locations import absolute
 from triggerd.config.spellings import bare_name, canonical_key, snake_case
 from triggerd.model.agent import AgentKeys
 from triggerd.model.cluster import ClusterSettings
@@ -122,15 +124,35 @@ def written_slug(entry: Entry) -> str | None:
 
 
 def secret_names(entry: Entry) -> Iterator[str]:
-    """What a bad entry seems to name as secrets. The fault may be a typo in that very key."""
+    keys = (
+        "secret_env",
+        "secrets",
+        "bot_token_env",
+        "token_env",
+        "verify_token_env",
+        "url_env",
+        "ping_url_env",
+    )
+    return _seeming_values(entry, keys)
+
+
+def secret_files(entry: Entry) -> Iterator[str]:
+    paths = (
+        absolute(text, entry.file.folder)
+        for text in _seeming_values(entry, ("secret_file",))
+        if "\0" not in text
+    )
+    return filter(os.path.isfile, paths)
+
+
+def _seeming_values(entry: Entry, keys: tuple[str, ...]) -> Iterator[str]:
+    """What a bad entry seems to give for those keys. The fault may be a typo in that very key."""
     for key, value in entry.value.items() if isinstance(entry.value, dict) else ():
-        if did_you_mean(
-            snake_case(key), ("secret_env", "secrets", "bot_token_env", "url_env", "ping_url_env")
-        ):
+        if did_you_mean(snake_case(key), keys):
             yield from (
-                name.strip()
-                for name in (value if isinstance(value, list) else [value])
-                if isinstance(name, str)
+                text.strip()
+                for text in (value if isinstance(value, list) else [value])
+                if isinstance(text, str)
             )
 
 

@@ -13,6 +13,7 @@ from triggerd.config.cluster import parse_cluster, pool_fault
 from triggerd.config.entries import (
     duplicate,
     named_entries,
+    secret_files,
     secret_names,
     trigger_entries,
     unknown_sections,
@@ -66,6 +67,7 @@ class _Loader:
         self._previous = previous
         self._errors: list[Problem] = []
         self._stray_secrets: set[str] = set()
+        self._stray_files: set[str] = set()
         self._notifier_names: Collection[str] = ()
         self._warnings = [warning for file in files for warning in unknown_sections(file)]
         self._config = Config(
@@ -96,6 +98,7 @@ class _Loader:
             errors=in_order(self._errors),
             warnings=in_order(self._warnings),
             stray_secrets=frozenset(self._stray_secrets),
+            stray_files=frozenset(self._stray_files),
             broken=frozenset(bad_slugs).difference(self._config.triggers),
         )
 
@@ -116,6 +119,7 @@ class _Loader:
     def _reject(self, entry: Entry, problem: Problem) -> None:
         self._errors.append(problem)
         self._stray_secrets.update(secret_names(entry))
+        self._stray_files.update(secret_files(entry))
 
     def _load_named(
         self, table: str, parse: Callable[[str, Any, str], T], loaded: dict[str, T], last_good: dict[str, T]

@@ -126,7 +126,14 @@ class Catalog:
     def private_paths(self) -> tuple[str, ...]:
         """The daemon's own files and sockets, which no sandbox shows."""
         config, daemon = self.config, self.config.daemon
-        paths = {config.path, *config.included, daemon.state_dir, daemon.socket, daemon.env_file}
+        paths = {
+            config.path,
+            *config.included,
+            *config.stray_files,
+            daemon.state_dir,
+            daemon.socket,
+            daemon.env_file,
+        }
         paths |= {
             each[5:] for each in (daemon.listen, config.api.listen) if each and each.startswith("unix:")
         }

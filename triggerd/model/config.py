@@ -40,6 +40,7 @@ class Config(Struct, frozen=True, kw_only=True):
     # Slugs that are written down but did not load. What is stored for them is left alone.
     broken: frozenset[str] = frozenset()
     stray_secrets: frozenset[str] = frozenset()  # named by entries that did not load, and secret all the same
+    stray_files: frozenset[str] = frozenset()  # likewise, their `secret_file`
 
     def agent_of(self, trigger: Trigger) -> Agent:
         """What `trigger` runs, under the trigger's own time limits."""
