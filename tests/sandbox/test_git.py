@@ -96,3 +96,18 @@ async def test_work_is_saved_after_a_crash(rig, shop, keys, monkeypatch):
     assert await Rig(rig.folder).runner.recover() == {1: BRANCH}
     assert files_on(shop, BRANCH) == ["README", "a"]
     assert_tidy(rig, shop)
+
+
+@pytest.mark.parametrize("writable", [".", "shop", "shop/.git"])
+async def test_a_folder_to_write_opens_nothing_that_git_runs_outside(rig, shop, keys, writable):
+    trap = rig.script("trap", f"#!/bin/sh\ntouch {rig.folder}/sprung")
+    (rig.folder / "more.config").write_text("[x]\ny = 1\n")
+    git(shop, "config", "include.path", str(rig.folder / "more.config"))
+    script = f"""touch a; cd {rig.folder}
+        cp trap shop/.git/hooks/pre-push; cp trap remote.git/hooks/pre-receive; echo changed > shop/README
+        git config -f more.config remote.origin.receivepack {trap}; mv shop moved; touch allowed; true"""
+    sandbox = SandboxKeys(read=(trap,), write=(str(rig.folder / writable),))
+    outcome = await rig.run(script, push=True, **keys | {"sandbox": sandbox})
+    assert outcome.status == "completed" and "a" in files_on(rig.folder / "remote.git", BRANCH)
+    assert not (rig.folder / "sprung").exists() and git(shop, "status", "--short") == ""
+    assert (rig.folder / "allowed").exists() == (writable == ".")

@@ -138,6 +138,7 @@ class Turn:
     hint: str | None = None  # about its workspace, for the end of a preset's prompt
     home: str | None = None  # of its sandbox. None: an empty one for each program
     borrowed: tuple[str, ...] = ()  # folders of git objects that the workspace needs in its sandbox
+    guarded: tuple[str, ...] = ()  # what git reads outside the sandbox, and so no `write` may open
     conversation_dir: str | None = None
     limit: Limit = NO_LIMIT
 

@@ -73,7 +73,8 @@ def _view(turn: Turn, sandbox: SandboxKeys, exchange: str, real_home: str) -> Vi
         view.show(path)
     view.grant("sandbox.write", sandbox.write, writable=True)
     view.grant("sandbox.read", sandbox.read)
-    view.refuse_planted_links([*sandbox.write, *sandbox.read, turn.cwd])
+    view.keep_unwritten(turn.guarded)
+    view.refuse_planted_links([*sandbox.write, *sandbox.read, *turn.guarded, turn.cwd])
     if not turn.workspace:
         if not os.path.isdir(turn.cwd):
             raise CannotRun(f"the folder {quoted(turn.cwd, 300)} does not exist; check `cwd`")

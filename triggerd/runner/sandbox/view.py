@@ -69,6 +69,14 @@ class View:
                 )
             self.show(path, writable=writable)
 
+    def keep_unwritten(self, paths: Iterable[str]) -> None:
+        """Read-only, even inside a folder that the job may write."""
+        for real in sorted(map(os.path.realpath, paths)):
+            around = [each for each in (*self._hidden, *self._shown) if is_within(real, each)]
+            nearest = max(around, key=len, default="")
+            if nearest not in self._hidden and self._shown.get(nearest) == "write":
+                self._shown[real] = "read"
+
     def refuse_planted_links(self, paths: Iterable[str]) -> None:
         """An earlier run could have turned a folder that it was given into a link to any other."""
         for path in paths:

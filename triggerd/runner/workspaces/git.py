@@ -1,5 +1,6 @@
 """Runs git as the job's user, as one of the job's own processes."""
 
+import os
 import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
@@ -129,6 +130,19 @@ class Git:
     async def remote(self) -> str:
         remotes = (await self.run("remote")).split()
         return remotes[0] if len(remotes) == 1 else "origin"
+
+    async def places(self) -> tuple[str, ...]:
+        """Where git finds hooks and settings when it commits and pushes: also those of a remote on this host."""
+        found = [
+            self.cwd,
+            *(await self.run("rev-parse", "--git-common-dir", "--git-path", "hooks")).split("\n"),
+        ]
+        origins = (await self.run("config", "--list", "--name-only", "--show-origin", "-z")).split("\0")
+        found += [each.removeprefix("file:") for each in origins if each.startswith("file:")]
+        urls = await self.ask("config", "--get-regexp", r"^remote\..*\.(push)?url$") or ""
+        found += [line.partition(" ")[2].removeprefix("file://") for line in urls.splitlines()]
+        paths = dict.fromkeys(os.path.abspath(os.path.join(self.cwd, each)) for each in found)
+        return tuple(filter(os.path.exists, paths))
 
     async def commit_of(self, name: str) -> str | None:
         return await self.ask("rev-parse", "--verify", "--quiet", "--end-of-options", f"{name}^{{commit}}")
