@@ -111,3 +111,19 @@ async def test_a_folder_to_write_opens_nothing_that_git_runs_outside(rig, shop, 
     assert outcome.status == "completed" and "a" in files_on(rig.folder / "remote.git", BRANCH)
     assert not (rig.folder / "sprung").exists() and git(shop, "status", "--short") == ""
     assert (rig.folder / "allowed").exists() == (writable == ".")
+
+
+@pytest.mark.parametrize("sandbox", [None, SandboxKeys()])
+async def test_a_crash_leaves_nothing_set_aside_on_the_branch(rig, shop, keys, monkeypatch, sandbox):
+    async def crash(*_):
+        raise KeyboardInterrupt
+
+    (shop / ".env").touch()
+    git(shop, "add", "-f", ".env")
+    git(shop, "commit", "-qm", "Settings")
+    keys |= {"sandbox": sandbox, "base": "{{ input }}", "variables": {"input": "main"}}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("triggerd.runner.workspaces.lifecycle._close", crash)
+        await rig.run("mv .env .env.untrusted; touch a", **keys)
+    await Rig(rig.folder).runner.recover()
+    assert files_on(shop, BRANCH) == [".env", "README", "a"]

@@ -1,7 +1,7 @@
 """Guards a CLI from what a checkout holds, where it has no switch for that."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from triggerd.model.errors import CannotRun
@@ -24,6 +24,14 @@ def set_aside(folder: str, names: tuple[str, ...]) -> Iterator[None]:
                 os.rename(name, name + SUFFIX, src_dir_fd=fd, dst_dir_fd=fd)
             stack.callback(_put_back, name, fd)
         yield
+
+
+def put_back(folder: str, names: Iterable[str]) -> None:
+    """What a runner that crashed had set aside."""
+    with suppress(OSError), ExitStack() as stack:
+        stack.callback(os.close, fd := os.open(folder, os.O_DIRECTORY | os.O_NOFOLLOW))
+        for name in names:
+            _put_back(name, fd)
 
 
 def links_in(folder: str) -> list[str]:

@@ -18,6 +18,8 @@ from triggerd.model.text import quoted
 from triggerd.runner.attempt import Host, Perform, Turn
 from triggerd.runner.endings import Stopped
 from triggerd.runner.memory import Memory, read_note
+from triggerd.runner.presets.checkout import put_back
+from triggerd.runner.presets.clis import CLIS
 from triggerd.runner.processes.accounts import Account, find_account
 from triggerd.runner.processes.exchange import make_folder, remove_folder
 from triggerd.runner.stop import Stop
@@ -137,6 +139,7 @@ class Workspaces:
                 if attempt.memory:
                     record.note, record.parked = str(lasting.note_of(attempt.memory, turn, record)), False
                     await lasting.remember(record)
+                if attempt.memory or record.untrusted:
                     await trio.to_thread.run_sync(file.save)
                 file.advance("in-use")
                 outcome = await perform(turn)
@@ -209,6 +212,8 @@ class Workspaces:
         # Which variables are secrets is not known here, so git gets only those that it needs.
         hidden = frozenset(name for name in os.environ if not name.startswith(_NEEDED_BY_GIT))
         record, worktree = file.record, None
+        if record.untrusted and file.stage == "in-use":
+            put_back(record.path, (name for cli in CLIS.values() for name in cli.project_files))
         try:
             if record.repository:
                 account = find_account(record.user)
