@@ -366,3 +366,14 @@ def test_a_job_of_another_user_reaches_its_own_socket(api, sandbox):
     api.reload(f'{CONFIG}[[triggers]]\nslug = "nobodys"\n{keys}')
     run = api.fire("nobodys", wait=True)
     assert json.loads(run["summary"])["caller"] == f"run:{run['id']}"
+
+
+def test_a_secret_that_a_run_hands_over_is_not_stored(daemon):
+    key = daemon.env["KEY"] = "key-0123456789"
+    daemon.start(
+        CONFIG.replace("[agents.planner]\n", '[agents.planner]\nsecrets = ["KEY"]\nmay_fire = ["echo"]\n')
+    )
+    with Held(daemon, "planner") as run:
+        assert run.schedule(prompt=f"use {key}", **SOON)["prompt"] == "use ***"
+        child = run.ok("POST", "/api/triggers/echo/execute", {"wait": True, "input": {"key": key}})["run"]
+        assert child["summary"] == '{"key":"***"}'

@@ -63,3 +63,20 @@ async def test_steps_output_gates_and_json_are_masked_but_the_next_step_gets_the
 async def test_masking_can_be_turned_off(rig):
     rig.secrets["KEY"] = TOKEN
     assert (await rig.run("echo $KEY", secrets=["KEY"], mask_secrets=False)).summary == TOKEN
+
+
+def test_json_within_json_is_masked():
+    twice = json.dumps(json.dumps({"key": TOKEN}))
+    assert json.loads(json.loads(Masker([TOKEN]).applied(twice))) == {"key": "***"}
+
+
+async def test_a_childs_input_and_a_step_that_is_cut_short_are_masked(rig):
+    async def invoke(slug, given):
+        fired.append(given)
+        return {}
+
+    fired, rig.invoke, rig.secrets["KEY"] = [], invoke, TOKEN
+    source = "import os\ndef run(input, ctx):\n    key = os.environ['KEY']\n"
+    source += "    ctx.step('x' * 190 + key)\n    ctx.invoke('child', [key])"
+    await rig.run(handler=f"{rig.script('work.py', source)}:run", secrets=["KEY"])
+    assert fired == [["***"]] and ("x" * 190 + "***", {}) in rig.steps

@@ -97,7 +97,12 @@ class MaskedStream:
 
 
 def _forms(value: str) -> set[str]:
-    """As it is, inside JSON, and line by line, which is how a key's file tends to be printed."""
+    """As it is, and line by line, which is how a key's file tends to be printed.
+
+    Each also inside JSON, and inside JSON twice: a tool prints JSON, and the CLI quotes that in its own.
+    """
     value = value.strip()
-    lines = {line.strip() for line in value.splitlines() if len(line.strip()) >= DISTINCTIVE}
-    return {value, *lines, *(json.dumps(value, ensure_ascii=plain)[1:-1] for plain in (True, False))}
+    forms = {value, *(line.strip() for line in value.splitlines() if len(line.strip()) >= DISTINCTIVE)}
+    for _ in range(2):
+        forms |= {json.dumps(form, ensure_ascii=plain)[1:-1] for form in forms for plain in (True, False)}
+    return forms

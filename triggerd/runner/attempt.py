@@ -10,7 +10,7 @@ import msgspec
 import trio
 
 from triggerd.logs.logs import LogWriter
-from triggerd.logs.masking import Masker
+from triggerd.logs.masking import DISTINCTIVE, Masker
 from triggerd.model.agent import Agent
 from triggerd.model.grant import Grant
 from triggerd.model.run import MAX_WARNINGS, Outcome
@@ -75,7 +75,12 @@ class Attempt:
         self.masker, report = Masker(self.order.masked), self.channel.report
         if self.masker:
             self.log.mask_with(self.masker)
-            self.channel = replace(self.channel, report=lambda each: report(self.masker.applied(each)))
+            inputs, invoke = Masker(self.order.masked, DISTINCTIVE), self.channel.invoke
+            self.channel = replace(
+                self.channel,
+                report=lambda each: report(self.masker.applied(each)),
+                invoke=lambda slug, given: invoke(slug, inputs.applied(given)),
+            )
 
     @property
     def private_paths(self) -> tuple[str, ...]:
@@ -93,6 +98,7 @@ class Attempt:
         return self.usage.cpu_seconds is None and not self._steps
 
     def step(self, name: str, data: dict[str, Any]) -> None:
+        name, data = self.masker.applied((name, data))  # before a cut leaves a part of a secret
         self._steps += 1
         if self._steps > MAX_STEPS + 1:
             return
@@ -104,7 +110,7 @@ class Attempt:
 
     def warn(self, sentence: str) -> None:
         """Something that a person should know of, though the run may complete."""
-        sentence = shorten(printable(sentence[:500]), 500)
+        sentence = shorten(printable(self.masker.applied(sentence)[:500]), 500)
         if sentence not in self._warnings and len(self._warnings) < MAX_WARNINGS:
             self._warnings.add(sentence)
             self.channel.report(Warned(sentence))

@@ -5,7 +5,7 @@ A route that is not here is closed to runs, so no run can approve, cancel, pause
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import replace
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 from msgspec import structs
 from quart import Response
@@ -17,13 +17,17 @@ from triggerd.api.listing import page_of_triggers
 from triggerd.api.routing import Keys, Route
 from triggerd.api.views import show_trigger
 from triggerd.engine.follow_ups import family_of, sponsor_of
+from triggerd.logs.masking import DISTINCTIVE, Masker
 from triggerd.model import requests, wire
+from triggerd.model.agent import Agent
 from triggerd.model.errors import PermissionDenied
 from triggerd.model.grant import Grant, without_results
 from triggerd.model.run import Run
 from triggerd.model.text import quoted
+from triggerd.model.trigger import Trigger
 from triggerd.store.tables import Tables
 
+T = TypeVar("T")
 _Handler = Callable[..., Awaitable[Any]]
 _STAND_INS: dict[_Handler, _Handler] = {status.show_caller: status.show_caller}
 
@@ -59,6 +63,17 @@ def _scheduling() -> Run:
             f"may_schedule: this run has no follow-ups; set may_schedule = true in {where}."
         )
     return run
+
+
+def _masked(context: Context, given: T) -> T:
+    """What a run hands over is stored. A short secret stays, as it could as well be a part of any word."""
+    catalog, run = context.engine.catalog, _asker()[0]
+    owners: list[Agent | Trigger | None] = [*catalog.config.agents_within(run.agent)]
+    owners = owners or [catalog.known.get(run.trigger)]
+    if not (owners[0] and owners[0].mask_secrets):
+        return given
+    names = {name for owner in owners if owner and owner.mask_secrets for name in owner.secrets}
+    return Masker(filter(None, map(catalog.secrets.get, names)), DISTINCTIVE).applied(given)
 
 
 def _is_its_child(run: wire.RunJson) -> bool:
@@ -127,13 +142,15 @@ async def execute(context: Context, slug: str, body: requests.Execute) -> wire.E
         raise PermissionDenied(f"may_fire: parent_id can only be this run, {run.id}.")
     # Apart from everyone else's keys, so that it cannot use up the id of a delivery that is yet to come.
     key = body.idempotency_key and f"from {run.trigger}: {body.idempotency_key}"
-    answer = await fires.execute(context, slug, structs.replace(body, parent_id=run.id, idempotency_key=key))
+    message, given = _masked(context, (body.message, body.input))
+    body = structs.replace(body, message=message, input=given, parent_id=run.id, idempotency_key=key)
+    answer = await fires.execute(context, slug, body)
     return {**answer, "run": _shown(answer["run"]), "trigger": _outline(answer["trigger"])}
 
 
 @_in_place_of(triggers.create_trigger)
 async def create_trigger(context: Context, body: Keys) -> wire.CreatedAnswer:
-    slug = await context.engine.manage.create_follow_up(body, _scheduling())
+    slug = await context.engine.manage.create_follow_up(_masked(context, body), _scheduling())
     return {"trigger": await show_trigger(context, slug)}
 
 
