@@ -10,6 +10,7 @@ import trio
 
 from tests.runner.rig import needs_root, until
 from triggerd.model.sandbox import SandboxKeys
+from triggerd.runner.presets.probe import start_fault
 
 BOX = SandboxKeys()
 USERS = [None, pytest.param("nobody", marks=needs_root)]
@@ -171,3 +172,15 @@ async def test_a_cli_gets_a_copy_of_its_login_and_only_a_renewed_token_goes_back
     await rig.run(cli, preset="codex", setup="test ! -e ~/.codex", workspace="temp", sandbox=BOX)
     assert json.loads(login.read_text()) == {"tokens": {"refresh_token": "new", "account_id": "me"}}
     assert Path(settings).read_text() == "# mine"
+
+
+async def test_doctor_tries_a_cli_inside_its_sandbox(rig, monkeypatch):
+    monkeypatch.setenv("OF_THE_DAEMON", "1")
+    private = rig.script("private", "private")
+    cli = rig.script(
+        "cli", f'#!/bin/sh\ntouch {rig.folder}/sprung; echo "saw $(cat {private})$OF_THE_DAEMON."; exit 1'
+    )
+    fault = await start_fault(
+        rig.agent(preset="gemini", command=[cli], sandbox=SandboxKeys()), frozenset(), (private,)
+    )
+    assert fault.endswith("cannot start: saw .") and not (rig.folder / "sprung").exists()

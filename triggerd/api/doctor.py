@@ -159,12 +159,14 @@ async def _clis(engine: Engine) -> list[FindingJson]:
     alike: dict[str, list[Agent]] = {}
     for agent in engine.config.agents_on_this_host().values():
         if agent.preset and not missing_programs(agent, None):
-            alike.setdefault(repr((agent.preset, agent.command, agent.env, agent.user)), []).append(agent)
+            alike.setdefault(
+                repr((agent.preset, agent.command, agent.env, agent.user, agent.sandbox)), []
+            ).append(agent)
     findings, few_at_once = [], trio.CapacityLimiter(4)
 
     async def probe(agents: list[Agent]) -> None:
         async with few_at_once:
-            if fault := await start_fault(agents[0], engine.catalog.hidden):
+            if fault := await start_fault(agents[0], engine.catalog.hidden, engine.catalog.private_paths):
                 remedy = "Install what it needs, or set PATH in the agent's env or the service's unit."
                 subject = ", ".join(str(agent.name) for agent in agents)
                 findings.append(_error(subject, f"{fault[0].upper()}{fault[1:].rstrip('.')}.", remedy))

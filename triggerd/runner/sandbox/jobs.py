@@ -59,6 +59,23 @@ async def run_sandboxed(
             login.take_back(turn.home)
 
 
+def trial_confinement(sandbox: SandboxKeys, program: Program, private_paths: tuple[str, ...]) -> Confinement:
+    """For `doctor`: the files that a run would see, with no login and no network."""
+    view = View(
+        program.account, private_paths, _veiled(program.account, os.fsdecode(program.env.get(b"HOME", b"")))
+    )
+    view.grant("sandbox.write", sandbox.write, writable=True)
+    view.grant("sandbox.read", sandbox.read)
+    view.refuse_planted_links([*sandbox.write, *sandbox.read, program.cwd])
+    if program.cwd != "/" and not view.is_private(program.cwd):
+        view.show(program.cwd)
+    return Confinement(view=view)
+
+
+def basics_of(env: dict[bytes, bytes]) -> dict[bytes, bytes]:
+    return {name: value for name, value in env.items() if name in _BASICS}
+
+
 def network_of(agent: Agent, sandbox: SandboxKeys) -> Network:
     if sandbox.network is None:
         return provider_hosts(agent.preset) if agent.preset else False
