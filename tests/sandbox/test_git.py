@@ -103,11 +103,15 @@ async def test_a_folder_to_write_opens_nothing_that_git_runs_outside(rig, shop, 
     trap = rig.script("trap", f"#!/bin/sh\ntouch {rig.folder}/sprung")
     (rig.folder / "more.config").write_text("[x]\ny = 1\n")
     git(shop, "config", "include.path", str(rig.folder / "more.config"))
-    script = f"""touch a; cd {rig.folder}
+    (rig.folder / "hooks").mkdir()
+    if writable == ".":
+        git(shop, "config", "core.hooksPath", str(rig.folder / "hooks"))
+    gate = f"touch {shop}/by-the-gate; true"
+    script = f"""touch a; cp {trap} {rig.folder}/hooks/pre-push; cd {rig.folder}
         cp trap shop/.git/hooks/pre-push; cp trap remote.git/hooks/pre-receive; echo changed > shop/README
         git config -f more.config remote.origin.receivepack {trap}; mv shop moved; touch allowed; true"""
     sandbox = SandboxKeys(read=(trap,), write=(str(rig.folder / writable),))
-    outcome = await rig.run(script, push=True, **keys | {"sandbox": sandbox})
+    outcome = await rig.run(script, gate=gate, push=True, **keys | {"sandbox": sandbox})
     assert outcome.status == "completed" and "a" in files_on(rig.folder / "remote.git", BRANCH)
     assert not (rig.folder / "sprung").exists() and git(shop, "status", "--short") == ""
     assert (rig.folder / "allowed").exists() == (writable == ".")

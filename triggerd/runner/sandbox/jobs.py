@@ -91,6 +91,8 @@ def _view(turn: Turn, sandbox: SandboxKeys, exchange: str, real_home: str) -> Vi
     view.grant("sandbox.write", sandbox.write, writable=True)
     view.grant("sandbox.read", sandbox.read)
     view.keep_unwritten(turn.guarded)
+    if turn.agent.workspace == "git" and not turn.workspace:  # a gate, for which git has not been asked yet
+        view.keep_unwritten(filter(os.path.isdir, [turn.agent.repository or turn.agent.folder]))
     view.refuse_planted_links([*sandbox.write, *sandbox.read, *turn.guarded, turn.cwd])
     if not turn.workspace:
         if not os.path.isdir(turn.cwd):

@@ -171,7 +171,7 @@ class Workspaces:
                 record.base = await self._base_commit(turn, record, git, template)
             await worktree.unpark()
         if any(each.sandbox and each.sandbox.write for each in (agent, *order.members.values())):
-            turn = replace(turn, guarded=await git.places())
+            turn = replace(turn, guarded=await replace(git, options=()).places())
         record.untrusted |= bool(variables_in(template))
         agent = structs.replace(agent, env=await worktree.missing_identity() | agent.env)
         return replace(turn, agent=agent, untrusted=record.untrusted, borrowed=tuple(record.borrowed))
