@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+from dataclasses import replace
 
 import trio
 
@@ -51,7 +52,7 @@ async def start_fault(
         try:
             if agent.sandbox:
                 confinement = trial_confinement(agent.sandbox, program, private_paths)
-                ending = await run_confined(_start, program, Stop(), confinement)
+                ending = await run_confined(_start_under_a_shell, program, Stop(), confinement)
             else:
                 ending = await _start(program, Stop())
         except (OSError, CannotExecute) as error:
@@ -84,6 +85,11 @@ async def _start(program: Program, _: Stop) -> Ending:
     )
     program.output(ended.stdout)
     return Exited(ended.returncode)
+
+
+async def _start_under_a_shell(program: Program, stop: Stop) -> Ending:
+    """bubblewrap dies with the thread that started it, and trio's does not last."""
+    return await _start(replace(program, argv=["/bin/sh", "-c", '"$@"; exit $?', "sh", *program.argv]), stop)
 
 
 async def _kill_group(process: trio.Process) -> None:
