@@ -206,6 +206,23 @@ class Model(RuleBasedStateMachine):
         await quiet(self.rig.engine)
         await self.rig.advance(then_wait)
 
+    @rule(slug=SLUGS, endings=st.lists(st.sampled_from(ENDINGS[:2]), min_size=2, max_size=3))
+    @step
+    async def deliver_and_end_in_turn(self, slug, endings):
+        """Single steps seldom make this sequence, in which a retry meets a newer run."""
+        for ending in endings if slug in self.rig.engine.triggers else ():
+            payload = self._payload(slug, key=next(self.lives), branch=0)
+            receipt = await self.rig.engine.fire(
+                self.rig.engine.triggers[slug], Fire(source="webhook", payload=payload)
+            )
+            await self.rig.advance(5)
+            await quiet(self.rig.engine)
+            if job := self.jobs.running.get(receipt.run_id):
+                self.ledger.ended(job.order, ending)
+                job.end(**ending)
+                await quiet(self.rig.engine)
+        await self.rig.advance(11)
+
     @precondition(lambda self: self.jobs.running)
     @rule(pick=st.integers(0, 3))
     @step
