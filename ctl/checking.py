@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from triggerd.config.loader import ConfigError, load_config
 from triggerd.host.service import Service, account_of, acting_as, installed_service, service_warnings
-from triggerd.model.config import Config, Problem
-from triggerd.model.keys import Authenticated
+from triggerd.model.definitions.config import Config, Problem
+from triggerd.model.definitions.keys import Authenticated
 
 
 def load_as_daemon(path: Path) -> Config:

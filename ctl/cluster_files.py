@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from triggerd.model.cluster import BROKER_SETTINGS, subject
+from triggerd.model.definitions.cluster import BROKER_SETTINGS, subject
 
 PASSWORD_ENV = "NATS_PASSWORD"
 BROKER_FILE, DAEMON_FILE = "nats-server.conf", "daemon.toml"

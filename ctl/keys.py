@@ -13,9 +13,9 @@ from ctl.reading import json_of
 from ctl.session import Command
 from triggerd.config.coercion import FLAGS
 from triggerd.config.fields import Field, fields_of
-from triggerd.config.sandboxes import anchored_sandbox
+from triggerd.config.readers.sandboxes import anchored_sandbox
 from triggerd.config.spellings import snake_case
-from triggerd.model.trigger import TriggerKeys
+from triggerd.model.definitions.trigger import TriggerKeys
 
 FIELDS = {name: field for name, field in fields_of(TriggerKeys).items() if name != "slug"}
 

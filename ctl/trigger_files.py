@@ -11,13 +11,13 @@ from ctl.reading import name_of, read_text
 from triggerd.config.entries import meant_section
 from triggerd.config.fields import fields_of
 from triggerd.config.locations import absolute
-from triggerd.config.sandboxes import anchored_sandbox
+from triggerd.config.readers.sandboxes import anchored_sandbox
 from triggerd.config.spellings import canonical_keys
 from triggerd.config.syntax import parse_toml
 from triggerd.config.text import check_decoded, json_hint
+from triggerd.model.definitions.trigger import TriggerKeys
 from triggerd.model.errors import InvalidValue
 from triggerd.model.text import quoted
-from triggerd.model.trigger import TriggerKeys
 from triggerd.model.values import check_nesting, parse_json, to_json
 
 Keys = dict[str, Any]

@@ -9,8 +9,8 @@ import pytest
 from ctl.root import COMMANDS, LazyGroup
 from tests.harness import ROOT
 from triggerd.api.app import ROUTES
-from triggerd.config.cluster import load_worker_config
 from triggerd.config.loader import load_config
+from triggerd.config.readers.cluster import load_worker_config
 from triggerd.model.vocabulary import SkipReason, Status
 
 PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}

@@ -11,9 +11,9 @@ import trio
 
 from triggerd import __version__
 from triggerd.api.access.run_sockets import RunSockets
+from triggerd.api.access.tokens import Tokens
 from triggerd.api.app import socket_app, tcp_app
 from triggerd.api.context import Context
-from triggerd.api.tokens import Tokens
 from triggerd.config.secrets import Secrets
 from triggerd.engine.engine import Engine, create_engine
 from triggerd.host import systemd
@@ -21,7 +21,7 @@ from triggerd.host.server import Server
 from triggerd.host.sockets import Listeners, address_of, listen, raise_descriptor_limit
 from triggerd.host.state_dir import claim_state_dir
 from triggerd.ingress.app import Ingress
-from triggerd.model.config import Config
+from triggerd.model.definitions.config import Config
 from triggerd.model.errors import TriggerdError
 from triggerd.model.text import plural
 from triggerd.store.database import open_database

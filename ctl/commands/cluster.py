@@ -141,8 +141,8 @@ cluster.add_command(init)
 
 
 def _groups(url: str, pools: tuple[str, ...]) -> list[str]:
-    from triggerd.config.cluster import check_broker_url, check_pool
-    from triggerd.model.cluster import group_of
+    from triggerd.config.readers.cluster import check_broker_url, check_pool
+    from triggerd.model.definitions.cluster import group_of
     from triggerd.model.errors import InvalidValue
 
     lists = [[name.strip() for name in each.split(",")] for each in pools]

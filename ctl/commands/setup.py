@@ -18,9 +18,9 @@ from ctl.session import DONE, REFUSED, Session, command
 from triggerd.config.locations import find_config
 from triggerd.config.schema import config_schema
 from triggerd.config.writing import shown_keys
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.text import plural
 from triggerd.model.times import iso_slot
-from triggerd.model.trigger import Trigger
 from triggerd.schedule.schedules import schedule_of
 from triggerd.schedule.words import describe
 

@@ -13,10 +13,10 @@ from ctl.session import Session, command
 from triggerd.client import ApiError, NoDaemon
 from triggerd.config.loader import ConfigError, load_config
 from triggerd.config.locations import NoConfig, find_config
+from triggerd.model.definitions.trigger import SLUG_PATTERN
 from triggerd.model.errors import InvalidValue, did_you_mean
 from triggerd.model.text import quoted
 from triggerd.model.times import iso, iso_slot, parse_time
-from triggerd.model.trigger import SLUG_PATTERN
 from triggerd.schedule.schedules import Schedule, check_cron, cron_schedule, schedule_of
 from triggerd.schedule.words import describe, describe_cron
 from triggerd.schedule.zones import find_zone

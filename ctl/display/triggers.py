@@ -112,7 +112,7 @@ def _keys(trigger: TriggerJson) -> dict[str, Any]:
     """The config keys, less those that are at their defaults."""
     from triggerd.config.fields import fields_of  # these bring in msgspec
     from triggerd.config.writing import written
-    from triggerd.model.trigger import TriggerKeys
+    from triggerd.model.definitions.trigger import TriggerKeys
 
     values: dict[str, Any] = dict(trigger)
     values.setdefault("sandbox", trigger.get("agent_sandbox"))

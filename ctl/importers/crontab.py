@@ -11,10 +11,10 @@ from ctl.importers.mail import EVENTS, Mail
 from ctl.importers.result import Imported, unused, verbatim
 from ctl.importers.shell import is_cut, program_name, split_input, without_comment
 from triggerd.config.text import is_decoded, typing_hint
+from triggerd.model.definitions.trigger import OVERLAP_FREELY, is_reboot
 from triggerd.model.errors import InvalidValue
 from triggerd.model.templates import placeholders
 from triggerd.model.text import quoted, shorten
-from triggerd.model.trigger import OVERLAP_FREELY, is_reboot
 from triggerd.schedule.cron import parse_cron
 
 MAX_JOBS = 5000

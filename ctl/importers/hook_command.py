@@ -8,8 +8,8 @@ from typing import Any
 from ctl.importers.hooks_file import Hook, Parameter
 from ctl.importers.parameters import Parameters
 from ctl.importers.result import verbatim
+from triggerd.config.checks.commands import check_command
 from triggerd.config.coercion import ENV_NAME_PATTERN
-from triggerd.config.commands import check_command
 from triggerd.model.errors import InvalidValue
 from triggerd.model.text import quoted
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import tomli_w
 
-from triggerd.config.schemes import parse_scheme
-from triggerd.config.triggers import build_trigger
-from triggerd.model.config import Config
+from triggerd.config.readers.schemes import parse_scheme
+from triggerd.config.readers.triggers import build_trigger
+from triggerd.model.definitions.config import Config
 from triggerd.model.errors import InvalidValue
 from triggerd.model.templates import variables_in
 

@@ -13,9 +13,9 @@ from ctl.importers.hooks_file import FROM_ENVIRONMENT, Hook, Parameter, read_hoo
 from ctl.importers.parameters import Parameters
 from ctl.importers.result import Imported, unused
 from ctl.importers.rules import ALWAYS, Translation, translate
+from triggerd.model.definitions.trigger import METHODS, SLUG_PATTERN
 from triggerd.model.errors import InvalidValue
 from triggerd.model.text import quoted
-from triggerd.model.trigger import METHODS, SLUG_PATTERN
 
 _HANDLED = {field.encode_name for field in msgspec.structs.fields(Hook)}
 _TELLING_LENGTH = 8  # a secret this long is not inside another text by chance

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tests.agents.box import PRESETS, Box, script
 from tests.runner.repositories import make_repository
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
 from triggerd.runner.presets.cli import Invocation
 from triggerd.runner.presets.clis import CLIS
 from triggerd.runner.presets.documents import objects_in

@@ -3,7 +3,7 @@ import hashlib
 import pytest
 
 from tests.harness import wait_for
-from triggerd.engine.edits import KEYS
+from triggerd.engine.triggers.edits import KEYS
 from triggerd.model.wire import TriggerJson
 
 YEARLY = "0 0 1 1 *"

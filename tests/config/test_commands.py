@@ -1,7 +1,7 @@
 import pytest
 import tomli_w
 
-from triggerd.config.commands import check_command
+from triggerd.config.checks.commands import check_command
 from triggerd.model.errors import InvalidValue
 
 V = "{{ body.x }}"

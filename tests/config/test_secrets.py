@@ -5,7 +5,7 @@ import pytest
 
 from triggerd.config.loader import ConfigError
 from triggerd.config.secrets import Secrets, secret_file_fault
-from triggerd.model.keys import Authenticated
+from triggerd.model.definitions.keys import Authenticated
 
 
 @pytest.fixture

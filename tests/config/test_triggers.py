@@ -3,11 +3,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from triggerd.config.fields import fields_of
+from triggerd.config.readers.triggers import parse_trigger
 from triggerd.config.spellings import canonical_keys
-from triggerd.config.triggers import parse_trigger
 from triggerd.config.writing import trigger_keys
+from triggerd.model.definitions.trigger import TriggerKeys
 from triggerd.model.errors import InvalidValue, PermissionDenied
-from triggerd.model.trigger import TriggerKeys
 
 
 @pytest.mark.parametrize(

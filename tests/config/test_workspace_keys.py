@@ -3,7 +3,7 @@ import codecs
 import pytest
 
 from triggerd.config.loader import load_config
-from triggerd.config.triggers import parse_trigger
+from triggerd.config.readers.triggers import parse_trigger
 from triggerd.config.writing import export_toml
 from triggerd.model.errors import PermissionDenied
 

@@ -10,13 +10,13 @@ from tests.harness import ROOT
 from triggerd.config import spellings
 from triggerd.config.fields import fields_of
 from triggerd.config.loader import load_config
+from triggerd.config.readers.triggers import parse_trigger
 from triggerd.config.schema import config_schema, trigger_schema
-from triggerd.config.triggers import parse_trigger
 from triggerd.config.writing import export_toml, shown_keys, trigger_keys
-from triggerd.model.agent import AgentKeys
-from triggerd.model.connection import ConnectionKeys
-from triggerd.model.settings import ApiSettings, Settings
-from triggerd.model.trigger import TriggerKeys
+from triggerd.model.definitions.agent import AgentKeys
+from triggerd.model.definitions.connection import ConnectionKeys
+from triggerd.model.definitions.settings import ApiSettings, Settings
+from triggerd.model.definitions.trigger import TriggerKeys
 from triggerd.model.wire import TriggerJson
 
 REFERENCE = ROOT / "config/reference.toml"

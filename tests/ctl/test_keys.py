@@ -6,7 +6,7 @@ import pytest
 from ctl.commands.editing import create, update
 from ctl.keys import FIELDS, given_keys
 from ctl.trigger_files import chain_targets_first, read_triggers
-from triggerd.model.trigger import TriggerKeys
+from triggerd.model.definitions.trigger import TriggerKeys
 
 
 def keys_from(*arguments):

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter, defaultdict
 
-from triggerd.engine.waits import Waits
+from triggerd.engine.runs.waits import Waits
 from triggerd.model.state import day_of
 from triggerd.model.vocabulary import AUTOMATIC, BY_HAND
 

@@ -10,7 +10,7 @@ from tests.engine.scripted import quiet
 from triggerd.config.loader import load_config
 from triggerd.config.secrets import Secrets
 from triggerd.engine.engine import create_engine
-from triggerd.engine.waits import Waits
+from triggerd.engine.runs.waits import Waits
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.times import parse_time
 from triggerd.store.database import FILE_NAME, open_database

@@ -1,12 +1,12 @@
 import pytest
 
-from triggerd.engine.admission import Duplicate, Enqueue, Situation, Skip, Wait, admit
-from triggerd.engine.fire_keys import keys_of
+from triggerd.engine.fires.admission import Duplicate, Enqueue, Situation, Skip, Wait, admit
+from triggerd.engine.fires.fire_keys import keys_of
+from triggerd.model.definitions.settings import Settings
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.fire import Fire, Payload
-from triggerd.model.settings import Settings
 from triggerd.model.state import TriggerState
 from triggerd.model.times import parse_time
-from triggerd.model.trigger import Trigger
 
 NOW = parse_time("2027-03-01T23:30:00Z")
 TODAY = "2027-03-01"

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.engine.rig import hook
-from triggerd.engine.approvals import version_to_approve
+from triggerd.engine.runs.approvals import version_to_approve
 from triggerd.model.errors import Conflict, RunEnded
 from triggerd.model.fire import Fire
 

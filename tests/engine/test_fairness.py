@@ -7,7 +7,7 @@ import trio
 
 from tests.engine.rig import hook
 from tests.engine.scripted import quiet
-from triggerd.engine.waits import Waits
+from triggerd.engine.runs.waits import Waits
 from triggerd.model.fire import Fire
 
 LIMITED = """

@@ -5,8 +5,8 @@ import trio
 
 from tests.engine.rig import NOON, hook
 from tests.fake_slack import FakeSlack
-from triggerd.engine.transitions import retry_delay
-from triggerd.model.trigger import Trigger
+from triggerd.engine.runs.transitions import retry_delay
+from triggerd.model.definitions.trigger import Trigger
 
 
 async def test_a_retry_is_the_same_run_with_a_doubling_delay_that_survives_a_restart(rig):

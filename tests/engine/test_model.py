@@ -7,13 +7,14 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis.stateful import run_state_machine_as_test
 
 from tests.engine.model import Model
-from triggerd.engine import consequences, intake
-from triggerd.engine.capacity import WORKER, Capacity
-from triggerd.engine.fire_keys import keys_of
-from triggerd.engine.lifecycle import Lifecycle
+from triggerd.engine.dispatching.capacity import WORKER, Capacity
+from triggerd.engine.fires import intake
+from triggerd.engine.fires.fire_keys import keys_of
+from triggerd.engine.runs import consequences
+from triggerd.engine.runs.lifecycle import Lifecycle
 from triggerd.runner.reports import Spent
-from triggerd.store.dedupe import Dedupe
-from triggerd.store.queue import Queue
+from triggerd.store.queries.dedupe import Dedupe
+from triggerd.store.queries.queue import Queue
 
 FULL = os.environ.get("SOAK") == "full"
 

@@ -1,7 +1,7 @@
 import json
 
 from tests.engine.rig import hook
-from triggerd.engine.payloads import PART
+from triggerd.engine.fires.payloads import PART
 from triggerd.model.bodies.raw import RawBody
 from triggerd.model.fire import Fire, Payload, read_payload
 

@@ -5,12 +5,12 @@ import trio
 import trio.testing
 
 from tests.engine.rig import hook
-from triggerd.engine.registry import CANCEL_BATCH
+from triggerd.engine.triggers.registry import CANCEL_BATCH
 from triggerd.model.errors import RunEnded, Unavailable
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import Outcome
 from triggerd.runner.runner import Runner
-from triggerd.store.triggers import Triggers
+from triggerd.store.queries.triggers import Triggers
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,8 @@
 import pytest
 
 from tests.engine.rig import hook
-from triggerd.engine.backups import back_up
 from triggerd.engine.outbox import to_connection
+from triggerd.engine.upkeep.backups import back_up
 
 
 async def history(rig, keep, exits):

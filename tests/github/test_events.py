@@ -9,11 +9,11 @@ from tests.github.stand_in import comment, payload, pull_request, written_by
 from tests.harness import sample
 from triggerd.config.loader import load_config
 from triggerd.ingress.github.events import concerns, is_automatic, is_insider, read_event
-from triggerd.model.agent import Agent
 from triggerd.model.bodies.raw import RawBody
-from triggerd.model.config import Config
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.config import Config
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.github import repository_at, server_of
-from triggerd.model.trigger import Trigger
 from triggerd.outbound.github.markdown import MAX_BODY, body_of, without_mentions
 
 SHA = "a" * 40

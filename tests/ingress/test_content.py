@@ -10,11 +10,11 @@ from triggerd.ingress.headers import client_address, read_headers, visible_heade
 from triggerd.ingress.rates import RateLimits
 from triggerd.model.bodies.forms import FORM, form_payload
 from triggerd.model.bodies.raw import RawBody
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import InvalidValue, RateLimited
 from triggerd.model.fire import Payload, read_payload, variables
 from triggerd.model.predicates import compile_predicate
 from triggerd.model.templates import render
-from triggerd.model.trigger import Trigger
 from triggerd.model.values import SMALL, lookup
 
 JSON = "application/json"

@@ -3,7 +3,7 @@ import pytest
 from triggerd.ingress.slack.messages import LookedUp, concerned, read_message, slack_fire
 from triggerd.ingress.slack.replies import MAX_TEXT, post_reply, reply_text
 from triggerd.ingress.slack.web_api import Unreachable
-from triggerd.model.trigger import Trigger
+from triggerd.model.definitions.trigger import Trigger
 
 FACTS = LookedUp(channel_name="ops", app_user_id="UAPP", handles={"S1": "oncall", "S2": "design"})
 POSTED, MENTIONED = "slack_message_posted", "slack_agent_mentioned"

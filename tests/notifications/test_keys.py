@@ -7,7 +7,7 @@ import pytest
 
 from ctl.importers.crontab import import_crontab
 from triggerd.config.loader import load_config
-from triggerd.outbound.notifier import Message, send_message
+from triggerd.outbound.notifier import Notification, send_message
 
 OPS = '[notifiers.ops]\nurl_env = "OPS_URL"\n'
 TRIGGER = '[[triggers]]\nslug = "t"\ncommand = "true"\n'
@@ -64,5 +64,5 @@ def test_two_crontabs_with_one_mailto_load_together(tmp_path):
 async def test_the_url_that_the_importer_suggests_delivers(smtp, address):
     [note] = import_crontab(f"MAILTO={address}\n@daily job", zone="UTC").notes
     url = re.search("_URL='(.*?)'", note)[1].replace("//localhost", f"//localhost:{smtp.port}")
-    await send_message(url, Message(level="info", title="t", text="hello"), ())
+    await send_message(url, Notification(level="info", title="t", text="hello"), ())
     assert smtp.mails[0]["To"].startswith(address)

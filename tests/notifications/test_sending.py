@@ -10,10 +10,10 @@ from tests.harness import wait_for
 from tests.notifications.services import TOKEN
 from triggerd.model.errors import SendLater
 from triggerd.outbound.apprise_child import body_for
-from triggerd.outbound.notifier import Message, PartlySent, send_message
+from triggerd.outbound.notifier import Notification, PartlySent, send_message
 
 HOSTILE = "@everyone <!channel> <@U123> <b>bold</b> [here](http://x.example) ``` *b* mail@example.com"
-MESSAGE = Message(
+MESSAGE = Notification(
     level="failure", title="t on h: failed", text="Run 1 failed.", quote=HOSTILE, hint="See more"
 )
 CHATS = [

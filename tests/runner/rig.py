@@ -6,8 +6,8 @@ import os
 import pytest
 import trio
 
-from triggerd.model.agent import Agent
-from triggerd.model.settings import Settings
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.settings import Settings
 from triggerd.runner.attempt import Channel
 from triggerd.runner.order import Order
 from triggerd.runner.reports import GatePassed, Prompted, Stepped, Warned

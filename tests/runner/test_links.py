@@ -7,7 +7,7 @@ import pytest
 import trio
 import trio.testing
 
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
 from triggerd.model.run import Outcome
 from triggerd.runner.links.journal import ReportJournal
 from triggerd.runner.links.keeper import Keeper

@@ -7,7 +7,7 @@ import pytest
 from tests.runner.repositories import branches, files_on, git
 from tests.runner.rig import Rig, needs_root
 from tests.runner.test_workspaces import BRANCH, assert_tidy
-from triggerd.model.sandbox import SandboxKeys
+from triggerd.model.definitions.sandbox import SandboxKeys
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pytest
 import trio
 
 from tests.runner.rig import needs_root, until
-from triggerd.model.sandbox import SandboxKeys
+from triggerd.model.definitions.sandbox import SandboxKeys
 from triggerd.runner.presets.probe import start_fault
 
 BOX = SandboxKeys()

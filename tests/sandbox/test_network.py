@@ -1,7 +1,7 @@
 import pytest
 
+from triggerd.model.definitions.sandbox import SandboxKeys, may_connect, parse_destination
 from triggerd.model.errors import InvalidValue
-from triggerd.model.sandbox import SandboxKeys, may_connect, parse_destination
 
 PUBLIC = "93.184.216.34"  # only ever handed to the pure rule
 CLOSED = [

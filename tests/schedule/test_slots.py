@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.schedule.strategies import CLOCK_CHANGES, expression_lists
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.times import parse_time
-from triggerd.model.trigger import Trigger
 from triggerd.schedule.schedules import schedule_of
 from triggerd.schedule.slots import Due, Missed, due_slots, due_time
 

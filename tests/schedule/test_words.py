@@ -1,6 +1,6 @@
 import pytest
 
-from triggerd.model.trigger import Trigger
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.schedule.words import MAX_WIDTH, describe, describe_cron
 
 

@@ -6,11 +6,11 @@ import pytest
 import trio
 import trio.testing
 
-from triggerd.engine.versions import version_of
+from triggerd.engine.triggers.versions import version_of
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import StartupError, Unavailable
 from triggerd.model.fire import Fire
 from triggerd.model.run import Outcome
-from triggerd.model.trigger import Trigger
 from triggerd.store import opening, upgrading
 from triggerd.store.database import FILE_NAME, open_database
 

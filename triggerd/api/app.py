@@ -7,11 +7,13 @@ from typing import Any
 from quart import Response, request
 from quart_trio import QuartTrio
 
-from triggerd.api import approvals, conversations, doctor, fires, notifiers, runs, status, timeline, triggers
+from triggerd.api import timeline
 from triggerd.api.access.callers import Caller, current_caller, socket_peer
+from triggerd.api.access.tokens import Tokens
 from triggerd.api.context import Context
+from triggerd.api.doctor import checks as doctor
+from triggerd.api.routes import approvals, conversations, fires, notifiers, runs, status, triggers
 from triggerd.api.routing import Route, Routes
-from triggerd.api.tokens import Tokens
 from triggerd.host.web import create_app, request_scope
 from triggerd.model.errors import PermissionDenied, Unauthorized
 from triggerd.model.text import shorten

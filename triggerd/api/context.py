@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from triggerd.api.tokens import Tokens
+from triggerd.api.access.tokens import Tokens
 from triggerd.engine.engine import Engine
 from triggerd.host.sockets import reachable
 from triggerd.ingress.app import Ingress

@@ -12,12 +12,12 @@ from triggerd.api.context import Context
 from triggerd.api.paging import MAX_PAGE_SIZE, make_token, read_token
 from triggerd.api.views import TriggerView
 from triggerd.config.spellings import canonical_key
-from triggerd.engine.catalog import Catalog
+from triggerd.engine.triggers.catalog import Catalog
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import InvalidRequest, InvalidValue, did_you_mean
 from triggerd.model.predicates import compile_predicate
 from triggerd.model.requests import ListTriggers
 from triggerd.model.text import quoted
-from triggerd.model.trigger import Trigger
 from triggerd.model.wire import TriggerJson
 from triggerd.store.tables import Tables
 

@@ -6,20 +6,20 @@ from typing import Any, cast
 import msgspec
 
 from triggerd.api.context import Context
-from triggerd.config.advice import trigger_warnings
+from triggerd.config.checks.advice import trigger_warnings
 from triggerd.config.fields import fields_of
-from triggerd.config.sandboxes import written_sandbox
+from triggerd.config.readers.sandboxes import written_sandbox
 from triggerd.config.writing import shown_key, shown_keys
-from triggerd.engine.approvals import version_to_approve
-from triggerd.engine.catalog import Catalog
 from triggerd.engine.engine import find_run
-from triggerd.engine.lifecycle import variables_of
-from triggerd.engine.waits import Waits, limited_until
+from triggerd.engine.runs.approvals import version_to_approve
+from triggerd.engine.runs.lifecycle import variables_of
+from triggerd.engine.runs.waits import Waits, limited_until
+from triggerd.engine.triggers.catalog import Catalog
+from triggerd.model.definitions.trigger import Trigger, TriggerKeys
 from triggerd.model.fire import read_payload
 from triggerd.model.run import Run
 from triggerd.model.state import TriggerState, is_overdue, status_of
 from triggerd.model.times import iso, iso_slot
-from triggerd.model.trigger import Trigger, TriggerKeys
 from triggerd.model.values import with_defaults
 from triggerd.model.vocabulary import AUTOMATIC, TriggerStatus
 from triggerd.model.wire import ApprovalJson, AttemptJson, RunDetailJson, TriggerJson

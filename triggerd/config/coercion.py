@@ -10,9 +10,9 @@ from typing import Any
 from triggerd.config.errors import BadKey
 from triggerd.config.fields import MAX_ITEMS, PRICES, Field
 from triggerd.config.locations import absolute
-from triggerd.config.sandboxes import read_sandbox
+from triggerd.config.readers.sandboxes import read_sandbox
+from triggerd.model.definitions.sandbox import SandboxKeys
 from triggerd.model.errors import InvalidValue, did_you_mean
-from triggerd.model.sandbox import SandboxKeys
 from triggerd.model.text import quoted
 from triggerd.model.units import format_duration, parse_duration, parse_size
 from triggerd.model.values import check_nesting

@@ -8,16 +8,16 @@ from msgspec import Struct
 from triggerd.config.files import Entry, File
 from triggerd.config.locations import absolute
 from triggerd.config.spellings import bare_name, canonical_key, snake_case
-from triggerd.model.agent import AgentKeys
-from triggerd.model.cluster import ClusterSettings
-from triggerd.model.config import Problem
-from triggerd.model.connection import ConnectionKeys
+from triggerd.model.definitions.agent import AgentKeys
+from triggerd.model.definitions.cluster import ClusterSettings
+from triggerd.model.definitions.config import Problem
+from triggerd.model.definitions.connection import ConnectionKeys
+from triggerd.model.definitions.notifier import Notifier
+from triggerd.model.definitions.settings import ApiSettings, Settings
+from triggerd.model.definitions.trigger import TriggerKeys
 from triggerd.model.errors import did_you_mean
-from triggerd.model.notifier import Notifier
 from triggerd.model.schemes import SchemeKeys
-from triggerd.model.settings import ApiSettings, Settings
 from triggerd.model.text import quoted
-from triggerd.model.trigger import TriggerKeys
 
 _SECTIONS = (
     "include",

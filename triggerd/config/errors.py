@@ -1,6 +1,6 @@
 """What can be wrong with a config."""
 
-from triggerd.model.config import Problem
+from triggerd.model.definitions.config import Problem
 from triggerd.model.errors import InvalidValue
 from triggerd.model.text import printable, shorten
 

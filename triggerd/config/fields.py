@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_ori
 
 from msgspec import Struct, structs
 
-from triggerd.model.keys import LONG_TEXT, MANY, Command, Key
-from triggerd.model.trigger import Keep
+from triggerd.model.definitions.keys import LONG_TEXT, MANY, Command, Key
+from triggerd.model.definitions.trigger import Keep
 from triggerd.model.units import MAX_DURATION, MAX_SIZE
 
 Shape = Literal[

@@ -13,7 +13,7 @@ from triggerd.config.locations import absolute
 from triggerd.config.spellings import canonical_key, snake_case
 from triggerd.config.syntax import parse_toml
 from triggerd.config.text import BadText, read_text
-from triggerd.model.config import Problem
+from triggerd.model.definitions.config import Problem
 from triggerd.model.text import printable, shorten
 
 SETTLE_TIME = 0.05

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from msgspec import structs
 
-from triggerd.config.advice import agent_warnings, api_warnings, secret_warnings, trigger_warnings
-from triggerd.config.cluster import parse_cluster, pool_fault
+from triggerd.config.checks.advice import agent_warnings, api_warnings, secret_warnings, trigger_warnings
+from triggerd.config.checks.references import missing
 from triggerd.config.entries import (
     duplicate,
     named_entries,
@@ -22,13 +22,19 @@ from triggerd.config.entries import (
 from triggerd.config.errors import BadKey, ConfigError
 from triggerd.config.files import Entry, File, read_files, read_settled_files
 from triggerd.config.locations import absolute
-from triggerd.config.notifiers import check_notifiers_exist
-from triggerd.config.references import missing
-from triggerd.config.schemes import parse_scheme
+from triggerd.config.readers.cluster import parse_cluster, pool_fault
+from triggerd.config.readers.notifiers import check_notifiers_exist
+from triggerd.config.readers.schemes import parse_scheme
+from triggerd.config.readers.tables import (
+    parse_agent,
+    parse_api,
+    parse_connection,
+    parse_notifier,
+    parse_settings,
+)
+from triggerd.config.readers.triggers import build_trigger
 from triggerd.config.spellings import canonical_keys
-from triggerd.config.tables import parse_agent, parse_api, parse_connection, parse_notifier, parse_settings
-from triggerd.config.triggers import build_trigger
-from triggerd.model.config import Config, Problem
+from triggerd.model.definitions.config import Config, Problem
 from triggerd.model.errors import InvalidValue
 
 __all__ = ["ConfigError", "load_config"]

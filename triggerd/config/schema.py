@@ -4,18 +4,18 @@ from typing import Any, get_args
 
 from msgspec import Struct
 
+from triggerd.config.checks.rules import SECRET_NAME_PATTERN
 from triggerd.config.coercion import ENV_NAME_PATTERN, FLAGS
 from triggerd.config.fields import MAX_ITEMS, PRICES, Field, fields_of
-from triggerd.config.rules import SECRET_NAME_PATTERN
-from triggerd.config.tables import NAME_PATTERN
+from triggerd.config.readers.tables import NAME_PATTERN
 from triggerd.config.writing import written
-from triggerd.model.agent import AgentKeys
-from triggerd.model.cluster import POOL_PATTERN, ClusterSettings
-from triggerd.model.connection import ConnectionKeys
-from triggerd.model.notifier import Notifier, NotifyEvent
+from triggerd.model.definitions.agent import AgentKeys
+from triggerd.model.definitions.cluster import POOL_PATTERN, ClusterSettings
+from triggerd.model.definitions.connection import ConnectionKeys
+from triggerd.model.definitions.notifier import Notifier, NotifyEvent
+from triggerd.model.definitions.settings import ApiSettings, ApiToken, Settings
+from triggerd.model.definitions.trigger import SLUG_PATTERN, TriggerKeys
 from triggerd.model.schemes import SCHEMES, SchemeKeys
-from triggerd.model.settings import ApiSettings, ApiToken, Settings
-from triggerd.model.trigger import SLUG_PATTERN, TriggerKeys
 
 Schema = dict[str, Any]
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from triggerd.config.coercion import ENV_NAME_PATTERN
 from triggerd.config.errors import ConfigError
 from triggerd.config.text import BadText, check_decoded, read_text, typing_hint
-from triggerd.model.config import Config
-from triggerd.model.keys import Authenticated
-from triggerd.model.trigger import Trigger
+from triggerd.model.definitions.config import Config
+from triggerd.model.definitions.keys import Authenticated
+from triggerd.model.definitions.trigger import Trigger
 
 _PADDING = " \t\n\xa0\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"  # what editors and pasting add
 

@@ -10,15 +10,15 @@ from msgspec import Struct
 
 from triggerd.config.fields import Field, fields_of
 from triggerd.config.locations import absolute
-from triggerd.config.sandboxes import written_sandbox
-from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent, AgentKeys
-from triggerd.model.config import Config
-from triggerd.model.connection import ConnectionKeys
-from triggerd.model.notifier import DEFAULT_EVENTS, Notifier
+from triggerd.config.readers.sandboxes import written_sandbox
+from triggerd.model.definitions.agent import DEFAULT_KILL_GRACE, Agent, AgentKeys
+from triggerd.model.definitions.config import Config
+from triggerd.model.definitions.connection import ConnectionKeys
+from triggerd.model.definitions.notifier import DEFAULT_EVENTS, Notifier
+from triggerd.model.definitions.trigger import Trigger, TriggerKeys
 from triggerd.model.repositories import without_login
 from triggerd.model.schemes import SchemeKeys, Sender
 from triggerd.model.templates import render, variables_in
-from triggerd.model.trigger import Trigger, TriggerKeys
 from triggerd.model.units import format_duration
 from triggerd.model.wire import ExportAnswer
 

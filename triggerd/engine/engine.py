@@ -11,40 +11,40 @@ import trio
 from triggerd.config.loader import load_config
 from triggerd.config.secrets import Secrets
 from triggerd.engine.activity import Activity
-from triggerd.engine.catalog import Catalog, InForce, live_slugs
 from triggerd.engine.connections import Connections
 from triggerd.engine.conversations.forgetting import Forgetting
-from triggerd.engine.decisions import Decisions
-from triggerd.engine.dispatch import Dispatcher
-from triggerd.engine.fire_keys import digest_of
-from triggerd.engine.follow_ups import grant_now
-from triggerd.engine.intake import REMOVED, Intake
-from triggerd.engine.intake import Receipt as Receipt
-from triggerd.engine.keyring import Keyring
-from triggerd.engine.lending import Lending
-from triggerd.engine.lifecycle import warn
-from triggerd.engine.management import Management
+from triggerd.engine.dispatching.dispatch import Dispatcher
+from triggerd.engine.dispatching.runners import Runners
+from triggerd.engine.dispatching.supervisor import Supervisor
+from triggerd.engine.fires.fire_keys import digest_of
+from triggerd.engine.fires.intake import REMOVED, Intake
+from triggerd.engine.fires.intake import Receipt as Receipt
+from triggerd.engine.fires.payloads import encoded_payloads
 from triggerd.engine.notifications.deadlines import Deadlines
-from triggerd.engine.notifications.delivery import Delivery
+from triggerd.engine.notifications.delivery import NoticeSender
 from triggerd.engine.notifications.notices import Notices
 from triggerd.engine.notifications.troubles import Troubles
 from triggerd.engine.outbox import Outbox, Owed
-from triggerd.engine.payloads import encoded_payloads
-from triggerd.engine.registry import Registry
-from triggerd.engine.retention import Retention
-from triggerd.engine.runners import Runners
+from triggerd.engine.runs.decisions import Decisions
+from triggerd.engine.runs.lending import Lending
+from triggerd.engine.runs.lifecycle import warn
+from triggerd.engine.runs.transitions import Cancelled
+from triggerd.engine.runs.waker import Waker
 from triggerd.engine.scheduler import Scheduler
-from triggerd.engine.supervisor import Supervisor
-from triggerd.engine.transitions import Cancelled
-from triggerd.engine.waker import Waker
-from triggerd.model.config import Config
+from triggerd.engine.triggers.catalog import Catalog, InForce, live_slugs
+from triggerd.engine.triggers.follow_ups import grant_now
+from triggerd.engine.triggers.keyring import Keyring
+from triggerd.engine.triggers.management import Management
+from triggerd.engine.triggers.registry import Registry
+from triggerd.engine.upkeep.retention import Retention
+from triggerd.model.definitions.config import Config
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import InvalidRequest, NotFound, RunEnded, TriggersDisabled, Unavailable
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import Run
-from triggerd.model.trigger import Trigger
 from triggerd.model.wire import RunJson
 from triggerd.store.database import Database
-from triggerd.store.secrets import Minted
+from triggerd.store.queries.secrets import Minted
 from triggerd.store.tables import Tables, Transaction
 
 
@@ -65,7 +65,7 @@ class Engine:
         self.keyring = Keyring(in_force, minted)
         self.runners = runners = Runners(db, in_force, activity.runner_changed)
         self.logs = runners.own.logs
-        self.delivery = Delivery(db, in_force, self.outbox)
+        self.delivery = NoticeSender(db, in_force, self.outbox)
         self.notices = notices = Notices(in_force, self.logs, self.delivery)
         self.deadlines = Deadlines(db, in_force, activity, notices)
         self.troubles = Troubles(db, in_force, notices, self.delivery, runners, self.connection_fault)

@@ -11,9 +11,9 @@ import trio
 
 from triggerd.model.errors import SendLater, TriggerdError, Unavailable
 from triggerd.store.database import Database
-from triggerd.store.outbox import Backlog
-from triggerd.store.outbox import Owed as Owed
-from triggerd.store.outbox import Route as Route
+from triggerd.store.queries.outbox import Backlog
+from triggerd.store.queries.outbox import OutboxRoute as OutboxRoute
+from triggerd.store.queries.outbox import Owed as Owed
 from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)
@@ -27,16 +27,16 @@ FIRST_PAUSE, MAX_PAUSE = 1.0, 60.0
 Send = Callable[[Owed], Awaitable[None]]
 
 
-def to_connection(name: str, kind: str) -> Route:
-    return Route(f"connection:{name}", kind)
+def to_connection(name: str, kind: str) -> OutboxRoute:
+    return OutboxRoute(f"connection:{name}", kind)
 
 
-def to_notifier(name: str, kind: str) -> Route:
-    return Route(f"notifier:{name}", kind)
+def to_notifier(name: str, kind: str) -> OutboxRoute:
+    return OutboxRoute(f"notifier:{name}", kind)
 
 
-def to_monitor(secret_name: str) -> Route:
-    return Route(f"ping:{secret_name}", "ping")
+def to_monitor(secret_name: str) -> OutboxRoute:
+    return OutboxRoute(f"ping:{secret_name}", "ping")
 
 
 def is_stuck(backlog: Backlog, now: float) -> bool:
@@ -47,10 +47,10 @@ class Outbox:
     def __init__(self, db: Database, config_changed: Callable[[], trio.Event]) -> None:
         self._db = db
         self._config_changed = config_changed
-        self._added: defaultdict[Route, trio.Event] = defaultdict(trio.Event)
-        self._pauses: dict[Route, trio.CancelScope] = {}
+        self._added: defaultdict[OutboxRoute, trio.Event] = defaultdict(trio.Event)
+        self._pauses: dict[OutboxRoute, trio.CancelScope] = {}
 
-    async def add(self, route: Route, data: dict[str, Any], *, in_place_of: Owed | None = None) -> None:
+    async def add(self, route: OutboxRoute, data: dict[str, Any], *, in_place_of: Owed | None = None) -> None:
         def add(tx: Transaction) -> None:
             if not self.add_within(tx, route, data):
                 raise Unavailable(f"{MAX_OWED:,} calls already wait for the {route.destination}.")
@@ -59,7 +59,7 @@ class Outbox:
 
         await self._db.write(add)
 
-    def add_within(self, tx: Transaction, route: Route, data: dict[str, Any]) -> bool:
+    def add_within(self, tx: Transaction, route: OutboxRoute, data: dict[str, Any]) -> bool:
         if tx.outbox.count(route) >= MAX_OWED:
             return False
         tx.outbox.add(route, data, tx.now)
@@ -67,7 +67,7 @@ class Outbox:
         return True
 
     async def deliver(
-        self, route: Route, send: Send, on_expiry: Callable[[Owed], None], max_pause: float = MAX_PAUSE
+        self, route: OutboxRoute, send: Send, on_expiry: Callable[[Owed], None], max_pause: float = MAX_PAUSE
     ) -> NoReturn:
         """Send a route's calls in order. A reload ends a pause, since it may have mended the cause."""
         pause = FIRST_PAUSE
@@ -91,11 +91,11 @@ class Outbox:
                     await changed.wait()
                 pause = min(2 * pause, max_pause)
 
-    def end_pause(self, route: Route) -> None:
+    def end_pause(self, route: OutboxRoute) -> None:
         if pause := self._pauses.pop(route, None):
             pause.cancel()
 
-    async def _next(self, route: Route) -> Owed:
+    async def _next(self, route: OutboxRoute) -> Owed:
         while True:
             added = self._added[route]
             if owed := await self._db.read(lambda tables: tables.outbox.oldest(route)):

@@ -11,16 +11,16 @@ from msgspec.structs import replace
 
 from triggerd.engine.activity import Activity
 from triggerd.engine.alarm import Alarm, Clock
-from triggerd.engine.catalog import InForce
-from triggerd.engine.intake import Intake
+from triggerd.engine.fires.intake import Intake
+from triggerd.engine.triggers.catalog import InForce
 from triggerd.model.boot import boot_id
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import Unavailable
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import Outcome
 from triggerd.model.state import TriggerState
 from triggerd.model.text import plural
 from triggerd.model.times import iso_slot
-from triggerd.model.trigger import Trigger
 from triggerd.model.units import format_duration
 from triggerd.model.vocabulary import Source
 from triggerd.schedule.schedules import schedule_of

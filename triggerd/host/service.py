@@ -11,8 +11,8 @@ from pathlib import Path
 
 from msgspec import structs
 
-from triggerd.model.agent import Agent
-from triggerd.model.config import Config, Problem
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.config import Config, Problem
 from triggerd.model.text import quoted
 
 DAEMON_UNIT, RUNNER_UNIT = "triggerd.service", "triggerd-runner.service"

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from triggerd.host.systemd import inherited_sockets
-from triggerd.model.config import Config
+from triggerd.model.definitions.config import Config
 from triggerd.model.errors import StartupError
 
 BACKLOG = 4096

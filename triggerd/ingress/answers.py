@@ -8,11 +8,11 @@ from quart import Response
 from triggerd.engine.engine import Engine, Receipt
 from triggerd.host.web import json_answer, text_answer, until_disconnect
 from triggerd.ingress.headers import Headers
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import NotFound, Unavailable
 from triggerd.model.run import Run
 from triggerd.model.schemes import SCHEMES, scheme_of
 from triggerd.model.templates import as_text
-from triggerd.model.trigger import Trigger
 
 RESULT_WAIT = 30.0
 # An answer that is not JSON says the same in these headers.

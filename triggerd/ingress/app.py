@@ -14,11 +14,11 @@ from triggerd.ingress.rows.otlp_answers import otlp_refusal
 from triggerd.ingress.sending import preview_fire, send
 from triggerd.ingress.slack.endpoint import Slack
 from triggerd.ingress.subscriptions import Subscriptions
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import NotFound, TriggerdError, WrongMethod
 from triggerd.model.fire import Fire
 from triggerd.model.requests import Delivery, Deployed, Ingest
 from triggerd.model.text import quoted
-from triggerd.model.trigger import Trigger
 from triggerd.model.wire import RefusalJson, RowsAnswer, SendAnswer
 
 

@@ -13,12 +13,12 @@ from triggerd.ingress.receiver import Receiver, request_headers
 from triggerd.ingress.refusals import check_room
 from triggerd.ingress.resends import Resends
 from triggerd.ingress.subscriptions import Subscriptions
-from triggerd.model.connection import Connection
+from triggerd.model.definitions.connection import Connection
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import InvalidRequest
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.requests import Deployed
 from triggerd.model.schemes import scheme_of
-from triggerd.model.trigger import Trigger
 from triggerd.model.values import lookup, parsed, text_at
 
 _EVENT_HEADERS = ("x-github-event", "x-gitlab-event", "x-gitea-event", "x-forgejo-event")

@@ -13,11 +13,11 @@ from triggerd.ingress.receiver import Receiver, request_headers
 from triggerd.ingress.refusals import check_room
 from triggerd.ingress.signatures import Envelope
 from triggerd.model.bodies.raw import RawBody
+from triggerd.model.definitions.trigger import SLUG_PATTERN, Trigger
 from triggerd.model.errors import InvalidRequest, NotFound, WrongMethod
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.schemes import names_in, scheme_of
 from triggerd.model.text import quoted
-from triggerd.model.trigger import SLUG_PATTERN, Trigger
 
 
 def webhook_fire(

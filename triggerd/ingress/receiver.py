@@ -8,7 +8,7 @@ import trio
 from quart import Response
 
 from triggerd.engine.engine import Engine
-from triggerd.engine.keyring import Keys
+from triggerd.engine.triggers.keyring import Keys
 from triggerd.host.web import body_chunks, peek_body, request_scope, text_answer
 from triggerd.ingress.bodies import PATIENCE, Body, BodyBudget, too_large
 from triggerd.ingress.diagnosis import MAX_EXAMINED, why_no_proof, why_wrong_signature
@@ -19,7 +19,8 @@ from triggerd.ingress.refusals import SwitchedOff, reason_for
 from triggerd.ingress.signatures import BadProof, Envelope, Signatures, check_body_time, check_envelope
 from triggerd.model.bodies.forms import FORM, parse_fields
 from triggerd.model.bodies.raw import RawBody
-from triggerd.model.connection import Connection
+from triggerd.model.definitions.connection import Connection
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import (
     BodyTooSlow,
     InvalidRequest,
@@ -31,7 +32,6 @@ from triggerd.model.errors import (
 from triggerd.model.schemes import names_in, scheme_of
 from triggerd.model.text import quoted
 from triggerd.model.times import iso
-from triggerd.model.trigger import Trigger
 from triggerd.model.values import SMALL
 from triggerd.model.wire import RefusalJson
 

@@ -11,8 +11,8 @@ from contextlib import asynccontextmanager
 import trio
 
 from triggerd.engine.engine import Engine, Receipt
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.fire import Fire
-from triggerd.model.trigger import Trigger
 from triggerd.model.values import SMALL
 
 

@@ -16,12 +16,12 @@ from triggerd.ingress.hooks import webhook_fire
 from triggerd.ingress.receiver import Receiver, read_body
 from triggerd.ingress.signatures import Envelope, placed, sign
 from triggerd.model.bodies.forms import FORM
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import InvalidRequest, InvalidValue, Unavailable
 from triggerd.model.fire import Fire
 from triggerd.model.requests import Delivery
 from triggerd.model.schemes import names_in, scheme_of
 from triggerd.model.text import quoted
-from triggerd.model.trigger import Trigger
 from triggerd.model.values import lookup, parse_json, to_json
 from triggerd.model.wire import SendAnswer
 

@@ -8,19 +8,19 @@ import trio
 
 from triggerd.engine.engine import Engine
 from triggerd.engine.outbox import MAX_PAUSE
-from triggerd.model.connection import Connection, ConnectionType
+from triggerd.model.definitions.connection import Connection, ConnectionType
 
 log = logging.getLogger(__name__)
 
 
-class Service(Protocol):
+class ConnectionService(Protocol):
     connection: Connection
     token: str | None
 
     async def serve(self) -> None: ...
 
 
-S = TypeVar("S", bound=Service)
+S = TypeVar("S", bound=ConnectionService)
 
 
 class ConnectionServices(Generic[S]):
@@ -59,7 +59,7 @@ class ConnectionServices(Generic[S]):
                 await changed.wait()
 
 
-async def _keep_serving(service: Service, scope: trio.CancelScope) -> None:
+async def _keep_serving(service: ConnectionService, scope: trio.CancelScope) -> None:
     with scope:
         while True:
             try:

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 
 from triggerd.engine.engine import Engine
-from triggerd.model.connection import ConnectionType
+from triggerd.model.definitions.connection import ConnectionType
+from triggerd.model.definitions.trigger import CONNECTION_TYPES, Trigger
 from triggerd.model.errors import NotFound, did_you_mean
 from triggerd.model.text import quoted
-from triggerd.model.trigger import CONNECTION_TYPES, Trigger
 
 
 class Subscriptions:

@@ -6,8 +6,8 @@ import msgspec
 from msgspec import Struct
 
 from triggerd.model.bodies.raw import RawBody
+from triggerd.model.definitions.trigger import API, Trigger
 from triggerd.model.times import iso
-from triggerd.model.trigger import API, Trigger
 from triggerd.model.values import keep_text, with_defaults
 from triggerd.model.vocabulary import Source
 

@@ -104,7 +104,7 @@ class Ingest(Strict, frozen=True, kw_only=True):
     idempotency_key: Name | None = None
 
 
-class Link(Strict, frozen=True, kw_only=True):
+class DashboardLink(Strict, frozen=True, kw_only=True):
     role: Literal["read", "operate", "admin"] = "admin"
 
 

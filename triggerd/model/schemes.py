@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Protocol
 from msgspec import Struct
 from msgspec.structs import replace
 
-from triggerd.model.keys import Key
+from triggerd.model.definitions.keys import Key
 
 Algorithm = Literal["sha256", "sha1", "sha512", "token"]
 Challenge = Literal["meta", "zoom", "twitch", "graph", "notion"]

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 
 from msgspec import Struct
 
+from triggerd.model.definitions.trigger import API, Trigger
 from triggerd.model.times import parse_time
-from triggerd.model.trigger import API, Trigger
 from triggerd.model.vocabulary import Status, TriggerStatus
 
 Origin = Literal["file", "api"]

@@ -18,7 +18,7 @@ _CHILD = os.path.join(os.path.dirname(__file__), "apprise_child.py")
 _LOOPBACK = "localhost,127.0.0.1,::1"
 
 
-class Message(msgspec.Struct, frozen=True, kw_only=True):
+class Notification(msgspec.Struct, frozen=True, kw_only=True):
     """Only `quote` may hold text from a job or a sender."""
 
     level: Literal["info", "success", "warning", "failure"]
@@ -38,7 +38,7 @@ class _Answer(msgspec.Struct):
     partly: bool = False
 
 
-async def send_message(url: str, message: Message | None, hidden: Collection[str]) -> None:
+async def send_message(url: str, message: Notification | None, hidden: Collection[str]) -> None:
     """With no message, it only checks the URL. No error cites that. `hidden` names the daemon's secrets."""
     # On standard input, since other users can read a command line. The path is for the single file's packages.
     request = {"url": url, "message": message, "path": [*filter(None, sys.path)], "seconds": TIME_LIMIT + 5}

@@ -11,8 +11,8 @@ import trio
 
 from triggerd.logs.logs import LogWriter
 from triggerd.logs.masking import DISTINCTIVE, Masker
-from triggerd.model.agent import Agent
-from triggerd.model.grant import Grant
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.grant import Grant
 from triggerd.model.run import MAX_WARNINGS, Outcome
 from triggerd.model.text import printable, shorten
 from triggerd.model.wire import RunJson

@@ -4,9 +4,9 @@ import os
 import re
 import shutil
 
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.keys import Command
 from triggerd.model.errors import CannotRun
-from triggerd.model.keys import Command
 from triggerd.model.repositories import is_url
 from triggerd.model.templates import variables_in
 from triggerd.model.text import quoted

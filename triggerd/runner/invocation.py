@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from triggerd.model.definitions.keys import Command
 from triggerd.model.errors import CannotRun
-from triggerd.model.keys import Command
 from triggerd.model.templates import render, variables_in
 from triggerd.model.units import format_size
 from triggerd.model.values import lookup

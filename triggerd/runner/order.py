@@ -4,9 +4,9 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
-from triggerd.model.agent import Agent
 from triggerd.model.bodies.raw import RawBody
-from triggerd.model.keys import Command
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.keys import Command
 from triggerd.model.run import Outcome
 from triggerd.model.vocabulary import Source
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
-from triggerd.model.agent import Agent
-from triggerd.model.keys import Command
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.keys import Command
 from triggerd.runner.invocation import command_line, prompt_of
 from triggerd.runner.presets.clis import argv_of
 

@@ -11,7 +11,7 @@ from functools import cache
 import trio
 
 import triggerd
-from triggerd.model.grant import Grant
+from triggerd.model.definitions.grant import Grant
 from triggerd.runner.attempt import Turn
 from triggerd.runner.processes.exchange import Exchange
 

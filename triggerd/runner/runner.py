@@ -8,7 +8,7 @@ import trio
 from msgspec import structs
 
 from triggerd.logs.logs import Logs, LogWriter
-from triggerd.model.agent import AgentKind
+from triggerd.model.definitions.agent import AgentKind
 from triggerd.model.errors import CannotRun
 from triggerd.model.fire import with_body
 from triggerd.model.run import NoResources, Outcome

@@ -12,7 +12,7 @@ _NUMBER = re.compile("[0-9]{1,9}")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Field:
+class CronField:
     name: str
     low: int
     high: int
@@ -28,15 +28,15 @@ class Field:
         raise InvalidValue(f"the {self.name} must be {self.low} to {self.high}{names}, not {quoted(text)}")
 
 
-SECOND = Field("second", 0, 59)
-MINUTE = Field("minute", 0, 59)
-HOUR = Field("hour", 0, 23)
-MONTH_DAY = Field("day of the month", 1, 31)
-MONTH = Field("month", 1, 12, (
+SECOND = CronField("second", 0, 59)
+MINUTE = CronField("minute", 0, 59)
+HOUR = CronField("hour", 0, 23)
+MONTH_DAY = CronField("day of the month", 1, 31)
+MONTH = CronField("month", 1, 12, (
     "January", "February", "March", "April", "May", "June",
     "July", "August", "September", "October", "November", "December",
 ))  # fmt: skip
-WEEKDAY = Field(
+WEEKDAY = CronField(
     "day of the week", 0, 7, ("Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday")
 )
 
@@ -51,7 +51,7 @@ class Choice:
 
 
 @lru_cache(maxsize=4096)
-def parse_field(field: Field, text: str) -> Choice:
+def parse_field(field: CronField, text: str) -> Choice:
     """Read a field that is in upper case, with * for ?."""
     values: set[int] = set()
     relative: dict[str, None] = {}
@@ -63,7 +63,7 @@ def parse_field(field: Field, text: str) -> Choice:
     return Choice(tuple(sorted(values)), tuple(relative), starred=text.startswith("*"))
 
 
-def _relative_day(field: Field, term: str) -> str | None:
+def _relative_day(field: CronField, term: str) -> str | None:
     if field is MONTH_DAY:
         if term in ("L", "LW"):
             return term
@@ -77,7 +77,7 @@ def _relative_day(field: Field, term: str) -> str | None:
     return None
 
 
-def _range(field: Field, term: str) -> range:
+def _range(field: CronField, term: str) -> range:
     match = _RANGE.fullmatch(term)
     if not match:
         raise InvalidValue(f"the {field.name} cannot be {quoted(term)}; write it like *, 5, 1-5, */2 or 1,3")

@@ -5,10 +5,10 @@ from math import floor
 from typing import Protocol
 from zoneinfo import ZoneInfo
 
+from triggerd.model.definitions.trigger import Trigger, is_reboot
 from triggerd.model.errors import InvalidValue
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
-from triggerd.model.trigger import Trigger, is_reboot
 from triggerd.schedule.cron import Cron, count_wall_times, parse_cron
 from triggerd.schedule.zones import DAY, Stretch, find_zone, stretch_at
 

@@ -6,7 +6,7 @@ from hashlib import blake2b
 from itertools import islice, takewhile
 from math import inf, nextafter
 
-from triggerd.model.trigger import Trigger
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.schedule.schedules import Schedule
 
 MAX_CATCH_UP = 100

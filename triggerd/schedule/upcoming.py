@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from triggerd.model.trigger import Trigger
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.schedule.schedules import schedule_of
 from triggerd.schedule.slots import due_slots, due_time
 

@@ -6,9 +6,9 @@ from datetime import datetime
 from functools import lru_cache
 from itertools import groupby, pairwise, product
 
+from triggerd.model.definitions.trigger import Trigger, is_reboot
 from triggerd.model.text import printable, shorten
 from triggerd.model.times import parse_time
-from triggerd.model.trigger import Trigger, is_reboot
 from triggerd.model.units import format_duration
 from triggerd.schedule.cron import Cron, parse_cron
 from triggerd.schedule.days import Days

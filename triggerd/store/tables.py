@@ -5,20 +5,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import ParamSpec
 
-from triggerd.store.alerts import Alerts
-from triggerd.store.assignments import Assignments
-from triggerd.store.changes import Changes
-from triggerd.store.conversations import Conversations
-from triggerd.store.dedupe import Dedupe
-from triggerd.store.definitions import Definitions
-from triggerd.store.history import History
-from triggerd.store.notes import Memos, Notes
-from triggerd.store.outbox import OutboxRows
-from triggerd.store.queue import Queue
-from triggerd.store.runs import Runs
-from triggerd.store.secrets import MintedSecrets
-from triggerd.store.triggers import Triggers
-from triggerd.store.uploads import Uploads
+from triggerd.store.queries.alerts import Alerts
+from triggerd.store.queries.assignments import Assignments
+from triggerd.store.queries.changes import Changes
+from triggerd.store.queries.conversations import Conversations
+from triggerd.store.queries.dedupe import Dedupe
+from triggerd.store.queries.definitions import Definitions
+from triggerd.store.queries.history import History
+from triggerd.store.queries.notes import Memos, Notes
+from triggerd.store.queries.outbox import OutboxRows
+from triggerd.store.queries.queue import Queue
+from triggerd.store.queries.runs import Runs
+from triggerd.store.queries.secrets import MintedSecrets
+from triggerd.store.queries.triggers import Triggers
+from triggerd.store.queries.uploads import Uploads
 
 P = ParamSpec("P")
 

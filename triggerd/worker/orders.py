@@ -6,8 +6,8 @@ from msgspec.structs import replace
 
 from triggerd.config.errors import ConfigError
 from triggerd.config.secrets import SecretSources
-from triggerd.model.agent import Agent
-from triggerd.model.cluster import WorkerConfig
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.cluster import WorkerConfig
 from triggerd.model.errors import CannotRun
 from triggerd.runner.order import Order
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import trio
 
-from triggerd.config.cluster import load_worker_config
+from triggerd.config.readers.cluster import load_worker_config
 from triggerd.config.secrets import SecretSources
 from triggerd.host import systemd
 from triggerd.host.sockets import raise_descriptor_limit
 from triggerd.host.state_dir import claim_state_dir
-from triggerd.model.cluster import WorkerConfig
+from triggerd.model.definitions.cluster import WorkerConfig
 from triggerd.model.errors import StartupError
 from triggerd.model.text import plural
 from triggerd.runner.links.homes import Home, build, make_home

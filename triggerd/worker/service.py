@@ -13,7 +13,7 @@ from nats.aio.msg import Msg
 from triggerd import __version__
 from triggerd.config.errors import ConfigError
 from triggerd.config.secrets import SecretSources
-from triggerd.model.cluster import DEFAULT_LEASE, WorkerConfig, group_of, subject
+from triggerd.model.definitions.cluster import DEFAULT_LEASE, WorkerConfig, group_of, subject
 from triggerd.model.errors import CannotRun
 from triggerd.model.run import Outcome
 from triggerd.model.text import plural, printable

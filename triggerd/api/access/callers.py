@@ -9,8 +9,8 @@ from functools import lru_cache
 
 from quart import request
 
+from triggerd.model.definitions.grant import Grant
 from triggerd.model.errors import PermissionDenied
-from triggerd.model.grant import Grant
 from triggerd.model.run import Run
 from triggerd.model.text import printable, shorten
 from triggerd.model.vocabulary import ROLES, Role

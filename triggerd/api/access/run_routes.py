@@ -10,21 +10,21 @@ from typing import Any, NoReturn, TypeVar, cast
 from msgspec import structs
 from quart import Response
 
-from triggerd.api import fires, runs, status, triggers
 from triggerd.api.access.callers import caller
 from triggerd.api.context import Context
 from triggerd.api.listing import page_of_triggers
+from triggerd.api.routes import fires, runs, status, triggers
 from triggerd.api.routing import Keys, Route
 from triggerd.api.views import show_trigger
-from triggerd.engine.follow_ups import family_of, sponsor_of
+from triggerd.engine.triggers.follow_ups import family_of, sponsor_of
 from triggerd.logs.masking import DISTINCTIVE, Masker
 from triggerd.model import requests, wire
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.grant import Grant, without_results
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import PermissionDenied
-from triggerd.model.grant import Grant, without_results
 from triggerd.model.run import Run
 from triggerd.model.text import quoted
-from triggerd.model.trigger import Trigger
 from triggerd.store.tables import Tables
 
 T = TypeVar("T")

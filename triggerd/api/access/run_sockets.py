@@ -6,11 +6,11 @@ from functools import cached_property, partial
 from triggerd.api.access.callers import Caller
 from triggerd.api.app import ROUTES, api_app
 from triggerd.api.context import Context
-from triggerd.engine.follow_ups import grant_now
+from triggerd.engine.triggers.follow_ups import grant_now
 from triggerd.host.server import Server
 from triggerd.host.web import request_scope
+from triggerd.model.definitions.grant import Grant
 from triggerd.model.errors import Unauthorized
-from triggerd.model.grant import Grant
 from triggerd.model.run import Run
 
 

@@ -41,7 +41,7 @@ HEADERS = {
 }
 
 
-class File(NamedTuple):
+class StaticFile(NamedTuple):
     content: bytes
     media_type: str
     etag: str
@@ -53,14 +53,14 @@ def add_dashboard(app: QuartTrio) -> None:
 
 
 @cache
-def _files() -> dict[str, File]:
+def _files() -> dict[str, StaticFile]:
     """Read together on first use. A request only picks from these, so its path never reaches the disk."""
     files = {}
     for path in STATIC.rglob("*"):
         if media_type := MEDIA_TYPES.get(path.suffix):
             content = path.read_bytes()
             etag = blake2b(content, digest_size=12).hexdigest()
-            files[path.relative_to(STATIC).as_posix()] = File(content, media_type, etag)
+            files[path.relative_to(STATIC).as_posix()] = StaticFile(content, media_type, etag)
     return files
 
 

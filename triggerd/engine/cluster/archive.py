@@ -5,8 +5,8 @@ from functools import partial
 
 import trio
 
-from triggerd.engine.catalog import InForce
-from triggerd.engine.lifecycle import warn
+from triggerd.engine.runs.lifecycle import warn
+from triggerd.engine.triggers.catalog import InForce
 from triggerd.logs.copies import LogCopies
 from triggerd.logs.logs import Logs
 from triggerd.model.errors import Unavailable
@@ -15,8 +15,8 @@ from triggerd.runner.links.link import Ended, Numbered
 from triggerd.runner.links.nats.frames import OrderId
 from triggerd.runner.links.nats.link import NatsLink
 from triggerd.runner.reports import Spent, Stepped
-from triggerd.store.assignments import Abandoned
 from triggerd.store.database import Database
+from triggerd.store.queries.assignments import Abandoned
 from triggerd.store.tables import Transaction
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from triggerd.engine.catalog import Catalog
+from triggerd.engine.triggers.catalog import Catalog
 from triggerd.model.wire import PoolJson, WorkersAnswer
 from triggerd.runner.links.nats.link import NatsLink
 from triggerd.store.tables import Tables

@@ -4,8 +4,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from triggerd.engine.catalog import Catalog
 from triggerd.engine.conversations.turns import is_over
+from triggerd.engine.triggers.catalog import Catalog
 from triggerd.model.errors import NoConversation
 from triggerd.model.fire import Payload, read_payload
 from triggerd.model.run import Run

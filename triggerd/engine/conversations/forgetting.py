@@ -6,7 +6,7 @@ from collections.abc import Callable
 import trio
 
 from triggerd.engine.activity import Activity
-from triggerd.engine.runners import Runners
+from triggerd.engine.dispatching.runners import Runners
 from triggerd.model.errors import Unavailable
 from triggerd.store.database import Database
 

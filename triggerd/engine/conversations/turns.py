@@ -1,11 +1,11 @@
 """A conversation's runs take turns, oldest first. Whatever the oldest waits for, the others are `behind` it."""
 
 from triggerd.engine.activity import Activity
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.fire import Fire
 from triggerd.model.run import Run
 from triggerd.model.state import TriggerState
-from triggerd.model.trigger import Trigger
-from triggerd.store.conversations import Conversation
+from triggerd.store.queries.conversations import Conversation
 from triggerd.store.tables import Tables, Transaction
 
 WOULD_WAIT_FOR_ITSELF = "It is part of no conversation, as a run of that one waits for it to end."

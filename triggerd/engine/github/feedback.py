@@ -9,11 +9,11 @@ from msgspec import Struct
 
 from triggerd.engine.github.statuses import claim_status
 from triggerd.engine.outbox import Outbox, to_connection
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.fire import Fire, read_payload
 from triggerd.model.github import GitHubEvent, event_in, repository_at
 from triggerd.model.repositories import is_url
 from triggerd.model.run import Run
-from triggerd.model.trigger import Trigger
 from triggerd.runner.reports import Pushed
 from triggerd.store.tables import Transaction
 

@@ -1,11 +1,11 @@
 """An event that comes late must not take the place of a newer one, where a trigger keeps only the newest."""
 
-from triggerd.engine.admission import Skip
-from triggerd.engine.fire_keys import FireKeys
+from triggerd.engine.fires.admission import Skip
+from triggerd.engine.fires.fire_keys import FireKeys
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.fire import Fire
 from triggerd.model.run import Run
 from triggerd.model.state import TriggerState
-from triggerd.model.trigger import Trigger
 from triggerd.store.tables import Transaction
 
 KEPT_FOR = 7 * 86400.0  # an event can be three days late, and then wait three more for a look-up

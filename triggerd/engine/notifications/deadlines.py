@@ -9,7 +9,6 @@ import trio
 
 from triggerd.engine.activity import Activity
 from triggerd.engine.alarm import Alarm
-from triggerd.engine.catalog import InForce
 from triggerd.engine.notifications import messages
 from triggerd.engine.notifications.notices import Notices
 from triggerd.engine.notifications.policy import (
@@ -19,11 +18,12 @@ from triggerd.engine.notifications.policy import (
     is_time_to_remind,
     wants_reminders,
 )
+from triggerd.engine.triggers.catalog import InForce
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import Unavailable
 from triggerd.model.state import TriggerState, is_overdue, overdue_at
-from triggerd.model.trigger import Trigger
-from triggerd.store.alerts import Alert
 from triggerd.store.database import Database
+from triggerd.store.queries.alerts import Alert
 from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)

@@ -9,11 +9,11 @@ from typing import Any
 import msgspec
 import trio
 
-from triggerd.engine.catalog import InForce
 from triggerd.engine.notifications import messages
-from triggerd.engine.outbox import MAX_PAUSE, Outbox, Owed, Route, to_notifier
+from triggerd.engine.outbox import MAX_PAUSE, Outbox, OutboxRoute, Owed, to_notifier
+from triggerd.engine.triggers.catalog import InForce
 from triggerd.model.errors import SendLater, TriggerdError
-from triggerd.outbound.notifier import Message, PartlySent, send_message
+from triggerd.outbound.notifier import Notification, PartlySent, send_message
 from triggerd.outbound.pings import ping
 from triggerd.store.database import Database
 from triggerd.store.tables import Transaction
@@ -38,22 +38,22 @@ class NotifierHealth:
     error: str | None = None  # of the last try
 
 
-class Delivery:
+class NoticeSender:
     def __init__(self, db: Database, in_force: InForce, outbox: Outbox) -> None:
         self.health: defaultdict[str, NotifierHealth] = defaultdict(NotifierHealth)
         self._db = db
         self._in_force = in_force
         self._outbox = outbox
         self._processes = trio.CapacityLimiter(PROCESSES)
-        self._partial_tries = Counter[Route]()
-        self._routes: set[Route] = set()
+        self._partial_tries = Counter[OutboxRoute]()
+        self._routes: set[OutboxRoute] = set()
         self._route_added = trio.Event()
 
     async def serve(self) -> None:
         for backlog in await self._db.read(lambda tables: tables.outbox.backlogs()):
             if backlog.destination.startswith(("notifier:", "ping:")):
-                self._routes.add(Route(backlog.destination, backlog.kind))
-        served: set[Route] = set()
+                self._routes.add(OutboxRoute(backlog.destination, backlog.kind))
+        served: set[OutboxRoute] = set()
         async with trio.open_nursery() as nursery:
             while True:
                 self._route_added = trio.Event()
@@ -64,11 +64,11 @@ class Delivery:
                     nursery.start_soon(self._outbox.deliver, route, send, on_expiry, pause)
                 await self._route_added.wait()
 
-    def add_within(self, tx: Transaction, route: Route, data: dict[str, Any]) -> bool:
+    def add_within(self, tx: Transaction, route: OutboxRoute, data: dict[str, Any]) -> bool:
         tx.after_commit(self._open, route)
         return self._outbox.add_within(tx, route, data)
 
-    def _open(self, route: Route) -> None:
+    def _open(self, route: OutboxRoute) -> None:
         if route not in self._routes:
             self._routes.add(route)
             self._route_added.set()
@@ -83,7 +83,7 @@ class Delivery:
         """Raises SendLater if Apprise cannot use the notifier's URL. Nothing is sent."""
         await self._hand_over(name, None)
 
-    async def send_now(self, name: str, message: Message) -> None:
+    async def send_now(self, name: str, message: Notification) -> None:
         """One try, which needs no database."""
         health = self.health[name]
         try:
@@ -100,14 +100,14 @@ class Delivery:
             for kind in (MESSAGE, GATHERED):
                 self._outbox.end_pause(to_notifier(name, kind))
 
-    async def _hand_over(self, name: str, message: Message | None) -> None:
+    async def _hand_over(self, name: str, message: Notification | None) -> None:
         async with self._processes:
             catalog = self._in_force.catalog
             if (notifier := catalog.config.notifiers.get(name)) is None:
                 raise SendLater(f"[notifiers.{name}] is gone, or does not load")
             await send_message(self.secret(notifier.url_env), message, catalog.hidden)
 
-    async def _send(self, route: Route, owed: Owed) -> None:
+    async def _send(self, route: OutboxRoute, owed: Owed) -> None:
         try:
             await (self._ping if route.kind == "ping" else self._notify)(route, owed)
         except (SendLater, TriggerdError):
@@ -115,9 +115,9 @@ class Delivery:
         except Exception as error:  # without its text, which may cite the URL
             raise SendLater(f"a fault in triggerd ({type(error).__name__})") from None
 
-    async def _notify(self, route: Route, owed: Owed) -> None:
+    async def _notify(self, route: OutboxRoute, owed: Owed) -> None:
         name, rows = route.destination.partition(":")[2], [owed]
-        message = msgspec.convert(owed.data["message"], Message)
+        message = msgspec.convert(owed.data["message"], Notification)
         if route.kind == GATHERED:  # one stop of the daemon interrupts many runs, and is one piece of news
             await trio.sleep(GATHER_SECONDS)
             rows = await self._db.read(lambda tables: tables.outbox.all(route))
@@ -134,7 +134,7 @@ class Delivery:
         if len(rows) > 1:
             await self._outbox.done(*rows)
 
-    async def _ping(self, route: Route, owed: Owed) -> None:
+    async def _ping(self, route: OutboxRoute, owed: Owed) -> None:
         import uuid
 
         name, signal = route.destination.partition(":")[2], owed.data["signal"]
@@ -149,6 +149,6 @@ class Delivery:
         await ping(self.secret(name), signal, str(uuid.uuid5(uuid.NAMESPACE_OID, owed.data["run"])))
 
 
-def _expired(route: Route, owed: Owed) -> None:
+def _expired(route: OutboxRoute, owed: Owed) -> None:
     what = owed.data["message"]["title"] if "message" in owed.data else "a ping"
     log.warning("%s: gave up after three days on %s", route.destination, what)

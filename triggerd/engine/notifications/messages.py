@@ -8,13 +8,13 @@ from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.run import Run
 from triggerd.model.state import TriggerState
 from triggerd.model.terminal import Tamer
 from triggerd.model.text import plural, shorten
-from triggerd.model.trigger import Trigger
 from triggerd.model.units import format_duration
-from triggerd.outbound.notifier import Message
+from triggerd.outbound.notifier import Notification
 
 LOG_BYTES, LOG_LINES = 4096, 20
 OUTPUT_BYTES = 30_000  # with the rest, within what Apprise puts in a mail
@@ -71,11 +71,11 @@ def _last_success(state: TriggerState) -> str:
     return "It has never completed." if at is None else f"It last completed at {moment(at, state.zone)}."
 
 
-def failure(state: TriggerState, run: Run | None, streak: int, log: str, *, again: bool) -> Message:
+def failure(state: TriggerState, run: Run | None, streak: int, log: str, *, again: bool) -> Notification:
     """`run` is None once history no longer has it."""
     what = "still failing" if again else run.status.replace("_", " ") if run else "failed"
     in_a_row = f"{plural(streak, 'run')} in a row failed." if streak > 1 else ""
-    return Message(
+    return Notification(
         level="failure",
         title=title(state.slug, what),
         text=" ".join(
@@ -86,35 +86,35 @@ def failure(state: TriggerState, run: Run | None, streak: int, log: str, *, agai
     )
 
 
-def recovery(state: TriggerState, run: Run, *, was_failing: bool) -> Message:
+def recovery(state: TriggerState, run: Run, *, was_failing: bool) -> Notification:
     failures = plural(state.failures_in_row, "failed run") if state.failures_in_row else "failed runs"
     before = f"It follows {failures}." if was_failing else "It is no longer overdue."
     text = f"{_ending(run, state.zone)} {before}"
-    return Message(level="success", title=title(state.slug, "recovered"), text=text, hint=_see_run(run))
+    return Notification(level="success", title=title(state.slug, "recovered"), text=text, hint=_see_run(run))
 
 
-def success(state: TriggerState, run: Run) -> Message:
+def success(state: TriggerState, run: Run) -> Notification:
     heading, text = title(state.slug, "completed"), _ending(run, state.zone)
-    return Message(level="success", title=heading, text=text, hint=_see_run(run))
+    return Notification(level="success", title=heading, text=text, hint=_see_run(run))
 
 
-def with_summary(message: Message, run: Run) -> Message:
+def with_summary(message: Notification, run: Run) -> Notification:
     return replace(message, quote=plain(run.summary or ""), keep="start")
 
 
-def output(state: TriggerState, run: Run) -> Message:
+def output(state: TriggerState, run: Run) -> Notification:
     what = "output" if run.status == "completed" else f"output, {run.status.replace('_', ' ')}"
     text = _ending(run, state.zone)
-    return Message(level="info", title=title(state.slug, what), text=text, hint=_see_run(run))
+    return Notification(level="info", title=title(state.slug, what), text=text, hint=_see_run(run))
 
 
-def with_output(message: Message, log: str) -> Message:
+def with_output(message: Notification, log: str) -> Notification:
     """What it quotes so far is at most the summary."""
     return replace(message, quote=log if message.quote in log else f"{log}\n\n{message.quote}", keep="end")
 
 
-def interruption(state: TriggerState, run: Run, log: str) -> Message:
-    return Message(
+def interruption(state: TriggerState, run: Run, log: str) -> Notification:
+    return Notification(
         level="warning",
         title=title(state.slug, "interrupted"),
         text=f"{_ending(run, state.zone)} It is not tried again.",
@@ -123,9 +123,9 @@ def interruption(state: TriggerState, run: Run, log: str) -> Message:
     )
 
 
-def interruptions(runs: Sequence[str]) -> Message:
+def interruptions(runs: Sequence[str]) -> Notification:
     more = [f"and {len(runs) - _MOST_LISTED:,} more"] if len(runs) > _MOST_LISTED else []
-    return Message(
+    return Notification(
         level="warning",
         title=title("triggerd", f"runs of {len(runs):,} triggers were interrupted"),
         text="\n".join(["These are not tried again:", *runs[:_MOST_LISTED], *more]),
@@ -133,7 +133,7 @@ def interruptions(runs: Sequence[str]) -> Message:
     )
 
 
-def overdue(trigger: Trigger, state: TriggerState, last: Run | None, *, again: bool) -> Message:
+def overdue(trigger: Trigger, state: TriggerState, last: Run | None, *, again: bool) -> Notification:
     text = f"It should complete every {format_duration(trigger.expect_every or 0)}. {_last_success(state)}"
     if not trigger.enabled or state.paused:
         text += f" It is {state.paused if trigger.enabled else 'disabled'}."
@@ -146,11 +146,13 @@ def overdue(trigger: Trigger, state: TriggerState, last: Run | None, *, again: b
             f" Its last run, {last.id}, ended as {last.status}{f' ({last.reason})' if last.reason else ''}."
         )
     heading = title(state.slug, "still overdue" if again else "overdue")
-    return Message(level="warning", title=heading, text=text, hint=f"See more: triggerctl show {state.slug}")
+    return Notification(
+        level="warning", title=heading, text=text, hint=f"See more: triggerctl show {state.slug}"
+    )
 
 
-def paused(state: TriggerState, run: Run, why: str) -> Message:
-    return Message(
+def paused(state: TriggerState, run: Run, why: str) -> Notification:
+    return Notification(
         level="failure",
         title=title(state.slug, "paused itself"),
         text=f"It is {why}, and does not fire until it is resumed.",
@@ -158,8 +160,8 @@ def paused(state: TriggerState, run: Run, why: str) -> Message:
     )
 
 
-def budget_spent(state: TriggerState, why: str) -> Message:
-    return Message(
+def budget_spent(state: TriggerState, why: str) -> Notification:
+    return Notification(
         level="warning",
         title=title(state.slug, "budget spent"),
         text=f"Its fires are skipped for the rest of the day: {why}.",
@@ -167,8 +169,8 @@ def budget_spent(state: TriggerState, why: str) -> Message:
     )
 
 
-def approval(run: Run, what: str) -> Message:
-    return Message(
+def approval(run: Run, what: str) -> Notification:
+    return Notification(
         level="info",
         title=title(run.trigger, "waits for approval"),
         text=f"Run {run.id} does not start until someone approves it.",
@@ -178,8 +180,10 @@ def approval(run: Run, what: str) -> Message:
     )
 
 
-def of_the_daemon(level: Literal["success", "failure"], what: str, text: str, detail: str = "") -> Message:
-    return Message(
+def of_the_daemon(
+    level: Literal["success", "failure"], what: str, text: str, detail: str = ""
+) -> Notification:
+    return Notification(
         level=level,
         title=title("triggerd", what),
         text=text,
@@ -189,8 +193,8 @@ def of_the_daemon(level: Literal["success", "failure"], what: str, text: str, de
     )
 
 
-def trial(name: str, by: str) -> Message:
+def trial(name: str, by: str) -> Notification:
     text = f"This is a test of the notifier {name}. Nothing is wrong."
-    return Message(
+    return Notification(
         level="info", title=title("triggerd", "test"), text=text, quote=plain(f"Asked for by {by}")
     )

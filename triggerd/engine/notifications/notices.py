@@ -7,19 +7,19 @@ from typing import Any
 
 import msgspec
 
-from triggerd.engine.admission import over_cost_budget
-from triggerd.engine.catalog import InForce
+from triggerd.engine.fires.admission import over_cost_budget
 from triggerd.engine.notifications import messages
-from triggerd.engine.notifications.delivery import GATHERED, MESSAGE, Delivery
+from triggerd.engine.notifications.delivery import GATHERED, MESSAGE, NoticeSender
 from triggerd.engine.notifications.policy import BUDGET, FAILURE, INTERRUPTION, OVERDUE, News, news_of
-from triggerd.engine.outbox import Route, to_monitor, to_notifier
+from triggerd.engine.outbox import OutboxRoute, to_monitor, to_notifier
+from triggerd.engine.triggers.catalog import InForce
 from triggerd.logs.logs import Logs
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.run import Run
 from triggerd.model.state import TriggerState
-from triggerd.model.trigger import Trigger
-from triggerd.outbound.notifier import Message
+from triggerd.outbound.notifier import Notification
 from triggerd.outbound.pings import Signal
-from triggerd.store.alerts import Alert
+from triggerd.store.queries.alerts import Alert
 from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ _OWN_LINES = re.compile(r"^--- .* ---$", re.MULTILINE)
 
 
 class Notices:
-    def __init__(self, in_force: InForce, logs: Logs, delivery: Delivery) -> None:
+    def __init__(self, in_force: InForce, logs: Logs, delivery: NoticeSender) -> None:
         self._in_force = in_force
         self._logs = logs
         self._delivery = delivery
@@ -85,7 +85,7 @@ class Notices:
     def ping(self, tx: Transaction, secret_name: str, run: Run, signal: Signal) -> None:
         self._add(tx, to_monitor(secret_name), None, signal=signal, run=f"{run.id} {run.created_at}")
 
-    def tell(self, tx: Transaction, names: Iterable[str], message: Message) -> None:
+    def tell(self, tx: Transaction, names: Iterable[str], message: Notification) -> None:
         for name in names:
             self._add(tx, to_notifier(name, MESSAGE), message)
 
@@ -106,7 +106,7 @@ class Notices:
         own = self.notifiers_of(trigger) if "failure" in trigger.notify_on else ()
         return list(dict.fromkeys((*self._in_force.for_writes.config.daemon.notify, *own)))
 
-    def _add(self, tx: Transaction, route: Route, message: Message | None, **data: Any) -> None:
+    def _add(self, tx: Transaction, route: OutboxRoute, message: Notification | None, **data: Any) -> None:
         if message:
             data["message"] = msgspec.to_builtins(message)
         if not self._delivery.add_within(tx, route, data):

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Literal
 
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.state import TriggerState, status_of
-from triggerd.model.trigger import Trigger
 from triggerd.model.vocabulary import Status
-from triggerd.store.alerts import Alert
+from triggerd.store.queries.alerts import Alert
 
 REMIND_AFTER = 86400.0
 

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import trio
 
-from triggerd.engine.catalog import InForce
+from triggerd.engine.dispatching.runners import Runners
 from triggerd.engine.notifications import messages
-from triggerd.engine.notifications.delivery import MAX_NOTIFIER_PAUSE, Delivery
+from triggerd.engine.notifications.delivery import MAX_NOTIFIER_PAUSE, NoticeSender
 from triggerd.engine.notifications.notices import Notices
 from triggerd.engine.notifications.policy import is_time_to_remind
-from triggerd.engine.runners import Runners
+from triggerd.engine.triggers.catalog import InForce
 from triggerd.model.errors import SendLater, Unavailable
-from triggerd.outbound.notifier import Message, PartlySent
-from triggerd.store.alerts import DAEMON, Alert
+from triggerd.outbound.notifier import Notification, PartlySent
 from triggerd.store.database import Database
+from triggerd.store.queries.alerts import DAEMON, Alert
 from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)
@@ -77,7 +77,7 @@ class Troubles:
         db: Database,
         in_force: InForce,
         notices: Notices,
-        delivery: Delivery,
+        delivery: NoticeSender,
         runners: Runners,
         connection_fault: Callable[[str], str | None],
     ) -> None:
@@ -172,7 +172,7 @@ class Troubles:
             self._nursery.start_soon(self._send_from_memory, name, alert, message)
         return None
 
-    async def _send_from_memory(self, name: str, alert: Alert, message: Message) -> None:
+    async def _send_from_memory(self, name: str, alert: Alert, message: Notification) -> None:
         """Past the outbox, which cannot be written. It gives up once a later message has taken its place."""
         pause = PERIOD
         while self._told.get(alert.topic) is alert:
@@ -185,7 +185,7 @@ class Troubles:
                 pause = min(2 * pause, MAX_NOTIFIER_PAUSE)
         return None
 
-    def _save(self, alert: Alert, message: Message | None, tx: Transaction) -> None:
+    def _save(self, alert: Alert, message: Notification | None, tx: Transaction) -> None:
         tx.alerts.put(alert)
         if message:
             self._notices.tell(tx, self._in_force.for_writes.config.daemon.notify, message)

@@ -13,7 +13,7 @@ from triggerd.ingress.github.arrivals import Arrivals
 from triggerd.ingress.github.recovery import EVERY, Recovery
 from triggerd.ingress.github.senders import Senders
 from triggerd.ingress.subscriptions import Subscriptions
-from triggerd.model.connection import Connection
+from triggerd.model.definitions.connection import Connection
 from triggerd.outbound.github.api import GitHubError, RestApi
 
 

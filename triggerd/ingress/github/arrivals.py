@@ -10,9 +10,9 @@ import trio
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
-from triggerd.engine.approvals import asks_approval
 from triggerd.engine.engine import Engine, Receipt
 from triggerd.engine.outbox import Owed, to_connection
+from triggerd.engine.runs.approvals import asks_approval
 from triggerd.ingress.github.events import (
     commit_at,
     concerns,
@@ -24,15 +24,15 @@ from triggerd.ingress.github.events import (
 from triggerd.ingress.refusals import check_room
 from triggerd.ingress.subscriptions import Subscriptions
 from triggerd.model.bodies.raw import RawBody
-from triggerd.model.connection import Connection
+from triggerd.model.definitions.connection import Connection
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import InvalidValue
 from triggerd.model.fire import Fire, Payload, variables
 from triggerd.model.github import GitHubEvent
 from triggerd.model.text import quoted
 from triggerd.model.times import parse_time
-from triggerd.model.trigger import Trigger
 from triggerd.model.values import lookup, text_at, to_json
-from triggerd.outbound.github.api import BadCredentials, GitHubError, RestApi, Throttled, Unanswered
+from triggerd.outbound.github.api import BadCredentials, GitHubError, RateLimitReached, RestApi, Unanswered
 
 LOOK_UP_TIME = 3.0  # of the ten seconds that GitHub waits for the answer
 PATIENCE = 3900.0  # for a look-up, before the event goes on without: a rate limit lasts an hour at most
@@ -72,7 +72,7 @@ class Arrivals:
         deadline = trio.current_time() + LOOK_UP_TIME
         # A slow look-up must not let a later comment go first.
         async with self._turns.setdefault(event.subject, trio.Lock()):
-            with suppress(Unanswered, Throttled):
+            with suppress(Unanswered, RateLimitReached):
                 receipts = await self._fire(arrival, await self._look_up(event, arrival, deadline), None)
                 check_room(receipts)
                 return receipts
@@ -104,7 +104,7 @@ class Arrivals:
             try:
                 return await self._get(f"/repos/{event.repository}/{path}", needs, deadline, gone)
             except GitHubError as error:
-                if matters and patient and isinstance(error, Unanswered | Throttled):
+                if matters and patient and isinstance(error, Unanswered | RateLimitReached):
                     raise
                 return error
 

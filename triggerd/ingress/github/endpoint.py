@@ -12,7 +12,7 @@ from triggerd.ingress.github.arrivals import Arrival
 from triggerd.ingress.receiver import Receiver, request_headers
 from triggerd.ingress.services import ConnectionServices
 from triggerd.ingress.subscriptions import Subscriptions
-from triggerd.model.connection import Connection
+from triggerd.model.definitions.connection import Connection
 from triggerd.model.errors import InvalidRequest
 
 

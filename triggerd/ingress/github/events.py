@@ -6,9 +6,9 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from triggerd.model.config import Config
+from triggerd.model.definitions.config import Config
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.github import OWN_MARK, REPOSITORY_PATTERN, GitHubEvent
-from triggerd.model.trigger import Trigger
 from triggerd.model.values import lookup, parsed, text_at
 
 _INSIDERS = ("OWNER", "MEMBER", "COLLABORATOR")

@@ -9,11 +9,11 @@ import trio
 from triggerd.engine.engine import Engine
 from triggerd.ingress.github.events import listens_for
 from triggerd.ingress.subscriptions import Subscriptions
-from triggerd.model.connection import Connection
+from triggerd.model.definitions.connection import Connection
 from triggerd.model.errors import SendLater
 from triggerd.model.text import printable
 from triggerd.outbound.github.api import Declined, GitHubError, RestApi
-from triggerd.outbound.github.deliveries import Missed, NoHook, find_hook, read_record, redeliver
+from triggerd.outbound.github.deliveries import MissedDelivery, NoHook, find_hook, read_record, redeliver
 
 EVERY = 300.0
 HISTORY = 3 * 86400.0
@@ -79,7 +79,7 @@ class Recovery:
         return float(since)
 
     async def _bring_in(self, since: float, eager: bool) -> None:
-        due: list[tuple[Missed, str, dict[str, Any]]] = []
+        due: list[tuple[MissedDelivery, str, dict[str, Any]]] = []
         for owner in self._connection.recover:
             try:
                 hook = await find_hook(
@@ -99,7 +99,9 @@ class Recovery:
                 asked.add(delivery.guid)
                 silent = 0 if await self._ask_again(hook, delivery, memo) else silent + 1
 
-    async def _due(self, hook: str, since: float, eager: bool) -> list[tuple[Missed, str, dict[str, Any]]]:
+    async def _due(
+        self, hook: str, since: float, eager: bool
+    ) -> list[tuple[MissedDelivery, str, dict[str, Any]]]:
         now = self._engine.now()
         since = max(since, now - HISTORY, 0 if eager else self._settled_until.get(hook, 0))
         record, due = await read_record(self._api, hook, since), []
@@ -122,7 +124,7 @@ class Recovery:
         self._settled_until[hook] = settled_until
         return due
 
-    def _is_wanted(self, delivery: Missed) -> bool:
+    def _is_wanted(self, delivery: MissedDelivery) -> bool:
         name = self._connection.name
         if delivery.event == "deployment_status" and self._subscriptions.of("deploys", name):
             return True
@@ -130,7 +132,7 @@ class Recovery:
             listens_for(t, delivery.event, delivery.action) for t in self._subscriptions.of("github", name)
         )
 
-    async def _ask_again(self, hook: str, delivery: Missed, memo: dict[str, Any]) -> bool:
+    async def _ask_again(self, hook: str, delivery: MissedDelivery, memo: dict[str, Any]) -> bool:
         """Whether it came. The next is asked for only then, which keeps them in order."""
         memo = {"tries": 0, "tried_at": 0} | memo | {"occurred_at": delivery.at}
         await self._note(delivery.guid, memo)
@@ -151,7 +153,7 @@ class Recovery:
                 await self._give_up(delivery, memo, f"after {MAX_TRIES} tries")
         return arrived.is_set()
 
-    async def _give_up(self, delivery: Missed, memo: dict[str, Any], why: str) -> None:
+    async def _give_up(self, delivery: MissedDelivery, memo: dict[str, Any], why: str) -> None:
         await self._note(delivery.guid, memo | {"given_up": True})
         self._engine.reject("expired", connection=self._connection.name)
         what = printable(f"the {delivery.event} delivery {delivery.guid}")

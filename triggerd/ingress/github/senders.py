@@ -6,8 +6,8 @@ import msgspec
 import trio
 
 from triggerd.engine.engine import Engine
-from triggerd.engine.lifecycle import warn
 from triggerd.engine.outbox import MAX_WAIT, Owed, to_connection
+from triggerd.engine.runs.lifecycle import warn
 from triggerd.model.github import OWN_MARK, GitHubEvent
 from triggerd.model.text import shorten
 from triggerd.model.values import text_at

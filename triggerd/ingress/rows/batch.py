@@ -10,9 +10,9 @@ import trio
 from triggerd.ingress.refusals import QueueFull
 from triggerd.ingress.resends import Submission
 from triggerd.ingress.rows.json_rows import Item, Row, Unreadable
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.predicates import compile_predicate
-from triggerd.model.trigger import Trigger
 
 Reader = Callable[[], Iterator[Item]]  # raises InvalidValue if the batch cannot be taken
 

@@ -16,7 +16,7 @@ from triggerd.ingress.rows.otlp import read_otlp_json
 from triggerd.ingress.rows.otlp_answers import in_protobuf, otlp_success
 from triggerd.ingress.subscriptions import Subscriptions
 from triggerd.model.bodies.charsets import decode_text
-from triggerd.model.connection import Connection
+from triggerd.model.definitions.connection import Connection
 from triggerd.model.errors import InvalidRequest, InvalidValue
 from triggerd.model.requests import Ingest
 from triggerd.model.schemes import scheme_of

@@ -11,7 +11,7 @@ from triggerd.ingress.services import ConnectionServices
 from triggerd.ingress.slack.messages import read_message
 from triggerd.ingress.slack.workspace import Workspace
 from triggerd.ingress.subscriptions import Subscriptions
-from triggerd.model.connection import Connection
+from triggerd.model.definitions.connection import Connection
 from triggerd.model.values import text_at
 
 

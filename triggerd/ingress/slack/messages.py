@@ -7,9 +7,9 @@ from typing import Any
 
 from msgspec import Struct
 
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.slack import is_channel_id, is_group_id
-from triggerd.model.trigger import Trigger
 from triggerd.model.values import lookup, text_at
 
 _NEW_MESSAGE_SUBTYPES = (None, "thread_broadcast", "file_share", "me_message")

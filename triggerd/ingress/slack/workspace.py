@@ -22,10 +22,10 @@ from triggerd.ingress.slack.messages import (
 from triggerd.ingress.slack.replies import mark, post_reply
 from triggerd.ingress.slack.web_api import BadToken, Postponed, Refused, SlackError, Unreachable, WebApi
 from triggerd.ingress.subscriptions import Subscriptions
-from triggerd.model.connection import Connection
+from triggerd.model.definitions.connection import Connection
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import TriggerdError
 from triggerd.model.slack import may_be_an_id
-from triggerd.model.trigger import Trigger
 from triggerd.store.tables import Transaction
 
 LOOK_UP_PAUSES = (0.5, 1)  # between tries, before an event steps aside for the others

@@ -10,8 +10,8 @@ from msgspec import Raw, Struct
 
 from triggerd.model.bodies.charsets import decode_text, legacy_charset
 from triggerd.model.bodies.forms import FORM, MAX_FIELDS, MULTIPART, parse_fields, parse_multipart
+from triggerd.model.definitions.keys import BodyFormat
 from triggerd.model.errors import InvalidValue
-from triggerd.model.keys import BodyFormat
 from triggerd.model.values import SMALL, outline, parse_json, unparsed
 
 _OPENS_LIKE_JSON = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]{0,64}[{\[]")  # also after a BOM, and in UTF-16

@@ -36,7 +36,7 @@ class Unanswered(GitHubError, SendLater):
     """The call may have been carried out all the same."""
 
 
-class Throttled(GitHubError, SendLater):
+class RateLimitReached(GitHubError, SendLater):
     def __init__(self, seconds: float) -> None:
         super().__init__(f"GitHub's rate limit is reached; waiting {round(seconds)} s")
         self.after = seconds
@@ -105,7 +105,7 @@ class RestApi:
 
     def _check_limit(self) -> None:
         if (left := self._limited_until - trio.current_time()) > 0:
-            raise Throttled(left)
+            raise RateLimitReached(left)
 
     async def _call(
         self, method: str, url: str, needs: str, may_be_gone: bool, query: Any = None, body: Any = None
@@ -121,7 +121,7 @@ class RestApi:
         if (wait := self._wait_asked(response, said)) is not None:
             self._limited_until = trio.current_time() + wait
             if not response.is_success:
-                raise Throttled(wait)
+                raise RateLimitReached(wait)
         if status == 401:
             raise self._bad_token(
                 f"GitHub refuses the token in {self._token_name} ({said}); renew it, then reload"

@@ -28,7 +28,7 @@ class _Listed(msgspec.Struct):
     action: str | None = None
 
 
-class Missed(NamedTuple):
+class MissedDelivery(NamedTuple):
     at: float  # of the first try
     id: int
     guid: str
@@ -38,7 +38,7 @@ class Missed(NamedTuple):
 
 
 class HookRecord(NamedTuple):
-    missed: list[Missed]  # oldest first
+    missed: list[MissedDelivery]  # oldest first
     newest: float
     last_success: float
 
@@ -68,7 +68,7 @@ def _address(url: str) -> str:
 
 async def read_record(api: RestApi, hook: str, since: float) -> HookRecord:
     """Of the deliveries that were first tried since then. Each try is a row, and the newest comes first."""
-    firsts: list[Missed] = []
+    firsts: list[MissedDelivery] = []
     last_status: dict[str, int] = {}
     succeeded: set[str] = set()
     newest = last_success = 0.0
@@ -86,10 +86,10 @@ async def read_record(api: RestApi, hook: str, since: float) -> HookRecord:
                 succeeded.add(row.guid)
                 last_success = max(last_success, at)
             elif not row.redelivery:
-                firsts.append(Missed(at, row.id, row.guid, row.event, row.action, status))
+                firsts.append(MissedDelivery(at, row.id, row.guid, row.event, row.action, status))
     missed = [each for each in reversed(firsts) if each.guid not in succeeded]
     return HookRecord(sorted(missed, key=lambda each: each.at), newest, last_success)
 
 
-async def redeliver(api: RestApi, hook: str, delivery: Missed) -> None:
+async def redeliver(api: RestApi, hook: str, delivery: MissedDelivery) -> None:
     await api.write("POST", f"{hook}/deliveries/{delivery.id}/attempts", PERMISSION, None)

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+from triggerd.model.definitions.keys import Command
 from triggerd.model.errors import CannotRun
-from triggerd.model.keys import Command
 from triggerd.model.run import MAX_OUTPUT, Outcome
 from triggerd.model.units import format_size
 from triggerd.runner.attempt import Turn

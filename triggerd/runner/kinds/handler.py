@@ -12,8 +12,8 @@ import msgspec
 import trio
 
 import triggerd
+from triggerd.model.definitions.grant import without_results
 from triggerd.model.errors import CannotRun, InvalidValue, TriggerdError
-from triggerd.model.grant import without_results
 from triggerd.model.run import Outcome
 from triggerd.model.units import format_size
 from triggerd.model.values import parse_json

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from msgspec import structs
 
-from triggerd.model.agent import DEFAULT_KILL_GRACE, Agent
+from triggerd.model.definitions.agent import DEFAULT_KILL_GRACE, Agent
 from triggerd.model.errors import CannotRun
 from triggerd.model.run import Outcome, ProviderLimit, PushFailed
 from triggerd.model.text import quoted, shorten

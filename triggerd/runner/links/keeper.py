@@ -12,8 +12,8 @@ from typing import Any, cast
 import msgspec
 import trio
 
+from triggerd.model.definitions.grant import Grant
 from triggerd.model.errors import TriggerdError
-from triggerd.model.grant import Grant
 from triggerd.model.run import Outcome
 from triggerd.model.wire import RunJson
 from triggerd.runner.attempt import Channel

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from msgspec import Struct
 
-from triggerd.model.grant import Grant
+from triggerd.model.definitions.grant import Grant
 from triggerd.model.run import Outcome
 from triggerd.model.wire import RunJson
 from triggerd.runner.order import Order

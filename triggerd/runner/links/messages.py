@@ -12,8 +12,8 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from triggerd.model.agent import Agent
-from triggerd.model.grant import Grant
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.grant import Grant
 from triggerd.model.run import Outcome
 from triggerd.model.values import keep_text
 from triggerd.model.vocabulary import Status

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
 from triggerd.runner.presets.events import Event, Used
 from triggerd.runner.presets.fields import Document
 from triggerd.runner.presets.journal import Journal

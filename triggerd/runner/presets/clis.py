@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
 from triggerd.model.templates import render
 from triggerd.runner.invocation import command_line, defused
 from triggerd.runner.presets.claude import Claude

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
 from triggerd.model.run import CapReached
 from triggerd.model.values import to_json
 from triggerd.runner.presets.cli import MCP_SERVER, Cli, Decoder, Invocation

@@ -17,7 +17,7 @@ _TOOL_ERROR = "Error executing tool"
 _USAGE = re.compile(r"^(?:Options|Positionals):$")
 
 
-class Output:
+class CliOutput:
     def __init__(self, log: LogWriter, decoder: Decoder, progress: Progress) -> None:
         self._log, self._decoder, self._progress = log, decoder, progress
         self._out = Documents(self._document, essential=decoder.essential, ignored=decoder.ignored)

@@ -19,7 +19,7 @@ from triggerd.runner.presets.cli import Invocation
 from triggerd.runner.presets.clis import CLIS, args_of, executable_of
 from triggerd.runner.presets.events import Failed, Finished
 from triggerd.runner.presets.journal import Journal
-from triggerd.runner.presets.output import Output
+from triggerd.runner.presets.output import CliOutput
 from triggerd.runner.presets.progress import Progress
 from triggerd.runner.presets.sessions import Sessions, last_totals
 from triggerd.runner.processes.exchange import INPUT, make_folder
@@ -89,7 +89,7 @@ class _CliRun:
             resumes=self._resumed.id if self._resumed else None,
         )
         self._decoder, self._progress = self._cli.decoder(), Progress(turn)
-        self._output = Output(turn.attempt.log, self._decoder, self._progress)
+        self._output = CliOutput(turn.attempt.log, self._decoder, self._progress)
         self._output.text = Capture() if self._cli.prints_text(self._call) else None
         self._journal: Journal | None = None
         self._cleanup = ExitStack()

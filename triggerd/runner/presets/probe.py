@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import trio
 
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
 from triggerd.model.errors import CannotRun
 from triggerd.model.templates import variables_in
 from triggerd.model.text import quoted

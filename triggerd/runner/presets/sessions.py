@@ -6,7 +6,7 @@ from contextlib import suppress
 import trio
 from msgspec import Struct
 
-from triggerd.model.agent import Preset
+from triggerd.model.definitions.agent import Preset
 from triggerd.runner.attempt import Turn
 from triggerd.runner.memory import read_note, write_note
 from triggerd.runner.presets.cli import Decoder

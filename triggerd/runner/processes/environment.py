@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
 from triggerd.model.errors import CannotRun
 from triggerd.model.templates import render
 from triggerd.model.times import iso_slot

@@ -14,7 +14,7 @@ from functools import partial
 
 import trio
 
-from triggerd.model.agent import DEFAULT_KILL_GRACE, Leftovers
+from triggerd.model.definitions.agent import DEFAULT_KILL_GRACE, Leftovers
 from triggerd.model.errors import CannotRun
 from triggerd.model.text import quoted
 from triggerd.model.units import format_duration

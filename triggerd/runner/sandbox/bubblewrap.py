@@ -14,8 +14,8 @@ from functools import cache
 
 import trio
 
+from triggerd.model.definitions.sandbox import Network
 from triggerd.model.errors import CannotRun
-from triggerd.model.sandbox import Network
 from triggerd.model.text import quoted
 from triggerd.runner.endings import Ending, Exited
 from triggerd.runner.processes.spawning import CannotExecute, Program, Sink, explain, write_all

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
 from triggerd.model.errors import CannotRun
 from triggerd.runner.processes.accounts import find_account
 from triggerd.runner.sandbox.bubblewrap import ISOLATION

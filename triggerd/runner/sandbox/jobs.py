@@ -9,9 +9,9 @@ from dataclasses import replace
 import trio
 
 import triggerd
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
+from triggerd.model.definitions.sandbox import Network, SandboxKeys
 from triggerd.model.errors import CannotRun
-from triggerd.model.sandbox import Network, SandboxKeys
 from triggerd.model.text import quoted
 from triggerd.runner.attempt import Turn
 from triggerd.runner.endings import Ending

@@ -7,7 +7,7 @@ import stat
 from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
 
-from triggerd.model.agent import Preset
+from triggerd.model.definitions.agent import Preset
 from triggerd.runner.processes.accounts import Account
 
 _ANTHROPIC = ("api.anthropic.com", "console.anthropic.com", "platform.claude.com")

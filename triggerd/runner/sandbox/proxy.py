@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import trio
 
+from triggerd.model.definitions.sandbox import Destination, is_listed, may_connect, parse_destination
 from triggerd.model.errors import InvalidValue
-from triggerd.model.sandbox import Destination, is_listed, may_connect, parse_destination
 
 MAX_CONNECTIONS = 64  # of one job; further ones wait
 MAX_HEAD = 2**16

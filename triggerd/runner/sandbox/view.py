@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Literal
 
+from triggerd.model.definitions.sandbox import OWN_FOLDERS
 from triggerd.model.errors import CannotRun
-from triggerd.model.sandbox import OWN_FOLDERS
 from triggerd.model.text import quoted
 from triggerd.runner.processes.accounts import Account
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import trio
 from msgspec import structs
 
-from triggerd.model.agent import Agent
+from triggerd.model.definitions.agent import Agent
 from triggerd.model.errors import CannotRun
 from triggerd.model.repositories import is_url, without_login
 from triggerd.model.run import Outcome

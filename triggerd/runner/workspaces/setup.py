@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+from triggerd.model.definitions.keys import Command
 from triggerd.model.errors import CannotRun
-from triggerd.model.keys import Command
 from triggerd.model.run import Outcome
 from triggerd.runner.attempt import Turn
 from triggerd.runner.endings import Stopped

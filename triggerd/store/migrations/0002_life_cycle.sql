@@ -1,5 +1,5 @@
 -- Format 2: a trigger has an id, a queued run says what it waits for, and errands become the outbox.
--- The SQL triggers now only count. What a transition means is decided in engine/transitions.py.
+-- The SQL triggers now only count. What a transition means is decided in engine/runs/transitions.py.
 
 DROP TRIGGER run_queued;
 DROP TRIGGER run_moved;

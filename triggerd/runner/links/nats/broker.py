@@ -19,7 +19,7 @@ import trio
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
-from triggerd.model.cluster import BROKER_SETTINGS, ClusterSettings
+from triggerd.model.definitions.cluster import BROKER_SETTINGS, ClusterSettings
 from triggerd.model.text import printable
 
 log = logging.getLogger(__name__)

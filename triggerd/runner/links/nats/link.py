@@ -13,7 +13,7 @@ import trio
 from nats.aio.msg import Msg
 
 from triggerd.logs.copies import LogCopies
-from triggerd.model.cluster import DAEMON, TICKS, ClusterSettings, WorkerSlots, subject
+from triggerd.model.definitions.cluster import DAEMON, TICKS, ClusterSettings, WorkerSlots, subject
 from triggerd.model.run import Outcome, Run
 from triggerd.model.text import plural, printable
 from triggerd.model.units import format_duration

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import trio
 
-from triggerd.model.cluster import subject
+from triggerd.model.definitions.cluster import subject
 from triggerd.runner.links.mailbox import Mailbox
 from triggerd.runner.links.messages import Carry, Message, State, decode
 from triggerd.runner.links.nats.broker import PATIENCE, Broker, NoListener

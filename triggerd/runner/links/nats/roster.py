@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from triggerd.model.cluster import WorkerSlots
+from triggerd.model.definitions.cluster import WorkerSlots
 from triggerd.model.times import iso
 from triggerd.model.wire import WorkerJson, WorkerState
 from triggerd.runner.links.messages import ORDER_FIELDS, VERSION

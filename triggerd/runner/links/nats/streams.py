@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import msgspec
 import trio
 
-from triggerd.model.cluster import BROKER_SETTINGS, DAEMON, TICKS, subject
+from triggerd.model.definitions.cluster import BROKER_SETTINGS, DAEMON, TICKS, subject
 from triggerd.runner.links.nats.broker import Broker, BrokerError, JetStreamRefusal, NoAnswer, NoListener
 
 BEATS, EVENTS, LOGS = "TRIGGERD_BEATS", "TRIGGERD_EVENTS", "TRIGGERD_LOGS"

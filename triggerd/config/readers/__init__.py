@@ -1,0 +1,1 @@
+"""From each table's keys to its definition."""

@@ -1,0 +1,1 @@
+"""Which runs start, on which runner, and what comes back from it."""

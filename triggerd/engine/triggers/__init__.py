@@ -1,0 +1,1 @@
+"""The definitions in force, and how they change."""

@@ -1,0 +1,1 @@
+"""Keeps the state folder in bounds, and copies of it."""

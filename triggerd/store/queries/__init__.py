@@ -1,0 +1,1 @@
+"""The SQL, in one module for each table."""
