@@ -241,15 +241,26 @@ async def test_pings_pair_a_start_with_its_end_and_outdated_ones_are_dropped(rig
     assert rids[0] == rids[1] != rids[2] == rids[3] != rids[4]
 
 
-async def test_an_approval_is_told_unless_notify_on_leaves_it_out(rig):
-    async with up(rig, JOB, JOB | {"slug": "other", "notify_on": ["failure"]}) as engine:
-        held = await engine.ended((await rig.by_hand()).run_id)
-        for trigger in engine.triggers.values():
-            await engine.db.write(
-                lambda tx, it=trigger: engine.notices.approval_needed(tx, it, held, "rm -r x")
-            )
+async def test_an_approval_is_told_with_what_would_run_unless_notify_on_leaves_it_out(rig):
+    held = hook(command=["echo", "{{ input.say }}"], prompt="Clear {{ input.say }}", approval=True)
+    async with up(rig, held, held | {"slug": "other", "notify_on": ["failure"]}):
+        await rig.event(say="a b")
+        await rig.event("other")
         [message] = await messages(rig)
-        assert message["quote"] == "rm -r x" and "triggerctl approve 1" in message["hint"]
+        assert message["quote"] == "Clear a b\n\n$ echo 'a b'"
+        assert "It expires at" in message["text"] and "triggerctl approve 1" in message["hint"]
+
+
+async def test_a_run_that_asks_again_is_told_again(rig):
+    held = hook(**JOB, approval=True, retries=1)
+    async with up(rig, held) as engine:
+        await engine.decisions.approve((await rig.event(exit=1)).run_id, "ann")
+        await engine.supervisor.idle()
+        await rig.reload(held | {"command": "rm -r x"}, extra=NOTIFIERS, notify=["ops"])
+        await rig.advance(10)
+        await engine.supervisor.idle()
+        _, again = await messages(rig)
+        assert "its definition changed" in again["quote"] and "rm -r x" in again["quote"]
 
 
 async def test_the_api_may_name_a_notifier_but_no_secret_and_outlives_the_notifier(rig):

@@ -11,8 +11,7 @@ from triggerd.config.fields import fields_of
 from triggerd.config.readers.sandboxes import written_sandbox
 from triggerd.config.writing import shown_key, shown_keys
 from triggerd.engine.engine import find_run
-from triggerd.engine.runs.approvals import version_to_approve
-from triggerd.engine.runs.lifecycle import variables_of
+from triggerd.engine.runs.previews import to_approve
 from triggerd.engine.runs.waits import Waits, limited_until
 from triggerd.engine.triggers.catalog import Catalog
 from triggerd.model.definitions.trigger import Trigger, TriggerKeys
@@ -21,9 +20,8 @@ from triggerd.model.run import Run
 from triggerd.model.state import TriggerState, is_overdue, status_of
 from triggerd.model.times import iso, iso_slot
 from triggerd.model.values import with_defaults
-from triggerd.model.vocabulary import AUTOMATIC, TriggerStatus
-from triggerd.model.wire import ApprovalJson, AttemptJson, RunDetailJson, TriggerJson
-from triggerd.runner.preview import preview_all
+from triggerd.model.vocabulary import TriggerStatus
+from triggerd.model.wire import AttemptJson, RunDetailJson, TriggerJson
 from triggerd.schedule.words import describe
 from triggerd.store.tables import Tables
 
@@ -142,12 +140,12 @@ async def show_trigger(context: Context, slug: str) -> TriggerJson:
 def run_detail(tables: Tables, catalog: Catalog, run: Run) -> RunDetailJson:
     payload = read_payload(tables.runs.payload(run.id))
     static = tables.notes.latest(run.id, "static_input")
-    if run.started_at is None and (trigger := catalog.triggers.get(run.trigger)):
+    if (trigger := catalog.triggers.get(run.trigger)) and run.started_at is None:
         static = trigger.input  # what it would be given
-    waits = Waits(tables, catalog)
+    waits, asks = Waits(tables, catalog), run.waiting_for == "approval"
     return {
         **waits.shown(run),
-        "approval": _to_approve(tables, catalog, run) if run.waiting_for == "approval" else None,
+        "approval": to_approve(tables, catalog.config, trigger, run) if trigger and asks else None,
         "prompt": tables.notes.latest(run.id, "prompt"),
         "input": with_defaults(payload.value, static),
         "steps": [
@@ -161,20 +159,6 @@ def run_detail(tables: Tables, catalog: Catalog, run: Run) -> RunDetailJson:
         ],
         "attempts": _attempts(tables, run),
         "children": [waits.shown(child) for child in tables.history.children(run.id, MAX_CHILDREN)],
-    }
-
-
-def _to_approve(tables: Tables, catalog: Catalog, run: Run) -> ApprovalJson | None:
-    if (trigger := catalog.triggers.get(run.trigger)) is None:
-        return None
-    gate = trigger.gate if run.source in AUTOMATIC else None
-    agent, names = catalog.config.agent_of(trigger), variables_of(tables, trigger, run)
-    template = read_payload(tables.runs.payload(run.id)).prompt_under(trigger)
-    prompt, commands = preview_all(agent, catalog.config.agents, template, gate, names)
-    return {
-        "version": version_to_approve(trigger, catalog.config),
-        "prompt": prompt,
-        "commands": [{"agent": name, "argv": argv} for name, argv in commands],
     }
 
 

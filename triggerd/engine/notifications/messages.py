@@ -1,5 +1,6 @@
 """The words of each message. Text from a job, a sender or a file goes only into a message's `quote`."""
 
+import shlex
 import socket
 from collections.abc import Sequence
 from datetime import datetime
@@ -14,6 +15,7 @@ from triggerd.model.state import TriggerState
 from triggerd.model.terminal import Tamer
 from triggerd.model.text import plural, shorten
 from triggerd.model.units import format_duration
+from triggerd.model.wire import ApprovalJson
 from triggerd.outbound.notifier import Notification
 
 LOG_BYTES, LOG_LINES = 4096, 20
@@ -169,14 +171,18 @@ def budget_spent(state: TriggerState, why: str) -> Notification:
     )
 
 
-def approval(run: Run, what: str) -> Notification:
+def approval(state: TriggerState, run: Run, what: ApprovalJson) -> Notification:
+    """A run's summary says why it asks again, if it does."""
+    commands = "\n".join(f"$ {shlex.join(each['argv'])}" for each in what["commands"])
+    parts = [shorten(part, LOG_BYTES // 2) for part in (run.summary, what["prompt"], commands) if part]
+    expiry = f" It expires at {moment(run.not_before, state.zone)}." if run.not_before else ""
     return Notification(
         level="info",
         title=title(run.trigger, "waits for approval"),
-        text=f"Run {run.id} does not start until someone approves it.",
-        quote=shorten(plain(what), LOG_BYTES),
+        text=f"Run {run.id} does not start until someone approves it.{expiry}",
+        quote=plain("\n\n".join(parts)),
         keep="start",
-        hint=f"Decide: triggerctl approve {run.id}, or triggerctl reject {run.id}",
+        hint=f"See more: triggerctl approvals\nDecide: triggerctl approve {run.id}, or triggerctl reject {run.id}",
     )
 
 

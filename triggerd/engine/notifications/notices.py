@@ -12,6 +12,7 @@ from triggerd.engine.notifications import messages
 from triggerd.engine.notifications.delivery import GATHERED, MESSAGE, NoticeSender
 from triggerd.engine.notifications.policy import BUDGET, FAILURE, INTERRUPTION, OVERDUE, News, news_of
 from triggerd.engine.outbox import OutboxRoute, to_monitor, to_notifier
+from triggerd.engine.runs.previews import to_approve
 from triggerd.engine.triggers.catalog import InForce
 from triggerd.logs.logs import Logs
 from triggerd.model.definitions.trigger import Trigger
@@ -33,10 +34,10 @@ class Notices:
         self._logs = logs
         self._delivery = delivery
 
-    def approval_needed(self, tx: Transaction, trigger: Trigger, run: Run, what: str) -> None:
-        """Call this in the commit that holds `run`. `what` is the prompt or command, and may be anyone's text."""
-        if "approval" in trigger.notify_on:
-            self.tell(tx, self.notifiers_of(trigger), messages.approval(run, what))
+    def approval_needed(self, tx: Transaction, trigger: Trigger, run: Run) -> None:
+        if "approval" in trigger.notify_on and (names := self.notifiers_of(trigger)):
+            what = to_approve(tx, self._in_force.for_writes.config, trigger, run)
+            self.tell(tx, names, messages.approval(tx.triggers.by_id(run.trigger_id), run, what))
 
     def run_ended(
         self, tx: Transaction, trigger: Trigger, state: TriggerState, run: Run, streak: int | None

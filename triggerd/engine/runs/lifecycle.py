@@ -14,6 +14,7 @@ from triggerd.engine.notifications.notices import Notices
 from triggerd.engine.outbox import Outbox, to_connection
 from triggerd.engine.runs import consequences as then
 from triggerd.engine.runs.approvals import lacks_approval
+from triggerd.engine.runs.previews import variables_of
 from triggerd.engine.runs.transitions import (
     AskApproval,
     AskToStop,
@@ -32,12 +33,12 @@ from triggerd.engine.runs.transitions import (
 )
 from triggerd.engine.triggers.catalog import InForce
 from triggerd.model.definitions.trigger import Trigger
-from triggerd.model.fire import Fire, Payload, read_payload, variables
+from triggerd.model.fire import Fire, Payload, read_payload
 from triggerd.model.run import MAX_WARNINGS, Outcome, ProviderLimit, PushFailed, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.vocabulary import AUTOMATIC
 from triggerd.runner.reports import GatePassed, Prompted, Pushed, Report, SessionNamed, Spent, Stepped, Warned
-from triggerd.store.tables import Tables, Transaction
+from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)
 
@@ -161,6 +162,8 @@ class Lifecycle:
     def announce_approval(self, tx: Transaction, run: Run) -> None:
         tx.may_start_runs = True  # it may have been first in line
         tx.after_commit(self._activity.approval, run, "asked")
+        if trigger := self._in_force.for_writes.triggers.get(run.trigger):
+            self._notices.approval_needed(tx, trigger, run)
 
     def _book(self, tx: Transaction, run: Run, spent: Spent) -> Run:
         """`spent` is the start's total, so only what is new in it is added."""
@@ -288,15 +291,6 @@ class Lifecycle:
         if not self._outbox.add_within(tx, to_connection(connection, "reply"), reply):
             warn(tx, run, "It gets no reply, because too many replies already wait.")
             tx.after_commit(log.warning, "%s: run %d gets no reply: too many wait", run.trigger, run.id)
-
-
-def variables_of(tables: Tables, trigger: Trigger, run: Run) -> dict[str, Any]:
-    """What a predicate or a preview can see of a run that has yet to start."""
-    names = variables(trigger, read_payload(tables.runs.payload(run.id)), run.source, run.created_at)
-    return names | {
-        "run": {"id": run.id, "attempt": run.attempt},
-        "previous": tables.triggers.previous(run.trigger).as_variables(),
-    }
 
 
 def warn(tx: Transaction, run: Run, sentence: str) -> None:

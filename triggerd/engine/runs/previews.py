@@ -1,0 +1,34 @@
+"""What a run that has yet to start would be given."""
+
+from typing import Any
+
+from triggerd.engine.runs.approvals import version_to_approve
+from triggerd.model.definitions.config import Config
+from triggerd.model.definitions.trigger import Trigger
+from triggerd.model.fire import read_payload, variables
+from triggerd.model.run import Run
+from triggerd.model.vocabulary import AUTOMATIC
+from triggerd.model.wire import ApprovalJson
+from triggerd.runner.preview import preview_all
+from triggerd.store.tables import Tables
+
+
+def variables_of(tables: Tables, trigger: Trigger, run: Run) -> dict[str, Any]:
+    """What a predicate or a preview can see of the run."""
+    names = variables(trigger, read_payload(tables.runs.payload(run.id)), run.source, run.created_at)
+    return names | {
+        "run": {"id": run.id, "attempt": run.attempt},
+        "previous": tables.triggers.previous(run.trigger).as_variables(),
+    }
+
+
+def to_approve(tables: Tables, config: Config, trigger: Trigger, run: Run) -> ApprovalJson:
+    gate = trigger.gate if run.source in AUTOMATIC else None
+    agent, names = config.agent_of(trigger), variables_of(tables, trigger, run)
+    template = read_payload(tables.runs.payload(run.id)).prompt_under(trigger)
+    prompt, commands = preview_all(agent, config.agents, template, gate, names)
+    return {
+        "version": version_to_approve(trigger, config),
+        "prompt": prompt,
+        "commands": [{"agent": name, "argv": argv} for name, argv in commands],
+    }
