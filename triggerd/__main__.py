@@ -78,7 +78,7 @@ def main(context: click.Context, path: str | None) -> None:
 @main.command()
 @config_option
 def runner(path: str | None) -> None:
-    """Run the daemon's jobs in a process of their own, so that they outlive it.
+    """Run the daemon's jobs, so that they outlive its restarts.
 
     Start it before the daemon, as the same user and with the same config. SIGTERM gives its jobs
     shutdown_grace. It upgrades itself, ending no job, when a daemon of another build connects, or on SIGHUP.
@@ -93,7 +93,7 @@ def runner(path: str | None) -> None:
 @main.command()
 @click.option("--config", "-c", "path", metavar="FILE", required=True, help="The worker's own config file.")
 def worker(path: str) -> None:
-    """Run the jobs of some pools on this machine, for a daemon elsewhere.
+    """Run jobs on this machine, for a daemon on another.
 
     It only connects outward, to the broker; `triggerctl cluster init` writes its config. SIGTERM drains it: it
     takes no new runs, and exits after the last. A second signal interrupts them.

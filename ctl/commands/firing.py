@@ -45,7 +45,7 @@ def fire(
 ) -> int:
     """Fire a trigger by hand.
 
-    This passes by its pause, filter, gate and budgets. From inside a run it makes a child run
+    This bypasses its pause, filter, gate and budgets. From inside a run it makes a child run
     instead, which obeys the pause and the budgets.
     """
     value = None
@@ -97,14 +97,14 @@ def replay(session: Session, run_id: int, wait: bool, follow: bool) -> int:
 def continue_run(
     session: Session, run_id: int, message: str | None, message_file: str | None, wait: bool, follow: bool
 ) -> int:
-    """Send a follow-up in a run's conversation.
+    """Send the next message in a run's conversation.
 
     It is a new run, whose whole prompt is the message, and which starts after the conversation's others.
     """
     from ctl.reading import text_or_file
 
     if not (message := text_or_file(session, message, message_file, "--message")):
-        raise click.UsageError("Give the follow-up with -m TEXT or --message-file FILE.")
+        raise click.UsageError("Give the message with -m TEXT or --message-file FILE.")
     return _see_through(session, session.client.continue_run(run_id, message), wait=wait, follow=follow)
 
 

@@ -25,7 +25,7 @@ def first(daemon, *calls, key="a"):
     return completed(daemon, daemon.fire("job", input=key, message=script(*calls), wait=True))
 
 
-def follow_up(daemon, run, *calls):
+def continued(daemon, run, *calls):
     answer = daemon.post(f"/api/runs/{run['id']}/continue", {"message": script(*calls), "wait": True})
     return completed(daemon, answer["run"])
 
@@ -50,7 +50,7 @@ def test_it_goes_on_after_a_restart_and_on_a_separate_runner(agent_daemon, box, 
     agent_daemon.kill()
     agent_daemon.start_runner()
     agent_daemon.start()
-    two = follow_up(agent_daemon, one, {"write": "two"})
+    two = continued(agent_daemon, one, {"write": "two"})
     assert "Prompts seen: 2" in two["summary"] and two["warnings"] == []
     assert (two["session_id"], two["branch"]) == (one["session_id"], one["branch"])
     assert files_on(folder, two["branch"]) == ["README", "one", "two"]
@@ -62,15 +62,15 @@ def test_keys_stay_apart_in_one_folder_and_a_lost_session_starts_afresh(agent_da
     agent_daemon.start(agent(preset, TALK, access="read", cwd=str(shop(agent_daemon)), price=PRICE))
     one, other = first(agent_daemon), first(agent_daemon, key="b")
     assert "Prompts seen: 1" in other["summary"]
-    two = follow_up(agent_daemon, one, {"write": "out.txt"})
+    two = continued(agent_daemon, one, {"write": "out.txt"})
     assert "Prompts seen: 2" in two["summary"] and not (agent_daemon.folder / "shop/out.txt").exists()
-    assert follow_up(agent_daemon, one)["warnings"] == []  # the denial was the earlier run's
+    assert continued(agent_daemon, one)["warnings"] == []  # the denial was the earlier run's
 
     shutil.rmtree(box.home / HISTORY[preset])
-    fresh = follow_up(agent_daemon, one)
+    fresh = continued(agent_daemon, one)
     assert fresh["warnings"] == [f"{preset} has lost the conversation, so it starts afresh."]
     assert "Prompts seen: 1" in fresh["summary"] and spent(fresh) == (one["tokens"], one["cost_usd"])
-    assert "Prompts seen: 2" in follow_up(agent_daemon, one)["summary"]
+    assert "Prompts seen: 2" in continued(agent_daemon, one)["summary"]
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -86,7 +86,7 @@ def test_it_goes_on_from_a_run_that_was_cut_short(agent_daemon, box, preset, end
     else:
         agent_daemon.kill()
         agent_daemon.start()
-    after = follow_up(agent_daemon, cut)
+    after = continued(agent_daemon, cut)
     assert (after["session_id"], after["warnings"]) == (one["session_id"], [])
     assert "Prompts seen: 3" in after["summary"] and spent(after) == (one["tokens"], one["cost_usd"])
 
@@ -104,7 +104,7 @@ def test_a_run_that_its_provider_turned_away_costs_nothing_and_keeps_the_session
     limited = script(status=429, times=1, headers={"retry-after": "3600"})
     turned_away = agent_daemon.fire("job", input="a", message=limited, wait=True)
     assert (turned_away["status"], turned_away["cost_usd"] or 0) == ("failed", 0)
-    after = follow_up(agent_daemon, one)
+    after = continued(agent_daemon, one)
     assert (after["session_id"], after["warnings"]) == (one["session_id"], [])
     assert spent(after) == (one["tokens"], one["cost_usd"])
 
@@ -114,7 +114,7 @@ def test_each_step_of_a_workflow_has_its_own_session(agent_daemon, box):
     agents = {"default": {"steps": list(steps), "workspace": "temp"}, **steps}
     agent_daemon.start(tomli_w.dumps({"agents": agents, "triggers": [{"slug": "job", **TALK}]}))
     one = first(agent_daemon)
-    two = follow_up(agent_daemon, one)
+    two = continued(agent_daemon, one)
     answers = [step["data"]["summary"] for step in two["steps"] if step["name"] in steps]
     assert ["Prompts seen: 2" in answer for answer in answers] == [True, True]
     assert spent(two) == (one["tokens"], one["cost_usd"])

@@ -5,7 +5,7 @@ import pytest
 from tests.agents.box import PRESETS, script
 from tests.agents.scripted_model import ScriptedModel
 from tests.agents.shop import agent, shop
-from tests.agents.test_conversations import TALK, first, follow_up
+from tests.agents.test_conversations import TALK, continued, first
 from tests.agents.test_sandbox import logged_in
 from tests.harness import wait_for
 from tests.runner.repositories import files_on
@@ -58,5 +58,5 @@ def test_gemini_keeps_its_conversation_beside_the_extension_and_under_a_separate
     keys = (logged_in(box, "gemini") if sandboxed else {}) | {"access": "read", "workspace": "temp"}
     agent_daemon.configure(agent("gemini", TALK, may_schedule=True, **keys), runner="separate")
     agent_daemon.start_runner()
-    two = follow_up(agent_daemon, first(agent_daemon.start()), {"tool": "_list"})
+    two = continued(agent_daemon, first(agent_daemon.start()), {"tool": "_list"})
     assert "Prompts seen: 2" in two["summary"] and "triggers" in two["summary"] and two["warnings"] == []

@@ -1,4 +1,4 @@
-"""Conversations of commands, through a real daemon: their folders, their branches, and follow-ups."""
+"""Conversations of commands, through a real daemon: their folders, their branches, and `continue`."""
 
 import os
 import shutil
@@ -52,7 +52,7 @@ def test_a_command_has_a_folder_that_lasts_until_a_separate_runner_forgets_it(da
     assert refused.returncode == 1 and "is forgotten" in refused.stderr
 
 
-def test_a_follow_up_is_refused_with_the_reason(daemon):
+def test_continue_is_refused_with_the_reason(daemon):
     def refusal(run, message="more"):
         error = daemon.api.post(f"/api/runs/{run['id']}/continue", json={"message": message}).json()["error"]
         return f"{error['code']} {error['message']}"

@@ -375,11 +375,11 @@ def test_a_run_that_waits_for_approval_is_listed_shown_and_decided_on(daemon, vi
     expect(panel(page, "Details")).to_contain_text("Rejected by")
 
 
-def test_a_conversation_is_one_thread_that_takes_a_follow_up(browser, daemon):
+def test_a_conversation_is_one_thread_that_takes_the_next_message(browser, daemon):
     first = daemon.fire("echo", input={"thread": MARKUP}, message=MARKUP, wait=True)
     with Visitor(browser) as visitor:
         page = visitor.sign_in(daemon, f"/runs/{first['id']}")
-        thread, box = panel(page, "Conversation"), page.get_by_label("Follow-up")
+        thread, box = panel(page, "Conversation"), page.get_by_label("Next message")
         box.fill("typed meanwhile")
         daemon.fire("echo", input={"thread": "another"}, message="elsewhere")
         daemon.fire("echo", input={"thread": MARKUP}, message="second")

@@ -240,7 +240,7 @@ class Client:
         return self._run_from("POST", f"{run_path(run_id)}/replay")
 
     def continue_run(self, run_id: int, message: str, *, wait: bool = False) -> wire.RunDetailJson:
-        """Send a follow-up, as a new run at the end of this run's conversation."""
+        """Send the next message, as a new run at the end of this run's conversation."""
         run = self._run_from("POST", f"{run_path(run_id)}/continue", {"message": message})
         return self.get_run(run["id"], wait=True) if wait else run
 

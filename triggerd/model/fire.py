@@ -21,7 +21,7 @@ class Payload(Struct, frozen=True, kw_only=True, omit_defaults=True):
     input_name: str | None = None  # the input's second name in templates: body, slack, deploy or row
     context: dict[str, Any] = {}  # further template variables: headers, query, cron, message, table
     body: RawBody | None = None  # a webhook has this in place of `input`
-    follows_up: str | None = None  # the key of a conversation, to which its message is the whole prompt
+    continues: str | None = None  # the key of a conversation, to which its message is the whole prompt
 
     @property
     def value(self) -> Any:
@@ -30,7 +30,7 @@ class Payload(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     def prompt_under(self, trigger: Trigger) -> str | None:
         """The template that applies."""
-        return None if self.follows_up else trigger.prompt
+        return None if self.continues else trigger.prompt
 
 
 _PAYLOADS = msgspec.json.Decoder(Payload, float_hook=keep_text)

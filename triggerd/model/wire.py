@@ -109,7 +109,7 @@ class ExchangeJson(RunJson):
 
 class ConversationAnswer(TypedDict):
     key: str
-    closed: str | None  # why it takes no follow-up
+    closed: str | None  # why it cannot be continued
     expires_at: str | None  # null while a run has yet to end, and once it is forgotten
     runs: list[ExchangeJson]  # newest first
     next_page_token: str | None

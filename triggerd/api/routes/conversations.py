@@ -9,7 +9,7 @@ from triggerd.api.routes.fires import message_names
 from triggerd.api.routes.runs import Position
 from triggerd.api.routing import Routes, actor, caller
 from triggerd.api.views import show_run
-from triggerd.engine.conversations.follow_ups import follow_up, obstacle
+from triggerd.engine.conversations.continuing import next_message, obstacle
 from triggerd.engine.conversations.turns import is_over
 from triggerd.engine.engine import find_run
 from triggerd.engine.runs.waits import Waits
@@ -30,14 +30,14 @@ MAX_PROMPT = 4000  # characters; the run itself has all of it
 
 @routes.add("POST", "/api/runs/<run_id>/continue", role="operate")
 async def continue_run(context: Context, run_id: int, body: requests.Continue) -> wire.RunAnswer:
-    """Send a follow-up, as a new run at the end of this run's conversation."""
+    """Send the next message, as a new run at the end of this run's conversation."""
     if not body.message.strip():
         raise InvalidRequest("message: it is empty; say what the agent should do next.")
     engine, names = context.engine, message_names(body.message)
 
     def stored(tables: Tables) -> tuple[str, Payload]:
         run = find_run(tables, run_id)
-        return run.trigger, follow_up(tables, engine.catalog, run, engine.now(), names)
+        return run.trigger, next_message(tables, engine.catalog, run, engine.now(), names)
 
     slug, payload = await engine.db.read(stored)
     fire = Fire(

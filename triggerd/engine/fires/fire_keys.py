@@ -29,13 +29,13 @@ def keys_of(trigger: Trigger, fire: Fire, now: float) -> FireKeys:
     if window is None:
         window = DEDUPE_WINDOW if automatic else MANUAL_DEDUPE_WINDOW
     # Trying an event's trigger by hand must not use up a real event's key.
-    repeats_input = fire.source == "replay" or fire.payload.follows_up
+    repeats_input = fire.source == "replay" or fire.payload.continues
     keyed_by_hand = trigger.type == "manual" and not repeats_input and not fire.delivery_id
     debounces = bool(trigger.debounce) and automatic
     templates = {
         "dedupe_key": trigger.dedupe_key if automatic or keyed_by_hand else None,
         "debounce_key": trigger.debounce_key if debounces else None,
-        "conversation": None if fire.payload.follows_up else trigger.conversation,
+        "conversation": None if fire.payload.continues else trigger.conversation,
     }
     rendered, warnings = {}, []
     if any(templates.values()):
@@ -58,9 +58,9 @@ def keys_of(trigger: Trigger, fire: Fire, now: float) -> FireKeys:
         dedupe.append(
             DedupeKey(digest_of(apart + rendered["dedupe_key"]), "template", window, covers_skips=False)
         )
-    follows_up = fire.payload.follows_up if trigger.conversation else None
+    continues = fire.payload.continues if trigger.conversation else None
     known = fire.conversation if trigger.conversation else None
-    conversation = follows_up or known or _conversation_key(rendered.get("conversation", ""))
+    conversation = continues or known or _conversation_key(rendered.get("conversation", ""))
     within = f"{conversation}\0" if conversation and trigger.overlaps_by_conversation else ""
     debounce = digest_of(apart + within + rendered.get("debounce_key", "")) if debounces else None
     return FireKeys(dedupe, debounce, conversation, bool(rendered), " ".join(warnings) or None)

@@ -39,9 +39,7 @@ class Feedback:
         self._outbox = outbox
 
     def admitted(self, tx: Transaction, trigger: Trigger, fire: Fire, run: Run) -> None:
-        event = (
-            None if fire.payload.follows_up else event_in(fire.payload)
-        )  # a question that GitHub never saw
+        event = None if fire.payload.continues else event_in(fire.payload)  # a question that GitHub never saw
         if not (
             event and event.repository and trigger.listens_to and (trigger.reply or trigger.commit_status)
         ):

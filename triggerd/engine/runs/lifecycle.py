@@ -285,7 +285,7 @@ class Lifecycle:
         if self.github.reply(tx, run):
             return
         payload = read_payload(tx.runs.payload(run.id))
-        if payload.input_name != "slack" or payload.follows_up:  # whose question the thread never saw
+        if payload.input_name != "slack" or payload.continues:  # whose question the thread never saw
             return
         reply = {"run": run.as_json() | {"output": None}, "slack": payload.input}
         if not self._outbox.add_within(tx, to_connection(connection, "reply"), reply):

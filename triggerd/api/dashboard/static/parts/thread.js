@@ -1,4 +1,4 @@
-// A run's conversation as one thread, with a box for a follow-up.
+// A run's conversation as one thread, with a box for the next message.
 
 import { get, post } from "../core/api.js";
 import { h } from "../core/dom.js";
@@ -50,7 +50,7 @@ export class Thread {
       totals(thread),
       h("p", { class: "cut" }, code(thread.key), expiry(thread)),
       h("ol", { class: "thread", tabindex: 0, "aria-label": "Its runs, oldest first" }, items),
-      thread.closed ? h("p", { class: "follow-up muted" }, prose(thread.closed)) : this.#box(run),
+      thread.closed ? h("p", { class: "next-message muted" }, prose(thread.closed)) : this.#box(run),
     );
   }
 
@@ -71,8 +71,8 @@ export class Thread {
     const props = { name: "message", rows: 2, required: true, placeholder: "Say what to do next" };
     return h(
       "form",
-      { class: "follow-up", onsubmit, onkeydown },
-      h("textarea", { ...props, "aria-label": "Follow-up" }),
+      { class: "next-message", onsubmit, onkeydown },
+      h("textarea", { ...props, "aria-label": "Next message" }),
       h("button", { class: "primary", "aria-disabled": String(this.#busy) }, "Send"),
       h("p", { class: "problem", role: "alert" }, this.#problem && prose(this.#problem)),
     );

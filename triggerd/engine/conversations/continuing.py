@@ -13,7 +13,7 @@ from triggerd.store.tables import Tables
 
 
 def obstacle(tables: Tables, catalog: Catalog, run: Run, now: float) -> str | None:
-    """Why the run takes no follow-up."""
+    """Why its conversation cannot be continued."""
     state = tables.triggers.by_id(run.trigger_id)
     trigger = catalog.triggers.get(state.slug) if state.present else None
     if run.conversation_id is None and trigger and trigger.conversation:
@@ -32,9 +32,9 @@ def obstacle(tables: Tables, catalog: Catalog, run: Run, now: float) -> str | No
     return None
 
 
-def follow_up(tables: Tables, catalog: Catalog, run: Run, now: float, names: dict[str, Any]) -> Payload:
+def next_message(tables: Tables, catalog: Catalog, run: Run, now: float, names: dict[str, Any]) -> Payload:
     """It has that run's input, which `env`, `args` and `base` may need. `names` hold the message and its sender."""
     if why := obstacle(tables, catalog, run, now):
         raise NoConversation(why)
     earlier = read_payload(tables.runs.payload(run.id))
-    return replace(earlier, context=earlier.context | names, follows_up=run.conversation)
+    return replace(earlier, context=earlier.context | names, continues=run.conversation)
