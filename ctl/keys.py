@@ -19,8 +19,30 @@ from triggerd.model.definitions.trigger import TriggerKeys
 
 FIELDS = {name: field for name, field in fields_of(TriggerKeys).items() if name != "slug"}
 
+# The headings of `--help`. The test of help fails for a key that is under none.
+SECTIONS = {
+    "What runs": "agent command handler prompt prompt_file input cwd env secrets user",
+    "Schedule": "cron interval at timezone catch_up catch_up_window jitter max_runs",
+    "Name and history": "name description labels created_by type enabled keep",
+    "Failures": "timeout idle_timeout retries retry_delay retry_on limit_wait pause_after_failures "
+    "on_failure on_success",
+    "Notifications": "notify notify_on notify_after expect_every ping_url_env",
+    "Which fires run": "filter gate approval approval_timeout concurrency_limit overlap wake_mode debounce "
+    "debounce_key debounce_max cooldown dedupe_key dedupe_window max_runs_per_day max_cost_per_day",
+    "Conversations": "conversation conversation_idle",
+    "Confining its own command": "sandbox may_fire mask_secrets max_memory max_processes max_cpu "
+    "kill_grace leftovers",
+    "Webhook": "auth secret_env secret_file secret_hash pending verify_token_env rate_limit methods "
+    "body_format respond",
+    "GitHub and Slack": "connection reply events repository mention strangers commit_status channels "
+    "include_thread_replies slack_handle",
+    "Deploys and log rows": "environment sha delay table_name predicate",
+}
+
 _METAVARS = {
     "count": "N",
+    "counts": "N,...",
+    "size": "SIZE",
     "amount": "USD",
     "duration": "DURATION",
     "env": "NAME=VALUE",
@@ -44,6 +66,14 @@ def flag_of(name: str) -> str:
 
 class KeysCommand(Command):
     """Also takes a key as a config spells it: `--max_runs 3`, `--enabled false`."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
+        rows = {each.name: row for each in options if (row := each.get_help_record(ctx))}
+        sections = {title: [rows.pop(key) for key in keys.split()] for title, keys in SECTIONS.items()}
+        for title, section in {"Options": list(rows.values()), **sections}.items():
+            with formatter.section(title):
+                formatter.write_dl(section, col_max=27)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         with_value = {
@@ -84,6 +114,7 @@ def _option(field: Field) -> click.Option:
     repeats = field.shape in ("texts", "env")
     about += f" One of: {', '.join(field.choices)}." if field.choices else " Repeatable." * repeats
     metavar = _METAVARS.get(field.shape, "WORD" if field.choices else "TEXT")
+    metavar = "CORES" if field.name == "max_cpu" else metavar
     return click.Option([flag], type=_type(field), multiple=repeats, metavar=metavar, help=about)
 
 

@@ -14,7 +14,7 @@ PROGRAM = "triggerctl"
 COMPLETION_VARIABLE = "_TRIGGERCTL_COMPLETE"
 
 SECTIONS = {
-    "Look": {
+    "See what is going on": {
         "list": "ctl.commands.listing:list_triggers",
         "show": "ctl.commands.triggers:show",
         "status": "ctl.commands.daemon:status",
@@ -26,7 +26,7 @@ SECTIONS = {
         "workers": "ctl.commands.cluster:workers",
         "dashboard": "ctl.commands.daemon:dashboard",
     },
-    "Start and stop": {
+    "Start, stop and approve runs": {
         "fire": "ctl.commands.firing:fire",
         "replay": "ctl.commands.firing:replay",
         "continue": "ctl.commands.firing:continue_run",
@@ -37,30 +37,32 @@ SECTIONS = {
         "pause": "ctl.commands.triggers:pause",
         "resume": "ctl.commands.triggers:resume",
     },
-    "Deliver": {
+    "Send events": {
         "secret": "ctl.commands.deliveries:secret",
         "send": "ctl.commands.deliveries:send",
         "deployed": "ctl.commands.deliveries:deployed",
         "ingest": "ctl.commands.ingest:ingest",
     },
-    "Keep triggers in the daemon": {
+    "Manage triggers without a config file": {
         "create": "ctl.commands.editing:create",
         "update": "ctl.commands.editing:update",
         "delete": "ctl.commands.triggers:delete",
         "restore": "ctl.commands.triggers:restore",
         "export": "ctl.commands.triggers:export",
     },
-    "Set up and maintain": {
+    "Set up": {
         "init": "ctl.commands.setup:init",
         "import": "ctl.imports:import_group",
-        "cluster": "ctl.commands.cluster:cluster",
         "check": "ctl.commands.setup:check",
         "reload": "ctl.commands.daemon:reload",
-        "doctor": "ctl.commands.daemon:doctor",
         "notify": "ctl.commands.daemon:notify",
+        "cluster": "ctl.commands.cluster:cluster",
+    },
+    "Maintain and connect": {
+        "doctor": "ctl.commands.daemon:doctor",
         "backup": "ctl.commands.backup:backup",
-        "schema": "ctl.commands.setup:schema",
         "mcp": "ctl.commands.mcp:mcp",
+        "schema": "ctl.commands.setup:schema",
         "completion": "ctl.commands.setup:completion",
     },
 }
@@ -104,6 +106,10 @@ class LazyGroup(click.Group):
 @click.version_option(__version__, message="%(prog)s %(version)s")
 def root() -> None:
     """Control triggerd, which starts agents and commands when something happens.
+
+    \b
+    To begin:  triggerctl init         writes a first config
+               triggerctl COMMAND -h   explains a command
 
     Exit codes: 0 done; 1 refused, or the awaited run did not complete; 2 usage; 3 no daemon.
     """

@@ -31,7 +31,7 @@ _STYLES = {"ready": GREEN, "draining": YELLOW, "silent": YELLOW}
 
 @command()
 def workers(session: Session) -> None:
-    """Show the workers on other machines: their pools, slots, runs, versions and last contact."""
+    """Show the workers on other machines, and what they run."""
     answer = session.client.workers()
     if session.as_json(answer):
         return

@@ -229,7 +229,7 @@ def reload(session: Session) -> int:
 
 @command()
 def doctor(session: Session) -> int:
-    """Look for trouble, and say how to mend it.
+    """Look for trouble, and say how to fix it.
 
     Exits 1 if it finds an error. Warnings alone do not count.
     """

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -10,6 +11,7 @@ import sys
 import jsonschema
 import pytest
 
+from ctl.keys import FIELDS, flag_of
 from ctl.root import COMMANDS, run
 from tests.ctl.driving import ctl, ctl_json, environment, spawned
 from tests.harness import ROOT
@@ -37,6 +39,13 @@ def test_every_command_has_help_and_is_in_the_manual(name, capsys):
     assert capsys.readouterr().out.startswith(f"Usage: triggerctl {name}")
     manual = (ROOT / "docs/cli.md").read_text()
     assert f"`{name}" in manual or f"triggerctl {name} " in manual
+
+
+def test_each_key_is_under_one_heading_of_the_help(capsys):
+    assert run(["create", "--help"]) == 0
+    general, _, keys = capsys.readouterr().out.partition("\nWhat runs:")
+    assert [name for name in FIELDS if f"\n  {flag_of(name)} " in general] == []
+    assert all(len(re.findall(rf"\n  {flag_of(name)}\s", keys)) == 1 for name in FIELDS)
 
 
 def test_the_version_is_printed(daemon):
