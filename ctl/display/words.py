@@ -27,6 +27,7 @@ _MARKS = {
 }
 _WAITS: dict[str, str] = {
     "worker": "a worker",
+    "runner": "a runner, as none takes runs",
     "limit": "room under a concurrency limit",
     "debounce": "the debounce",
     "delay": "its delay",

@@ -236,7 +236,8 @@ def test_a_dead_runners_runs_are_interrupted_and_others_wait_for_the_next(daemon
     daemon.stop_runner(signal.SIGKILL)
     wait_gone(daemon, held, retried, flow)
     waiting = daemon.fire("quick")
-    assert waiting["status"] == "queued"
+    assert (waiting["status"], waiting["waiting_for"]) == ("queued", "runner")
+    assert daemon.runs("quick")[-1]["waiting_for"] == "runner"
     assert "No runner" in daemon.ctl("doctor").stdout
     assert "triggerd_runner_ready 0" in daemon.api.get("/metrics").text
 

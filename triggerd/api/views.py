@@ -10,9 +10,9 @@ from triggerd.config.checks.advice import trigger_warnings
 from triggerd.config.fields import fields_of
 from triggerd.config.readers.sandboxes import written_sandbox
 from triggerd.config.writing import shown_key, shown_keys
-from triggerd.engine.engine import find_run
+from triggerd.engine.engine import Engine, find_run
 from triggerd.engine.runs.previews import to_approve
-from triggerd.engine.runs.waits import Waits, limited_until
+from triggerd.engine.runs.waits import limited_until
 from triggerd.engine.triggers.catalog import Catalog
 from triggerd.model.definitions.trigger import Trigger, TriggerKeys
 from triggerd.model.fire import read_payload
@@ -137,12 +137,12 @@ async def show_trigger(context: Context, slug: str) -> TriggerJson:
     return shown
 
 
-def run_detail(tables: Tables, catalog: Catalog, run: Run) -> RunDetailJson:
-    payload = read_payload(tables.runs.payload(run.id))
+def run_detail(tables: Tables, engine: Engine, run: Run) -> RunDetailJson:
+    catalog, payload = engine.catalog, read_payload(tables.runs.payload(run.id))
     static = tables.notes.latest(run.id, "static_input")
     if (trigger := catalog.triggers.get(run.trigger)) and run.started_at is None:
         static = trigger.input  # what it would be given
-    waits, asks = Waits(tables, catalog), run.waiting_for == "approval"
+    waits, asks = engine.waits(tables), run.waiting_for == "approval"
     return {
         **waits.shown(run),
         "approval": to_approve(tables, catalog.config, trigger, run) if trigger and asks else None,
@@ -183,5 +183,5 @@ def _attempts(tables: Tables, run: Run) -> list[AttemptJson]:
 
 
 async def show_run(context: Context, run_id: int) -> RunDetailJson:
-    catalog = context.engine.catalog
-    return await context.engine.db.read(lambda tables: run_detail(tables, catalog, find_run(tables, run_id)))
+    engine = context.engine
+    return await engine.db.read(lambda tables: run_detail(tables, engine, find_run(tables, run_id)))

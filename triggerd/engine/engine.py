@@ -29,6 +29,7 @@ from triggerd.engine.runs.decisions import Decisions
 from triggerd.engine.runs.lending import Lending
 from triggerd.engine.runs.lifecycle import warn
 from triggerd.engine.runs.transitions import Cancelled
+from triggerd.engine.runs.waits import Waits
 from triggerd.engine.runs.waker import Waker
 from triggerd.engine.scheduler import Scheduler
 from triggerd.engine.triggers.catalog import Catalog, InForce, live_slugs
@@ -138,6 +139,10 @@ class Engine:
     @property
     def changed(self) -> trio.Event:
         return self.registry.changed
+
+    def waits(self, tables: Tables) -> Waits:
+        """For answers that show runs."""
+        return Waits(tables, self.catalog, runner_away=not self.runners.ready)
 
     def check_enabled(self) -> None:
         if not self.config.daemon.enabled:

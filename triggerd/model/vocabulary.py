@@ -10,7 +10,16 @@ SkipReason = Literal[
     "cooldown", "gate", "budget", "max_runs", "depth", "queue_full", "rejected", "expired",
 ]  # fmt: skip
 WaitingFor = Literal[
-    "worker", "limit", "debounce", "delay", "retry", "paused", "rate_limit", "approval", "conversation"
+    "worker",
+    "runner",
+    "limit",
+    "debounce",
+    "delay",
+    "retry",
+    "paused",
+    "rate_limit",
+    "approval",
+    "conversation",
 ]
 Source = Literal[
     "cron", "interval", "once", "webhook", "manual", "slack",

@@ -31,7 +31,7 @@ def _page(context: Context, query: requests.Page, tables: Tables) -> wire.Approv
     for run in tables.queue.awaiting_approval(position.id if position else 0, size + 1):
         if len(shown) == size or weight > MAX_PAGE_BYTES:
             return {"runs": shown, "next_page_token": make_token("approvals", Position(shown[-1]["id"]))}
-        shown.append(run_detail(tables, context.engine.catalog, run))
+        shown.append(run_detail(tables, context.engine, run))
         weight += run.size
     return {"runs": shown, "next_page_token": None}
 

@@ -12,7 +12,6 @@ from triggerd.api.views import show_run
 from triggerd.engine.conversations.continuing import next_message, obstacle
 from triggerd.engine.conversations.turns import is_over
 from triggerd.engine.engine import find_run
-from triggerd.engine.runs.waits import Waits
 from triggerd.host.web import until_disconnect
 from triggerd.model import requests, wire
 from triggerd.model.errors import InvalidRequest, NoConversation
@@ -69,7 +68,7 @@ def _thread(context: Context, run_id: int, query: requests.Page, tables: Tables)
     )
     conversation, state = tables.conversations.get(run.conversation_id), tables.triggers.by_id(run.trigger_id)
     since = conversation.idle_since if conversation and not is_over(conversation, state, now) else None
-    waits = Waits(tables, catalog)
+    waits = context.engine.waits(tables)
     return {
         "key": run.conversation or "",
         "closed": closed,

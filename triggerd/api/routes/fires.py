@@ -11,7 +11,6 @@ from triggerd.api.context import Context
 from triggerd.api.routing import JSON, Routes, actor, caller
 from triggerd.api.views import run_detail, show_run, show_trigger
 from triggerd.engine.fires.fire_keys import keys_of
-from triggerd.engine.runs.waits import Waits
 from triggerd.host.sockets import reachable
 from triggerd.host.web import until_disconnect
 from triggerd.model import requests, wire
@@ -70,7 +69,9 @@ def _pruned(context: Context, slug: str, fire: Fire, tables: Tables) -> wire.Run
     catalog, now = context.engine.catalog, context.engine.now()
     state, keys = tables.triggers.get(slug), keys_of(catalog.live(slug), fire, now).dedupe
     if state and (seen := tables.dedupe.find(state.id, keys, now)) and seen.pruned_status:
-        return run_detail(tables, catalog, pruned_run(seen.run_id, slug, seen.pruned_status, seen.created_at))
+        return run_detail(
+            tables, context.engine, pruned_run(seen.run_id, slug, seen.pruned_status, seen.created_at)
+        )
     return None
 
 
@@ -128,7 +129,7 @@ async def deployed(context: Context, body: requests.Deployed) -> wire.DeployAnsw
 
     def shown(tables: Tables) -> list[wire.RunJson]:
         waits, runs = (
-            Waits(tables, context.engine.catalog),
+            context.engine.waits(tables),
             (tables.runs.get(each.run_id or 0) for each in receipts),
         )
         return [waits.shown(run) for run in runs if run]

@@ -18,7 +18,6 @@ from triggerd.api.paging import MAX_PAGE_SIZE, make_token, read_token
 from triggerd.api.routing import Routes, actor, caller
 from triggerd.api.views import show_run
 from triggerd.engine.engine import find_run
-from triggerd.engine.runs.waits import Waits
 from triggerd.host.web import until_disconnect
 from triggerd.model import requests, wire
 from triggerd.model.errors import InvalidRequest, InvalidValue, NotFound, Unavailable, did_you_mean
@@ -62,7 +61,7 @@ def _page(context: Context, query: requests.ListRuns, slug: str | None, tables: 
         parent_id=query.parent_id,
     )
     token = make_token("runs", Position(runs[-1].id)) if more else None
-    return {"runs": list(map(Waits(tables, context.engine.catalog).shown, runs)), "next_page_token": token}
+    return {"runs": list(map(context.engine.waits(tables).shown, runs)), "next_page_token": token}
 
 
 class Position(msgspec.Struct, array_like=True):

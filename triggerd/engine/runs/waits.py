@@ -21,7 +21,15 @@ MAX_NAMED = 10
 class Waits:
     """Each fact is read when it is first needed."""
 
-    def __init__(self, tables: Tables, catalog: Catalog, workers: Sequence[WorkerSlots] = ()) -> None:
+    def __init__(
+        self,
+        tables: Tables,
+        catalog: Catalog,
+        workers: Sequence[WorkerSlots] = (),
+        *,
+        runner_away: bool = False,
+    ) -> None:
+        self._runner_away = runner_away
         self._workers = workers
         self._tables = tables
         self._catalog = catalog
@@ -74,6 +82,8 @@ class Waits:
             return hold
         if run.behind:
             return "conversation"
+        if self._runner_away and not self._catalog.config.pool_of(trigger):
+            return "runner"
         capacity, awaited = self.capacity, run.awaited_by is not None
         at_own_limit = not capacity.is_below_own_limit(trigger, state.id, awaited=awaited)
         if at_own_limit or capacity.full_agents(trigger, state.id, awaited=awaited):

@@ -54,6 +54,7 @@ export const SKIP_REASONS = {
 /** What a queued run waits for, and what governs that. */
 export const WAITS = {
   worker: ["a worker", "It starts when the daemon has room. `workers` sets how many run at once."],
+  runner: ["a runner", "None takes runs now. `triggerctl doctor` says what to do."],
   limit: ["room under a limit", "The trigger's or its agent's `concurrency_limit` is reached."],
   debounce: ["quiet", "`debounce` holds it, and a newer fire would take its place."],
   delay: ["its delay", "`delay` holds it."],
