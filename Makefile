@@ -16,7 +16,7 @@ SOURCES := $(shell find triggerd ctl -type f -not -path '*/__pycache__/*')
 AGENT_CLIS ?= .agent-clis
 AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.353 @openai/codex@0.177.3 @google/gemini-cli@0.72.0 opencode-ai@1.19.5
 
-.PHONY: demo demo-cluster test test-agents test-systemd github-openapi lint soak bench dist install uninstall clean
+.PHONY: demo demo-cluster test test-agents test-systemd github-openapi lint soak fuzz bench dist install uninstall clean
 
 demo: $(VENV)/.with-run
 	@sh config/demo.sh $(BIN)
@@ -48,6 +48,9 @@ lint: $(VENV)/.with-lint $(VENV)/.with-dist
 
 soak: $(VENV)/.with-test $(VENV)/.with-broker
 	SOAK=full $(BIN)/pytest -v -s --timeout=3600 tests/soak tests/engine/test_model.py $(ARGS)
+
+fuzz: $(VENV)/.with-fuzz
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 bench: $(VENV)/.with-bench $(VENV)/.with-broker
 	$(BIN)/python -m tests.bench $(ARGS)
