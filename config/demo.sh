@@ -22,6 +22,7 @@ sed -e "s|\"\.demo/control\.sock\"|\"$socket\"|" \
     -e "s|:8420\"|:${DEMO_PORT:-8420}\"|" \
     -e "s|:8421\"|:${DEMO_API_PORT:-8421}\"|" \
     "$root/config/demo.toml" >"$demo/triggerd.toml"
+cp "$root/config/demo-agent.py" "$demo/"
 
 cat >"$demo/push.json" <<'END'
 {
@@ -50,10 +51,14 @@ Try this in a second terminal:
 
   cd $(quoted "$root") && . .demo/env
   triggerctl list
+  # A conversation with an agent, as a live transcript. A script plays the agent.
+  triggerctl fire ask -m "What does flaky do?" --follow
+  triggerctl fire ask -m "And heartbeat?" --follow
+  # A signed webhook, and then a deploy that waits for you to approve it.
   triggerctl secret github-push
   triggerctl send github-push --body @.demo/push.json --wait
-  triggerctl logs github-push
-  triggerctl fire ask -m "What is new?" --follow
+  triggerctl approvals
+  # A reminder, a failure, and the record of it all.
   triggerctl create --at "in 10s" --prompt "Stretch your legs"
   triggerctl fire flaky
   triggerctl runs

@@ -32,8 +32,7 @@ def show_runs(screen: Screen, runs: Iterable[RunJson], *, with_trigger: bool = T
 
 
 def _row(run: RunJson, with_trigger: bool) -> list[Text]:
-    waits_until = run["not_before"] if run["status"] == "queued" else None
-    at = waits_until or run["started_at"] or run["created_at"]
+    at = _starts_at(run) or run["started_at"] or run["created_at"]
     return [
         Span(str(run["id"]), BOLD),
         run["trigger"] if with_trigger else "",
@@ -47,6 +46,11 @@ def _row(run: RunJson, with_trigger: bool) -> list[Text]:
     ]
 
 
+def _starts_at(run: RunJson) -> str | None:
+    """While a run waits for approval, its `not_before` is when it expires."""
+    return run["not_before"] if run["status"] == "queued" and run.get("waiting_for") != "approval" else None
+
+
 def duration(run: RunJson) -> str:
     return "" if run["status"] == "queued" else took(run["started_at"], run["finished_at"])
 
@@ -57,9 +61,8 @@ def tell_of(screen: Screen, run: RunJson, *, with_summary: bool = True) -> None:
     if run["reason"]:
         details.append(f" ({run['reason']})")
     elif waiting_for(run):
-        details.append(
-            f", {waiting_for(run)}" + (f" until {dated(run['not_before'])}" if run["not_before"] else "")
-        )
+        until = f" until {dated(run['not_before'])}" if run["not_before"] else ""
+        details.append(f", {waiting_for(run)}{until}")
     elif run["finished_at"] and run["started_at"]:
         details.append(f" {'in' if run['status'] == 'completed' else 'after'} {duration(run)}")
     if run["exit_code"]:

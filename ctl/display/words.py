@@ -86,8 +86,8 @@ def gist(run: RunJson) -> str:
     """Warnings come first, since the end of a long summary is cut off."""
     warnings = run.get("warnings")
     warned = f"[{plural(len(warnings), 'warning')}: {shorten(warnings[0], 60)}]" if warnings else ""
-    parts = (waiting_for(run), warned, one_line(run["summary"]) or run["reason"])
-    return " ".join(filter(None, parts))
+    said = " ".join(filter(None, (warned, one_line(run["summary"]) or run["reason"])))
+    return "; ".join(filter(None, (waiting_for(run), said)))
 
 
 def as_json(value: object, *, indent: int | None = None) -> str:

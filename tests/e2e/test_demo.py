@@ -1,4 +1,4 @@
-"""The demo, run from a copy of its two files, on ports of its own."""
+"""The demo, run from a copy of its files, on ports of its own."""
 
 import os
 import re
@@ -19,7 +19,7 @@ class Demo:
     def __init__(self, checkout):
         self.checkout = checkout
         (checkout / "config").mkdir(parents=True)
-        for name in ("demo.sh", "demo.toml"):
+        for name in ("demo.sh", "demo.toml", "demo-agent.py"):
             shutil.copy(ROOT / "config" / name, checkout / "config")
         self.env = {name: value for name, value in os.environ.items() if not name.startswith(AMBIENT)}
         self.env |= {"DEMO_PORT": "0", "DEMO_API_PORT": "0", "TMPDIR": str(checkout.parent)}
@@ -65,6 +65,7 @@ def demo():
 
 
 def test_its_config_stands_alone_stays_on_loopback_and_holds_no_secret(folder):
+    shutil.copy(ROOT / "config/demo-agent.py", folder)
     config = load_config(shutil.copy(ROOT / "config/demo.toml", folder))
     assert config.errors == config.warnings == ()
     assert all(listen.startswith("127.0.0.1:") for listen in (config.daemon.listen, config.api.listen))
@@ -80,11 +81,18 @@ def test_what_it_suggests_works_as_pasted(demo):
     assert result.returncode == 0, result.stderr
     for expected in (
         "demo pushed to refs/heads/main of example/shop\n",
-        "You asked: What is new?",
+        "Before that you asked: What does flaky do?",
         "#token=",
     ):
         assert expected in result.stdout
     assert sorted(path.name for path in demo.checkout.iterdir()) == [".demo", "config", "screen"]
+    transcript = demo.type(
+        "triggerctl logs --text $(triggerctl runs ask | awk '/ completed / {print $1; exit}')"
+    )
+    assert "\n> Read triggerd.toml\n" in transcript.stdout and '{"type"' not in transcript.stdout
+    assert re.search(r"deploy +○ queued +(just now|\d+ \w+ ago) +waiting for approval", result.stdout)
+    approve = re.search(r"To decide: (triggerctl approve \d+)", result.stdout)[1]
+    assert demo.type(f"{approve} --follow").stdout.startswith("Deploying after run")
 
 
 def test_a_real_push_payload_reaches_the_job(demo):
