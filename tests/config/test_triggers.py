@@ -70,6 +70,7 @@ def test_keep_is_a_count_unless_it_has_a_unit(load_keys, written, kept):
     ("keys", "line", "words"),
     [
         ('promt = "x"', 3, "Did you mean 'prompt'?"),
+        ("max_memory = 512", 3, "must be at least 1MiB"),
         ('type = "corn"', 3, "Did you mean 'cron'?"),
         ('type = "cron"', 1, "cron: every cron trigger needs it"),
         ('cron = ""', 3, "cron: every cron trigger needs it"),

@@ -14,7 +14,7 @@ from triggerd.config.readers.sandboxes import read_sandbox
 from triggerd.model.definitions.sandbox import SandboxKeys
 from triggerd.model.errors import InvalidValue, did_you_mean
 from triggerd.model.text import quoted
-from triggerd.model.units import format_duration, parse_duration, parse_size
+from triggerd.model.units import format_duration, format_size, parse_duration, parse_size
 from triggerd.model.values import check_nesting
 
 ENV_NAME_PATTERN = "[A-Za-z_][A-Za-z0-9_]*"
@@ -182,7 +182,7 @@ def _duration(value: Any, field: Field) -> float:
 
 
 def _size(value: Any, field: Field) -> int:
-    return int(_bounded(parse_size(value), field))
+    return int(_bounded(parse_size(value), field, lambda bound: format_size(int(bound))))
 
 
 def _keep(value: Any, field: Field) -> int | float | str:
