@@ -159,11 +159,12 @@ def test_the_next_daemon_adopts_every_kind_of_run(daemon):
     [child] = wait_for(lambda: [run["id"] for run in daemon.run(parent)["children"]])
     wait_for(lambda: starts(daemon, child) and starts(daemon, gated))
     behind = daemon.fire("held")["id"]
-    slow = begin(daemon, "slow")
+    slow, retried = begin(daemon, "slow"), begin(daemon, "retried")
     daemon.kill()
 
     release(daemon, early, child)
-    wait_gone(daemon, early, child, slow)  # the last by its timeout
+    os.kill(starts(daemon, retried)[0], signal.SIGKILL)
+    wait_gone(daemon, early, child, retried, slow)  # the last by its timeout
     kept = [path for path in (daemon.state_dir / "runners").rglob("*") if path.is_file()]
     assert kept and not any(daemon.env["HOOK_SECRET"].encode() in path.read_bytes() for path in kept)
     daemon.start()
@@ -171,6 +172,10 @@ def test_the_next_daemon_adopts_every_kind_of_run(daemon):
     assert (run["status"], run["exit_code"], run["cost_usd"]) == ("completed", 0, 0.5)
     assert run["finished_at"] < daemon.get("/api/status")["started_at"]
     assert daemon.ended(slow)["status"] == "timed_out"
+    release(daemon, retried)
+    first, second = daemon.ended(retried)["attempts"]
+    assert (first["status"], second["status"]) == ("failed", "completed")
+    assert first["finished_at"] < daemon.get("/api/status")["started_at"]
     run = daemon.ended(parent)
     assert (run["status"], run["output"][0]) == ("completed", "made")
     assert [step["name"] for step in run["steps"]] == ["first", "second"]

@@ -63,9 +63,10 @@ class Lifecycle:
         facts = self.facts(tx, run, state)
         if (move := transition(run, event, facts)) is None:
             return run
-        moved = self._write(tx, run, move, facts, event.at if isinstance(event, AttemptEnded) else None)
+        ended_at = (event.at if isinstance(event, AttemptEnded) else None) or tx.now
+        moved = self._write(tx, run, move, facts, ended_at)
         for consequence in then.consequences(run, event, move, facts):
-            self._follow(tx, run, moved, consequence, facts)
+            self._follow(tx, run, moved, consequence, facts, ended_at)
         return moved
 
     def facts(self, tx: Transaction, run: Run, state: TriggerState | None = None) -> Facts:
@@ -177,7 +178,7 @@ class Lifecycle:
             changes |= {"start_tokens": spent.tokens, "tokens": min(total, _MAX_TOKENS)}
         return tx.runs.amend(run, **changes) if changes else run
 
-    def _write(self, tx: Transaction, run: Run, move: Move, facts: Facts, ended_at: float | None) -> Run:
+    def _write(self, tx: Transaction, run: Run, move: Move, facts: Facts, ended_at: float) -> Run:
         match move:
             case JoinLine():
                 if run.waiting_for == "rate_limit":
@@ -219,7 +220,7 @@ class Lifecycle:
                 moved = tx.runs.end(
                     run,
                     outcome,
-                    ended_at or tx.now,
+                    ended_at,
                     attempt=attempt,
                     counted=then.keeps_its_count(run, outcome),
                 )
@@ -227,7 +228,13 @@ class Lifecycle:
         return moved
 
     def _follow(
-        self, tx: Transaction, before: Run, run: Run, consequence: then.Consequence, facts: Facts
+        self,
+        tx: Transaction,
+        before: Run,
+        run: Run,
+        consequence: then.Consequence,
+        facts: Facts,
+        ended_at: float,
     ) -> None:
         state = facts.state
         match consequence:
@@ -235,7 +242,7 @@ class Lifecycle:
                 tx.triggers.charge(state, tx.now, runs=change)
             case then.NoteAttempt(outcome):
                 note = {"status": outcome.status, "exit_code": outcome.exit_code, "summary": outcome.summary}
-                tx.notes.add(before, "attempt", note | {"started_at": before.started_at}, tx.now)
+                tx.notes.add(before, "attempt", note | {"started_at": before.started_at}, ended_at)
                 if isinstance(outcome.cause, PushFailed):
                     tx.notes.replace(before, "unpushed", outcome.cause.work, tx.now)
             case then.PassTurn():
