@@ -114,7 +114,7 @@ def test_a_secret_file_that_holds_more_than_the_secret_is_explained(tmp_path, sa
         r"'a\nb'",
         r"'it'\''s'",
         """'it'"'"'s'""",
-        r'"a\\b\$\"\d\f"',
+        r'"a\\b\"\d\f"',
         "'a\nb'",
         "a#b # c",
         "",
@@ -126,7 +126,18 @@ def test_quotes_in_an_env_file_mean_what_they_mean_to_a_shell(secrets, written):
 
 
 @pytest.mark.parametrize(
-    ("written", "value"), [(r'"a\nb"', "a\nb"), (r"'it\'s'", "it's"), (r"a\\b c", r"a\\b c"), (" # none", "")]
+    ("written", "value"),
+    [
+        (r'"a\nb"', "a\nb"),
+        (r"'it\'s'", "it's"),
+        (r"'the dogs\' #1'", "the dogs' #1"),
+        ("'a\\'\nb'", "a'\nb"),
+        ('"a\\$b\\`c\\\nd"', "a\\$b\\`c\\\nd"),
+        (r"a\\b c", r"a\\b c"),
+        (" # none", ""),
+        ("a\xa0# note", "a"),
+        ("a#b\u201d\f", "a#b\u201d"),
+    ],
 )
 def test_an_env_file_also_reads_as_dotenv_files_do(secrets, written, value):
     assert secrets(f"PW={written}\nNEXT='x'\n").get("PW") == value

@@ -16,16 +16,17 @@ _PADDING = " \t\n\xa0\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"  # what editors
 _SINGLE, _DOUBLE = "'[^']*+'", r'"(?:\\.|[^"\\])*+"'
 # Shells write a quote inside single quotes as '\'' or '"'"', and dotenv libraries as \'.
 _PIECE = re.compile(rf"{_SINGLE}|{_DOUBLE}|\\'", re.DOTALL)
+_WITH_ESCAPED_QUOTE = r"(?:\\[^']|[^'\\])*+\\'(?:\\.|[^'\\])*+"
 _ENV_LINE = re.compile(
-    rf"""[^\S\n]*+(?:
-        (?:export[^\S\n]++)?(?P<quote>'?)(?P<name>{ENV_NAME_PATTERN})(?P=quote)[^\S\n]*+=(?:
-            [ \t]*+(?:(?P<pieces>(?=['"])(?:{_PIECE.pattern})++)|'(?P<escaped>(?:\\.|[^'\\])*+)')
-            |(?![ \t]*+['"])(?P<bare>[^\n]*+)
+    rf"""[^\S\n]*+(?:export[^\S\n]++)?(?:
+        (?P<quote>'?)(?P<name>{ENV_NAME_PATTERN})(?P=quote)[^\S\n]*+=(?:
+            [^\S\n]*+(?:'(?P<escaped>{_WITH_ESCAPED_QUOTE})'|(?P<pieces>(?=['"])(?:{_PIECE.pattern})++))
+            |(?![^\S\n]*+['"])(?P<bare>[^\n]*+)
         )
     )?[^\S\n]*+(?:\#[^\n]*+)?(?:\n|\Z)""",
     re.VERBOSE | re.DOTALL,
 )
-_ESCAPES = {"n": "\n", "r": "\r", "t": "\t", "\n": "", **{char: char for char in "\\\"'$`"}}
+_ESCAPES = {"n": "\n", "r": "\r", "t": "\t", **{char: char for char in "\\\"'"}}
 
 
 class SecretSources:
@@ -108,7 +109,7 @@ def _read_secret(path: str) -> str | None:
 
 
 def _read_env_file(path: str) -> dict[str, str]:
-    """Quotes work as in a shell, but a `$` is not expanded. No message cites the file's text."""
+    """Quotes work as in a shell, but a `$` is plain text. No message cites the file's text."""
     try:
         return _variables(read_text(path, keep_undecoded=True))
     except BadText as error:
@@ -133,11 +134,11 @@ def _value(match: re.Match[str], line: int) -> str:
         return "".join(map(_unquoted, _PIECE.findall(match["pieces"])))
     if match["escaped"] is not None:
         return re.sub(r"\\(['\\])", r"\1", match["escaped"])
-    value = re.split(r"[ \t]#", match["bare"], maxsplit=1)[0].strip(" \t")
+    written = match["bare"].strip(" \t")
     # Pasting leaves these at the edges of a value, where they would silently make a wrong secret.
-    if hint := typing_hint(value[:1] + value[-1:]):
+    if hint := typing_hint(written[:1] + ("" if "#" in written else written[-1:])):
         raise BadText(hint, line)
-    return value
+    return re.split(r"\s#", match["bare"], maxsplit=1)[0].strip()
 
 
 def _unquoted(piece: str) -> str:
