@@ -10,6 +10,7 @@ import trio
 from standardwebhooks import Webhook
 
 from triggerd.model.run import RetryAfter
+from triggerd.model.values import to_json
 from triggerd.outbound import http
 
 SECRET = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw"
@@ -82,6 +83,11 @@ async def test_only_a_2xx_completes(rig, server, code, body, status, words, outp
     assert (outcome.status, outcome.output, len(server.requests)) == (status, output, 1)
     assert words in outcome.summary
     assert await rig.log() == body
+
+
+async def test_a_number_in_the_reply_keeps_its_text(rig, server):
+    server.reply = (200, b'{"version": 1.10}', 1)
+    assert to_json((await rig.run(url=server.url)).output) == '{"version":1.10}'
 
 
 async def test_an_endless_reply_is_cut_off(rig, server):

@@ -35,6 +35,8 @@ class Result:
 
 
 def amount(value: object) -> float | None:
+    if isinstance(value, msgspec.Raw):  # a number that kept its text, such as 0.10
+        value = float(bytes(value))
     if isinstance(value, str) and re.fullmatch(r"\s*[0-9]{1,16}(\.[0-9]+)?\s*", value):
         value = float(value)  # as `jq --arg` writes a number
     if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= MAX_AMOUNT:
@@ -44,7 +46,7 @@ def amount(value: object) -> float | None:
 
 def read_result(data: bytes) -> Result:
     """A result file. Its good fields count even beside a bad one, so that no cost goes unrecorded."""
-    fields = parse_json(data)
+    fields = parse_json(data, exact=True)
     if not isinstance(fields, dict):
         raise InvalidValue(f"it holds {quoted(as_text(fields))}, which is not a JSON object")
     result = Result(summary=as_text(fields.get("summary")) or None)

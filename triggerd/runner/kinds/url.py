@@ -101,7 +101,7 @@ def _outcome(code: int, answered: str, reply: Capture) -> Outcome:
 
 def _parsed(reply: Capture) -> Any:
     try:
-        return parse_json(bytes(reply.data))
+        return parse_json(bytes(reply.data), exact=True)
     except InvalidValue:
         return reply.data.decode(errors="replace") or None
 

@@ -4,7 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 from triggerd.model.run import Run
 from triggerd.model.text import printable
-from triggerd.store.queries.table import Table, decode, encode
+from triggerd.store.queries.table import Table, decode, decode_output, encode
 
 Kind = Literal[
     "prompt",
@@ -45,7 +45,7 @@ class Notes(Table):
     def latest(self, run_id: int, kind: Kind) -> Any:
         query = "SELECT value FROM notes WHERE run_id = ? AND kind = ? ORDER BY id DESC LIMIT 1"
         row = self.db.execute(query, (run_id, kind)).fetchone()
-        return decode(row[0]) if row else None
+        return (decode_output if kind == "previous" else decode)(row[0]) if row else None
 
 
 class Memos(Table):

@@ -9,7 +9,7 @@ from triggerd.model.fire import Fire
 from triggerd.model.run import Outcome, ProviderLimit, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.vocabulary import WaitingFor
-from triggerd.store.queries.table import Table, decode, encode
+from triggerd.store.queries.table import Table, decode, decode_output, encode
 from triggerd.store.queries.uploads import EncodedPayload, Upload
 
 SELECT_RUN = f"SELECT {', '.join(Run.__struct_fields__)} FROM runs"
@@ -21,7 +21,7 @@ _UNMOVED = "id = :id AND status = :was AND starts = :started"
 
 
 def to_run(row: tuple[Any, ...]) -> Run:
-    fields: tuple[Any, ...] = (*row[:-2], tuple(decode(row[-2]) or ()), decode(row[-1]))
+    fields: tuple[Any, ...] = (*row[:-2], tuple(decode(row[-2]) or ()), decode_output(row[-1]))
     return Run(*fields)
 
 

@@ -6,6 +6,10 @@ from typing import Any
 
 import msgspec
 
+from triggerd.model.values import keep_text
+
+_OUTPUTS = msgspec.json.Decoder(float_hook=keep_text)
+
 
 class Table:
     __slots__ = ("db",)
@@ -25,3 +29,8 @@ def encode(value: Any) -> bytes | None:
 
 def decode(data: bytes | str | None) -> Any:
     return None if data is None else msgspec.json.decode(data)
+
+
+def decode_output(data: bytes | None) -> Any:
+    """A job's output can go on to another job, so its numbers keep their text."""
+    return None if data is None else _OUTPUTS.decode(data)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from triggerd.model.state import Origin, TriggerState
 from triggerd.model.vocabulary import Status
-from triggerd.store.queries.table import Table, decode, encode
+from triggerd.store.queries.table import Table, decode_output, encode
 
 _SELECT = f"SELECT {', '.join(TriggerState.__struct_fields__)} FROM triggers"
 _LISTED = "(SELECT value FROM json_each(CAST(? AS TEXT)))"
@@ -40,7 +40,7 @@ class Previous(NamedTuple):
     output: bytes | None = None
 
     def as_variables(self) -> dict[str, Any]:
-        return {"summary": self.summary, "output": decode(self.output)}
+        return {"summary": self.summary, "output": decode_output(self.output)}
 
 
 class Triggers(Table):
