@@ -10,8 +10,8 @@ from tests.harness import ROOT
 FORMAT_1 = "cd8acf7"
 
 
-def unpack(commit, folder):
-    archive = subprocess.run(["git", "archive", commit, "triggerd", "ctl"], cwd=ROOT, capture_output=True)
+def unpack(commit, folder, paths=("triggerd", "ctl")):
+    archive = subprocess.run(["git", "archive", commit, *paths], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip(f"the commit {commit} is not in this checkout")
     folder.mkdir(exist_ok=True)

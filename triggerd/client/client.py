@@ -308,9 +308,10 @@ class Client:
         Sent again under the same `idempotency_key`, it fires only the rows that have not yet fired.
         """
         lines = rows if isinstance(rows, bytes) else "\n".join(json.dumps(dict(row)) for row in rows).encode()
-        answer = self._call(
-            "POST", "/api/rows", lines, table=table, connection=connection, idempotency_key=idempotency_key
-        )
+        # A header, which an older daemon passes over. It would refuse a query that it does not know.
+        headers = {"Idempotency-Key": ascii(idempotency_key)[1:-1]} if idempotency_key else None
+        query = {"table": table, "connection": connection}
+        answer = self._transport.open("POST", "/api/rows", query, lines, headers=headers).json()
         return cast("wire.RowsAnswer", answer)
 
     # The daemon

@@ -59,7 +59,9 @@ class FollowedLog(Stream[bytes]):
         super().__init__(response, self._pieces() if framed else response.chunks())
 
     def _open(self) -> Response:
-        return self._transport.open("GET", self._path, self._query, patience=None, accept=LOG_FRAMES)
+        return self._transport.open(
+            "GET", self._path, self._query, patience=None, headers={"Accept": LOG_FRAMES}
+        )
 
     def _pieces(self) -> Iterator[bytes]:
         while True:

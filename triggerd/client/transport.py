@@ -120,13 +120,13 @@ class Transport:
         body: Mapping[str, Any] | bytes | None = None,
         *,
         patience: float | None = 0,
-        accept: str | None = None,
+        headers: Mapping[str, str] | None = None,
     ) -> Response:
         """Send a request, and raise if it is refused.
 
         `patience` is how much longer than usual the daemon may stay silent; None is for ever.
         """
-        request = self._encode(method, path, query or {}, body, accept)
+        request = self._encode(method, path, query or {}, body, headers or {})
         connection = self.endpoint.connect(self._timeout)
         response = Response(connection, self.endpoint.address)
         try:
@@ -150,7 +150,7 @@ class Transport:
         path: str,
         query: Mapping[str, object],
         body: Mapping[str, Any] | bytes | None,
-        accept: str | None,
+        extra_headers: Mapping[str, str],
     ) -> bytes:
         given = {
             name: "true" if value is True else value
@@ -158,9 +158,7 @@ class Transport:
             if value is not None and value is not False and value != ""
         }
         target = self.endpoint.prefix + path + (f"?{urlencode(given)}" if given else "")
-        headers = {"Host": self.endpoint.host, "Connection": "close", **self._headers}
-        if accept:
-            headers["Accept"] = accept
+        headers = {"Host": self.endpoint.host, "Connection": "close", **self._headers, **extra_headers}
         if body is None:
             body = b""
         elif isinstance(body, bytes):

@@ -101,7 +101,6 @@ class Deployed(Strict, frozen=True, kw_only=True):
 class Ingest(Strict, frozen=True, kw_only=True):
     table: Name
     connection: Name | None = None
-    idempotency_key: Name | None = None
 
 
 class DashboardLink(Strict, frozen=True, kw_only=True):

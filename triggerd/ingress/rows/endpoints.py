@@ -35,7 +35,7 @@ class Rows:
 
     async def ingest(self, request: Ingest) -> RowsAnswer:
         self._subscriptions.check_reachable("rows", request.connection)
-        key = request.idempotency_key or request_headers().get("idempotency-key")
+        key = request_headers().get("idempotency-key")
         return await self._take_json(None, request.connection, request.table, key)
 
     async def receive_otlp(self, connection: Connection) -> Response:
