@@ -72,5 +72,7 @@ def tell_of(screen: Screen, run: RunJson, *, with_summary: bool = True) -> None:
     screen.say(f"Run {run['id']} of ", Span(run["trigger"], BOLD), ": ", outcome(run["status"]), details)
     if with_summary:
         screen.paragraphs(run["summary"] or "", indent=2)
+    if url := run.get("pull_request_url"):
+        screen.say(f"Pull request: {url}", indent=2)
     for warning in run.get("warnings", ()):
         screen.say(Span("Warning: ", YELLOW), warning, indent=2)

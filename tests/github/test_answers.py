@@ -19,6 +19,8 @@ triggers = [
   { slug = "open", events = "issue_comment", mention = "/open", agent = "echo", strangers = "allow" },
   { slug = "all", events = "issue_comment", repository = "acme/other", agent = "echo" },
   { slug = "calm", events = "pull_request.edited", agent = "echo", debounce = "1h", debounce_key = "{{ github.number }}", commit_status = true },
+  { slug = "soon", events = "pull_request.unlocked", agent = "echo", debounce = "10ms", commit_status = true },
+  { slug = "flaky", events = "pull_request.ready_for_review", command = "[ $TRIGGERD_ATTEMPT = 2 ] && echo Fine", retries = 1, retry_delay = "10ms", reply = true, commit_status = true },
   { slug = "last", events = "pull_request.labeled", agent = "echo", overlap = "latest", approval = true, dedupe_key = "{{ github.sha }}" },
   { slug = "slow", events = "pull_request.reopened", agent = "held", commit_status = true },
   { slug = "fail", events = "push", command = "env; exit 1", commit_status = true, reply = true },
@@ -119,6 +121,30 @@ def test_a_rejected_run_ends_its_status_and_posts_nothing(gh):
     gh.daemon.post(f"/api/runs/{run_id}/reject", {})
     settled(gh, run_id)
     assert (gh.states(sha(70)), gh.comments) == (["pending", "error"], [])
+
+
+def test_the_status_says_when_a_debounced_run_comes_to_wait_for_approval(gh):
+    fire(gh, "pull_request", pull_request(17, sha(170), "unlocked", by="eve"))
+    wait_for(lambda: gh.statuses and gh.statuses[-1]["description"].endswith("waits for approval"))
+
+
+def test_only_the_last_attempt_is_shown(gh):
+    settled(gh, fire(gh, "pull_request", pull_request(18, sha(180), "ready_for_review")))
+    assert [each["body"][-4:] for each in gh.comments] == ["Fine"]
+    assert gh.states(sha(180))[-1] == "success" and "failure" not in gh.states(sha(180))
+
+
+def test_a_pause_skips_new_events_in_silence_and_holds_an_approved_one(gh):
+    held = fire(gh, "pull_request", pull_request(19, sha(190), by="eve"))
+    gh.daemon.post("/api/triggers/review/pause")
+    gh.daemon.post(f"/api/runs/{held}/approve", {})
+    skipped = settled(gh, fire(gh, "pull_request", pull_request(20, sha(200))))
+    assert (skipped["reason"], gh.states(sha(200)), gh.comments) == ("paused", [], [])
+    assert (gh.daemon.run(held)["status"], gh.states(sha(190))[-1]) == ("queued", "pending")
+    assert gh.statuses[-1]["description"].endswith("is waiting")
+    gh.daemon.post("/api/triggers/review/resume")
+    settled(gh, held)
+    assert (gh.states(sha(190))[-1], len(gh.comments)) == ("success", 1)
 
 
 def test_a_strangers_event_takes_neither_a_members_place_in_a_debounce_nor_their_status(gh):

@@ -109,6 +109,11 @@ def test_editing_or_deleting_a_request_does_not_make_it_again():
     assert [fires("deleted"), fires("edited", "/fix ti"), fires("edited", "fix it")] == [False, False, True]
 
 
+def test_our_own_commit_status_fires_nothing():
+    statuses = [payload(None, sha=SHA, context=name) for name in ("triggerd/review", "ci/build")]
+    assert [is_automatic(*read("status", body)) for body in statuses] == [True, False]
+
+
 def test_a_runs_own_push_fires_only_triggers_that_do_not_push():
     push = read("push", payload(None, ref="refs/heads/triggerd/t/1"))
     fired = [

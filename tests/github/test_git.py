@@ -4,9 +4,12 @@ import pytest
 
 from tests.agents.shop import open_pull_request, shop
 from tests.github.stand_in import TOKEN, all_sent, comment, connected, pull_request
+from tests.harness import wait_for
+from tests.notifications.services import web_server
 from tests.runner.repositories import files_on, git
 from triggerd.config.loader import load_config
 from triggerd.config.writing import export_toml
+from triggerd.ingress.slack.replies import reply_text
 
 WORKSPACE = 'workspace = "git", repository = "shop", fetch = true'
 CONFIG = f"""
@@ -19,13 +22,23 @@ triggers = [
   {{ slug = "fix", events = "issue_comment", agent = "fixer", conversation = "{{{{ github.number }}}}", reply = true }},
   {{ slug = "tidy", agent = "tidier" }},
   {{ slug = "idle", agent = "idler" }},
+  {{ slug = "nightly", agent = "tidier", on_success = "next", notify = ["ops"], notify_on = ["success"] }},
+  {{ slug = "next", command = ["echo", "Got {{{{ input.run.pull_request_url }}}}"] }},
 ]
+notifiers.ops.url_env = "OPS_URL"
 """  # noqa: E501
 
 
 @pytest.fixture(scope="module")
-def gh(shared_github):
+def ops():
+    with web_server() as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def gh(shared_github, ops):
     daemon = shared_github.daemon
+    daemon.env["OPS_URL"] = f"json://{ops.place}"
     repository = shop(daemon)
     git(repository, "push", "-q", "origin", "main:refs/tags/v1")
     git(repository, "remote", "set-url", "origin", shared_github.remote)
@@ -63,6 +76,25 @@ def test_a_conversation_has_one_pull_request_wherever_it_goes_on(gh):
     assert {run["pull_request_url"] for run in runs} == {url := gh.pulls[101]["html_url"]}
     assert [url in each["body"] for each in gh.comments] == [True] * 3
     assert len(files_on(gh.daemon.folder / "remote.git", opened["head"])) == 4
+
+
+def test_whatever_follows_from_the_ending_names_the_pull_request(gh, ops):
+    gh.opened.clear()
+    said = gh.daemon.ctl("fire", "nightly", "--wait").stdout
+    line = f"Pull request: {(url := gh.pulls[101]['html_url'])}"
+    assert line in said and line in wait_for(lambda: ops.posts)[0]["message"]
+    assert gh.daemon.wait_runs("next")[0]["summary"] == f"Got {url}"
+    assert reply_text(gh.daemon.runs("nightly")[0]) == f"{line}\n\nTidy up"
+
+
+def test_a_run_ends_though_its_pull_request_cannot_be_opened_yet(gh):
+    gh.opened.clear()
+    gh.denied.add("pulls/create")
+    run = gh.daemon.fire("tidy", wait=True)
+    assert (run["status"], run["pull_request_url"]) == ("completed", None)
+    gh.denied.clear()
+    all_sent(gh.daemon)
+    assert gh.daemon.run(run["id"])["pull_request_url"] and len(gh.opened) == 1
 
 
 def test_any_trigger_opens_one_and_neither_job_nor_hook_nor_helper_gets_the_token(gh):

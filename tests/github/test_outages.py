@@ -1,10 +1,16 @@
 """Crashes, reloads, a bad token, and fetching back what was missed."""
 
+import sys
 import threading
 import time
+from types import SimpleNamespace
+
+import pytest
+import trio
 
 from tests.github.stand_in import TOKEN, all_sent, comment, connected, head_and_base, health, pull_request
 from tests.harness import embedded_only, wait_for
+from triggerd.outbound.github import api
 
 ECHO = 'command = ["echo", "{{ github.text }} {{ github.sha }}"]'
 RECOVER = ', recover = ["acme/shop"]'
@@ -113,6 +119,48 @@ def test_an_old_event_displaces_no_newer_one_and_a_refused_one_is_given_up(daemo
     daemon.wait_runs("each", 3)
     all_sent(daemon)
     assert [each["body"][-40:] for each in github.comments] == [NEW, OLD]
+
+
+def test_the_timer_brings_in_what_is_missed_later_and_outlasts_a_failure(daemon, github):
+    hurried = (
+        "import runpy, sys, triggerd.ingress.github.recovery as it; it.EVERY = 0.2; "
+        "sys.argv = sys.argv[3:]; runpy.run_module('triggerd', run_name='__main__')"
+    )
+    triggers = f'triggers = [{{ slug = "t", events = "issue_comment", {ECHO} }}]'
+    daemon.start(connected(github, triggers, RECOVER), prefix=[sys.executable, "-c", hurried])
+    wait_for(lambda: github.times_of("repos/list-webhook-deliveries"))
+    for count, fault in enumerate([(502, "Bad Gateway"), (429, "Slow down", {"Retry-After": 1})], 1):
+        github.faults["repos/redeliver-webhook-delivery"] = [fault]
+        github.miss("issue_comment", comment(1, "late"))
+        wait_for(lambda count=count: health(daemon)["recovered"] == count)
+    listed = len(github.times_of("repos/list-webhook-deliveries"))
+    wait_for(lambda: len(github.times_of("repos/list-webhook-deliveries")) > listed + 6)
+    assert (len(daemon.runs("t")), len(github.times_of("repos/redeliver-webhook-delivery"))) == (2, 4)
+
+
+async def test_a_secondary_limit_with_no_time_stops_all_calls_for_longer_each_time(github, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(api, "trio", SimpleNamespace(**vars(trio) | {"current_time": lambda: now[0]}))
+    rest, limit = (
+        api.RestApi(github.url, TOKEN, "T", lambda *_: None),
+        (403, "You have exceeded a secondary rate limit."),
+    )
+
+    async def wait_asked():
+        with pytest.raises(api.RateLimitReached) as caught:
+            await rest.get("/repos/acme/shop", "Metadata: read")
+        return caught.value.after
+
+    github.faults["repos/get"] = [limit, limit]
+    assert await wait_asked() == 60
+    now[0] += 59
+    assert (await wait_asked(), len(github.calls)) == (1, 1)
+    now[0] += 1
+    assert await wait_asked() == 120
+    now[0] += 120
+    await rest.get("/repos/acme/shop", "Metadata: read")
+    github.faults["repos/get"] = [limit]
+    assert await wait_asked() == 60
 
 
 def test_a_webhook_that_cannot_be_told_apart_is_named(daemon, github):

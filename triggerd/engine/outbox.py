@@ -14,7 +14,7 @@ from triggerd.store.database import Database
 from triggerd.store.queries.outbox import Backlog
 from triggerd.store.queries.outbox import OutboxRoute as OutboxRoute
 from triggerd.store.queries.outbox import Owed as Owed
-from triggerd.store.tables import Transaction
+from triggerd.store.tables import Tables, Transaction
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +49,8 @@ class Outbox:
         self._config_changed = config_changed
         self._added: defaultdict[OutboxRoute, trio.Event] = defaultdict(trio.Event)
         self._pauses: dict[OutboxRoute, trio.CancelScope] = {}
+        self._tried: defaultdict[OutboxRoute, trio.Event] = defaultdict(trio.Event)
+        self._failing: set[OutboxRoute] = set()
 
     async def add(self, route: OutboxRoute, data: dict[str, Any], *, in_place_of: Owed | None = None) -> None:
         def add(tx: Transaction) -> None:
@@ -81,7 +83,11 @@ class Outbox:
                     on_expiry(owed)
                 await self.done(owed)
                 pause = FIRST_PAUSE
+                self._failing.discard(route)
+                self._tried.pop(route, trio.Event()).set()
             except (SendLater, TriggerdError) as error:
+                self._failing.add(route)
+                self._tried.pop(route, trio.Event()).set()
                 if owed:
                     self._db.write_soon(partial(_note_failure, owed, str(error)))
                 if isinstance(error, SendLater) and error.after:
@@ -90,6 +96,14 @@ class Outbox:
                 with trio.move_on_after(pause) as self._pauses[route]:
                     await changed.wait()
                 pause = min(2 * pause, max_pause)
+
+    async def flows_until(self, route: OutboxRoute, is_enough: Callable[[Tables], bool]) -> None:
+        """Waits while the route has calls and they get through, or until `is_enough`."""
+        while route not in self._failing:
+            tried = self._tried[route]
+            if await self._db.read(lambda tables: is_enough(tables) or not tables.outbox.oldest(route)):
+                return
+            await tried.wait()
 
     def end_pause(self, route: OutboxRoute) -> None:
         if pause := self._pauses.pop(route, None):

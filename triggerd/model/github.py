@@ -12,6 +12,7 @@ API_URL = "https://api.github.com"
 NAME_PATTERN = r"(?!\.\.?(?:/|$))[A-Za-z0-9_.-]{1,100}"  # of an account or a repository
 REPOSITORY_PATTERN = f"{NAME_PATTERN}/{NAME_PATTERN}"
 OWN_MARK = "<!-- triggerd "  # opens each comment that triggerd posts, and does not show
+OWN_CONTEXT = "triggerd/"  # and each commit status's name
 
 
 class GitHubEvent(Struct, frozen=True, kw_only=True):

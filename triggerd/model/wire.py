@@ -55,7 +55,7 @@ class RunJson(TypedDict):
     not_before: str | None
     waiting_for: WaitingFor | None  # null unless it is queued
     warnings: list[str]
-    pull_request_url: str | None  # set a moment after it has completed
+    pull_request_url: str | None  # may be set after it has completed, if GitHub is in trouble
     session_id: str | None  # a preset's own id of its conversation
     pool: str | None  # of its latest attempt; null, as is the next, where that ran on the daemon's host
     worker: str | None

@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 STORE_RETRY_SECONDS = 1
 CATCH_UP_SECONDS = 2  # that start-up waits to hear from runners
+PULL_REQUEST_SECONDS = 10  # after which the run ends without it, and the outbox goes on trying
 
 _FAULT = Outcome(status="failed", summary="a fault in triggerd; the daemon's log has the details")
 
@@ -105,7 +106,7 @@ class Supervisor:
             nursery, order_id = self._here, None
             self.mortal.add(stop)
         self._followed += 1
-        nursery.start_soon(self._see_out, follow, stop, _Scribe(self, run, order_id))
+        nursery.start_soon(self._see_out, follow, stop, _Scribe(self, run, order_id, stop))
 
     async def _see_out(self, follow: Follow, stop: Stop, scribe: "_Scribe") -> None:
         try:
@@ -161,6 +162,7 @@ class _Scribe:
     supervisor: Supervisor
     run: Run
     order_id: str | None  # where its assignment is stored
+    stop: Stop
 
     def note(self, report: Report) -> None:
         self.supervisor.db.write_soon(lambda tx: self.supervisor.lifecycle.record(tx, self.run, report))
@@ -171,10 +173,20 @@ class _Scribe:
                 tx.assignments.abandon(self.run.id)
             self._settle(tx, outcome)
 
+        if self._may_have_pushed(outcome):
+            await self._open_pull_request(outcome)
         if not await self._keep(end):
             await self._keep(lambda tx: self._settle(tx, _FAULT))  # or else the next daemon interrupts it
 
     async def store(self, reports: Sequence[Numbered]) -> None:
+        if isinstance(last := reports[-1].report, Ended) and self._may_have_pushed(last.outcome):
+            await self._store(reports[:-1])
+            await self._open_pull_request(last.outcome)
+            reports = reports[-1:]
+        if not await self._store(reports) and isinstance(last, Ended):
+            await self.end(last.outcome)
+
+    async def _store(self, reports: Sequence[Numbered]) -> bool:
         def store(tx: Transaction) -> None:
             for each in reports:
                 if not tx.assignments.advance(self.run.id, self.order_id or "", each.number):
@@ -185,8 +197,17 @@ class _Scribe:
                 else:
                     self.supervisor.lifecycle.record(tx, self.run, each.report, at)
 
-        if not await self._keep(store) and isinstance(last := reports[-1].report, Ended):
-            await self.end(last.outcome)
+        return await self._keep(store)
+
+    def _may_have_pushed(self, outcome: Outcome) -> bool:
+        return outcome.status == "completed" and bool(outcome.branch or self.run.branch)
+
+    async def _open_pull_request(self, outcome: Outcome) -> None:
+        """Before the ending, so that its chain, reply and notification can name it. Asking twice opens one."""
+        github = self.supervisor.lifecycle.github
+        await self._keep(lambda tx: github.open_pull_request(tx, self.run.id, outcome.summary))
+        with self.stop.cancelling(trio.current_time() + PULL_REQUEST_SECONDS):
+            await github.pull_request_opened(self.supervisor.db, self.run.id)
 
     async def invoke(self, slug: str, input: Any, request: int | None = None) -> RunJson:
         return await self.supervisor.invoke(self.run, slug, input, request)

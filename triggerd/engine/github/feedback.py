@@ -2,6 +2,7 @@
 
 import logging
 import os
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -10,12 +11,14 @@ from msgspec import Struct
 from triggerd.engine.github.statuses import claim_status
 from triggerd.engine.outbox import Outbox, to_connection
 from triggerd.model.definitions.trigger import Trigger
+from triggerd.model.errors import Unavailable
 from triggerd.model.fire import Fire, read_payload
 from triggerd.model.github import GitHubEvent, event_in, repository_at
 from triggerd.model.repositories import is_url
 from triggerd.model.run import Run
 from triggerd.runner.reports import Pushed
-from triggerd.store.tables import Transaction
+from triggerd.store.database import Database
+from triggerd.store.tables import Tables, Transaction
 
 log = logging.getLogger(__name__)
 
@@ -57,9 +60,9 @@ class Feedback:
         self._show(tx, run, promised, react=not run.needs_approval)
 
     def moved(self, tx: Transaction, run: Run) -> None:
-        """It has started for the first time, or has ended."""
+        """It has started for the first time, has begun or ceased to wait for approval, or has ended."""
         if promised := _promised(tx, run):
-            self._show(tx, run, promised, react=run.needs_approval and not run.ended)
+            self._show(tx, run, promised, react=run.needs_approval and run.status == "running")
 
     def _show(self, tx: Transaction, run: Run, promised: Promised, *, react: bool) -> None:
         connection, event = promised.connection, promised.event
@@ -87,7 +90,7 @@ class Feedback:
         return True
 
     def pushed(self, tx: Transaction, run: Run, trigger: Trigger | None, push: Pushed) -> None:
-        """The pull request is opened when the run has completed."""
+        """The pull request is opened only if the run completes."""
         event = event_in(read_payload(tx.runs.payload(run.id)))
         repository = repository_at(push.remote)
         if event and not is_url(push.remote):  # a mirror on this machine
@@ -108,11 +111,23 @@ class Feedback:
         }
         tx.notes.replace(run, "pushed", call, tx.now)
 
-    def open_pull_request(self, tx: Transaction, run: Run) -> None:
-        if call := tx.notes.latest(run.id, "pushed"):
-            self._owe(
-                tx, call["connection"], "pull_request", call | {"run_id": run.id, "summary": run.summary}
-            )
+    def open_pull_request(self, tx: Transaction, run_id: int, summary: str | None) -> None:
+        run, call = tx.runs.get(run_id), tx.notes.latest(run_id, "pushed")
+        if call and run and run.status == "running" and not tx.triggers.by_id(run.trigger_id).purging:
+            self._owe(tx, call["connection"], "pull_request", call | {"run_id": run_id, "summary": summary})
+
+    async def pull_request_opened(self, db: Database, run_id: int) -> None:
+        """Also returns if it is to have none, or if GitHub is in trouble."""
+
+        def is_open(tables: Tables) -> bool:
+            run = tables.runs.get(run_id)
+            return run is None or run.pull_request_url is not None
+
+        with suppress(Unavailable):
+            if call := await db.read(lambda tables: tables.notes.latest(run_id, "pushed")):
+                await self._outbox.flows_until(
+                    to_connection(call["connection"], ROUTES["pull_request"]), is_open
+                )
 
     def _owe(self, tx: Transaction, connection: str, kind: str, call: dict[str, Any]) -> None:
         route, owed = to_connection(connection, ROUTES[kind]), {"kind": kind, "since": tx.now, **call}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from triggerd.model.github import GitHubEvent
+from triggerd.model.github import OWN_CONTEXT, GitHubEvent
 from triggerd.model.run import Run
 from triggerd.store.tables import Transaction
 
@@ -34,7 +34,7 @@ def _words(run: Run) -> tuple[str, str]:
 
 def claim_status(tx: Transaction, run: Run, connection: str, event: GitHubEvent) -> dict[str, Any] | None:
     """The call to make, unless the status stays with another run, which then has ended it or will."""
-    context = f"triggerd/{run.trigger}"
+    context = OWN_CONTEXT + run.trigger
     key = f"status {connection} {event.repository} {event.sha} {context}"
     # A run that nobody has approved, or that came to nothing, gives way to any that does the work.
     counts = run.status not in ("skipped", "cancelled") and not (

@@ -65,7 +65,8 @@ def _details(run: Run, log: str) -> str:
 
 
 def _see_run(run: Run) -> str:
-    return f"See more: triggerctl logs {run.id}"
+    opened = f"Pull request: {run.pull_request_url}\n" if run.pull_request_url else ""
+    return f"{opened}See more: triggerctl logs {run.id}"
 
 
 def _last_success(state: TriggerState) -> str:

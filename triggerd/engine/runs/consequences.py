@@ -4,7 +4,17 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
-from triggerd.engine.runs.transitions import AttemptEnded, End, Event, Facts, JoinLine, Move, Start, WaitAgain
+from triggerd.engine.runs.transitions import (
+    AskApproval,
+    AttemptEnded,
+    End,
+    Event,
+    Facts,
+    JoinLine,
+    Move,
+    Start,
+    WaitAgain,
+)
 from triggerd.model.run import Outcome, ProviderLimit, Run
 from triggerd.model.text import plural
 from triggerd.model.vocabulary import BY_HAND, FAILURES, FROM_GITHUB
@@ -53,10 +63,6 @@ class ShowOnGitHub(Struct, frozen=True):
     """As a commit's status or a comment's reaction, if the run was promised one."""
 
 
-class OpenPullRequest(Struct, frozen=True):
-    """If its agent has pushed a branch for one."""
-
-
 class Chain(Struct, frozen=True):
     slug: str
     failures_in_row: int | None = None  # for on_failure
@@ -84,7 +90,6 @@ Consequence = (
     | Pause
     | Reply
     | ShowOnGitHub
-    | OpenPullRequest
     | Chain
     | Notify
     | Ping
@@ -96,7 +101,8 @@ def consequences(run: Run, event: Event, move: Move, facts: Facts) -> Iterator[C
     if isinstance(move, Start) and not run.starts:
         yield CountRun(1)
     is_first_start = isinstance(move, Start) and not run.starts
-    if run.source in FROM_GITHUB and (is_first_start or isinstance(move, End)):
+    about_approval = isinstance(move, AskApproval) or run.waiting_for == "approval"
+    if run.source in FROM_GITHUB and (is_first_start or about_approval or isinstance(move, End)):
         yield ShowOnGitHub()
     if isinstance(event, AttemptEnded):
         yield from _of_an_attempt(run, event.outcome, move)
@@ -148,8 +154,6 @@ def _given_back(run: Run, outcome: Outcome, facts: Facts) -> Iterator[Consequenc
 
 def _of_an_ending(run: Run, outcome: Outcome, facts: Facts) -> Iterator[Consequence]:
     state, trigger = facts.state, facts.trigger
-    if outcome.status == "completed" and (outcome.branch or run.branch):
-        yield OpenPullRequest()
     # These two skips are the trigger at work as intended: there was nothing to do, or a newer run answers.
     if state.replies_to and outcome.reason not in ("gate", "superseded"):
         yield Reply(state.replies_to)

@@ -264,8 +264,6 @@ class Lifecycle:
                         self._notices.paused_itself(tx, facts.trigger, state, run, why)
             case then.ShowOnGitHub():
                 self.github.moved(tx, run)
-            case then.OpenPullRequest():
-                self.github.open_pull_request(tx, run)
             case then.Reply(connection):
                 self._reply(tx, run, connection)
             case then.Chain(slug, streak):

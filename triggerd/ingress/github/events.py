@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from triggerd.model.definitions.config import Config
 from triggerd.model.definitions.trigger import Trigger
-from triggerd.model.github import OWN_MARK, REPOSITORY_PATTERN, GitHubEvent
+from triggerd.model.github import OWN_CONTEXT, OWN_MARK, REPOSITORY_PATTERN, GitHubEvent
 from triggerd.model.values import lookup, parsed, text_at
 
 _INSIDERS = ("OWNER", "MEMBER", "COLLABORATOR")
@@ -88,6 +88,7 @@ def with_head(event: GitHubEvent, pull: Any) -> GitHubEvent:
 def is_automatic(event: GitHubEvent, body: Any) -> bool:
     """Whether it is a bot's doing or our own. With a person's token, only the mark tells ours apart."""
     is_own = _writing(body) == "comment" and (event.text or "").startswith(OWN_MARK)
+    is_own |= event.event == "status" and (text_at(body, "context") or "").startswith(OWN_CONTEXT)
     return is_own or text_at(body, "sender.type") == "Bot" or (event.author or "").endswith("[bot]")
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import trio
 
-from triggerd.ingress.slack.markdown import to_mrkdwn
+from triggerd.ingress.slack.markdown import escaped, to_mrkdwn
 from triggerd.ingress.slack.web_api import Postponed, Refused, SlackError, Unreachable, WebApi
 from triggerd.model.wire import RunJson
 
@@ -19,6 +19,8 @@ def reply_text(run: RunJson) -> str:
     if run["status"] != "completed" or not text.strip():
         ending = f"Run {run['id']} {run['status'].replace('_', ' ')}"
         text = f"{ending}: {text}" if text.strip() else f"{ending}."
+    if url := run.get("pull_request_url"):  # first, where a cut leaves it
+        text = f"Pull request: {escaped(url)}\n\n{text}"
     return text if len(text) <= MAX_TEXT else re.sub("(&[a-z]*|<[^<>]*)$", "", text[: MAX_TEXT - 1]) + "…"
 
 
