@@ -1,5 +1,6 @@
 """A real broker, daemon and workers in one folder, set up from what `triggerctl cluster init` writes."""
 
+import ctypes
 import json
 import os
 import re
@@ -11,6 +12,7 @@ import sys
 import textwrap
 import time
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -43,13 +45,24 @@ class Namespace:
     def ip(self, *lines):
         subprocess.run([*self.prefix, "ip", "-batch", "-"], input="\n".join(lines), text=True, check=True)
 
+    def connect(self, address):
+        """Only a thread that then ends enters the network. Its socket stays there."""
+
+        def connect():
+            with open(f"/proc/{self.pid}/ns/net") as network:
+                assert ctypes.CDLL(None).setns(network.fileno(), 0) == 0
+            return socket.create_connection(address, timeout=30)
+
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(connect).result()
+
     def close(self):
         self._holder.communicate()
 
 
 @cache
 def can_make_networks():
-    command = ["unshare", "--net", "ip", "link", "add", "a", "type", "veth", "peer", "name", "b"]
+    command = ["unshare", "--net", "ip", "link", "add", "type", "veth"]
     tools = all(map(shutil.which, ("unshare", "nsenter", "ip")))
     return os.geteuid() == 0 and tools and subprocess.run(command, capture_output=True).returncode == 0
 
@@ -176,6 +189,13 @@ class Cluster:
             self.wait_state(name, "ready")
         return worker
 
+    def add_workers(self, *names, **keys):
+        """They start side by side."""
+        workers = [self.add_worker(name, start=False, **keys).start() for name in names]
+        for name in names:
+            self.wait_state(name, "ready")
+        return workers
+
     def overview(self):
         return self.daemon.get("/api/workers")
 
@@ -188,11 +208,16 @@ class Cluster:
             assert time.monotonic() < deadline, f"{name} is not {state}: {self.overview()}\n{self.logs}"
             time.sleep(0.05)
 
+    def connect(self, port):
+        """To the broker or the daemon. In `networks` this is the only way, but for the control socket."""
+        address = ("127.0.0.1", port)
+        return self.hub.connect(address) if self.hub else socket.create_connection(address, timeout=30)
+
     @contextmanager
     def client(self, user="daemon"):
         """A bare connection, which speaks the broker's text protocol."""
         password = self.password("daemon.env" if user == "daemon" else f"{user}/worker.env")
-        with socket.create_connection(("127.0.0.1", self.port), timeout=30) as sock:
+        with self.connect(self.port) as sock:
             heard = bytearray()
 
             def say(*lines):
@@ -213,6 +238,14 @@ class Cluster:
             data = json.dumps(body) if body else ""
             say("SUB answer 1", f"PUB $JS.API.{call} answer {len(data)}", data)
             return json.loads(wait_for(lambda: re.search(rb"MSG answer 1 \d+\r\n(.*)\r\n", say()))[1])
+
+    def stream(self, name):
+        return self.jetstream(f"STREAM.INFO.{name}")
+
+    def resize(self, stream, size):
+        """With a size of 1 it is full."""
+        config = self.stream(stream)["config"] | {"max_bytes": size}
+        assert "error" not in (answer := self.jetstream(f"STREAM.UPDATE.{stream}", config)), answer
 
     def findings(self):
         return [

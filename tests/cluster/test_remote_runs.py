@@ -74,8 +74,8 @@ gate = "test -z $WORKER"
 PARENT = """
 def run(input, ctx):
     ctx.step("asking", n=1)
-    children = [ctx.invoke(slug, {}) for slug in ("hello", "here")]
-    return {"output": [child["worker"] for child in children]}
+    for slug in ("hello", "here"):
+        ctx.invoke(slug, {})
 """
 
 
@@ -194,8 +194,10 @@ def test_a_gate_is_asked_on_the_worker(daemon):
 def test_parents_that_fill_the_pool_still_get_their_children(daemon):
     for run in [daemon.fire("parent") for _ in range(4)]:
         run = daemon.ended(run["id"])
-        assert run["output"] in (["a", None], ["b", None]), run["summary"]
-        assert [step["name"] for step in daemon.get(f"/api/runs/{run['id']}")["steps"]] == ["asking"]
+        assert run["status"] == "completed", run["summary"]
+        children = [each for each in daemon.runs() if each["parent_id"] == run["id"]]
+        assert [each["worker"] for each in children] in (["a", None], ["b", None])
+        assert [step["name"] for step in run["steps"]] == ["asking"]
 
 
 def test_a_job_fires_with_triggerctl_as_far_as_it_may(daemon):

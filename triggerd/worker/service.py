@@ -8,6 +8,7 @@ from pathlib import Path
 
 import msgspec
 import trio
+from msgspec.structs import replace
 from nats.aio.msg import Msg
 
 from triggerd import __version__
@@ -112,6 +113,10 @@ class WorkerService:
             local = localized(order, self._config)
             unset = order.secrets.keys() - local.secrets.keys()
             outcome = await self._runner.run(local, channel, writer)
+            self._check_lease()
+            if outcome.status == "failed" and not outcome.cause and channel.stop.status == "interrupted":
+                # The warden has killed the job while this process was frozen.
+                outcome = replace(outcome, status="interrupted", summary=channel.stop.summary)
         except CannotRun as error:
             writer.note(str(error))
             writer.close()

@@ -39,6 +39,10 @@ class StoredArchive:
     async def identity(self) -> str:
         return await self._db.read(lambda tables: tables.assignments.identity())
 
+    async def worker_of(self, order: OrderId) -> str | None:
+        run = await self._db.read(lambda tables: tables.runs.get(order.run_id))
+        return run.worker if run else None
+
     async def was_sent_to(self, order: OrderId, pools: tuple[str, ...]) -> bool:
         """A restored database gives ids out again, so the run must be older than the order."""
         run = await self._db.read(lambda tables: tables.runs.get(order.run_id))

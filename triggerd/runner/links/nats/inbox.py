@@ -46,6 +46,9 @@ class Archive(Protocol):
     async def identity(self) -> str:
         """Tells this database from another daemon's."""
 
+    async def worker_of(self, order: OrderId) -> str | None:
+        """The name that its run records."""
+
     async def was_sent_to(self, order: OrderId, pools: tuple[str, ...]) -> bool:
         """Whether its run is still kept, and went to one of these."""
 

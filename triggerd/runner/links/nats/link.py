@@ -150,6 +150,9 @@ class NatsLink:
             for peer in self.roster.peers.values():  # a wiped broker may have had a beat that nobody read
                 peer.missed = peer.missed if peer.lost or peer.gone else 0
             await nursery.start(streams.read, broker, streams.BEATS, self._take_beat)
+            for peer in list(self.roster.peers.values()):
+                if peer.orders and not peer.beat:
+                    peer.recorded_name = await self._archive.worker_of(OrderId.parse(min(peer.orders)))
             await nursery.start(streams.read, broker, streams.LOGS, self._inbox.take_log)
             await nursery.start(streams.read, broker, streams.EVENTS, self._inbox.take_event)
             self._sessions = broker, nursery

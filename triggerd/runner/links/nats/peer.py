@@ -66,6 +66,7 @@ class Entrusted:
 class Peer:
     address: str
     beat: Beat | None = None
+    recorded_name: str | None = None  # for one whose beats the broker has lost
     heard_at: float | None = None
     missed: int = 0  # ticks since its last beat
     lost: bool = False  # its lease has run out
@@ -90,7 +91,7 @@ class Peer:
 
     @property
     def name(self) -> str:
-        return self.beat.name if self.beat else self.address
+        return self.beat.name if self.beat else self.recorded_name or self.address
 
     def post(self, message: Message, *, urgent: bool = True) -> None:
         if self.session:
