@@ -3,6 +3,7 @@
 import os
 import shlex
 import time
+from contextlib import suppress
 from importlib.resources import files
 from typing import Any
 
@@ -32,7 +33,7 @@ _file_argument = click.argument("file", required=False, type=click.Path(readable
 @command()
 @_file_argument
 def init(session: Session, file: str | None) -> None:
-    """Write a starter config.
+    """Write a starter config, and the conf.d folder that it includes.
 
     FILE is ./triggerd.toml unless it is given. An existing file is never overwritten.
     """
@@ -46,6 +47,8 @@ def init(session: Session, file: str | None) -> None:
             config.write(files("triggerd.config").joinpath("starter.toml").read_bytes())
     except FileExistsError:
         raise click.ClickException(f"{path} exists, and was left as it is. Name another file.") from None
+    with suppress(FileExistsError):
+        os.mkdir(os.path.join(os.path.dirname(path), "conf.d"))
     if session.as_json({"path": os.path.abspath(path)}):
         return
     option = f" --config {shlex.quote(path)}" if named else ""
