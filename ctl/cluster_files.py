@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import re
 import secrets
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,6 +13,7 @@ from triggerd.model.definitions.cluster import BROKER_SETTINGS, subject
 
 PASSWORD_ENV = "NATS_PASSWORD"
 BROKER_FILE, DAEMON_FILE = "nats-server.conf", "daemon.toml"
+_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----")
 
 
 class BrokerPlan(NamedTuple):
@@ -22,8 +24,11 @@ class BrokerPlan(NamedTuple):
     ca_file: str | None = None
 
 
-def cluster_files(plan: BrokerPlan, groups: Sequence[str]) -> dict[str, str]:
-    """By their paths within one folder. A group is the pools of one kind of worker, joined by +."""
+def cluster_files(plan: BrokerPlan, groups: Sequence[str], authority: str = "") -> dict[str, str]:
+    """By their paths within one folder. A group is the pools of one kind of worker, joined by +.
+
+    With `authority`, the certificates of `ca_file`, a pool's folder needs nothing else on its machine.
+    """
     passwords = {user: secrets.token_hex(24) for user in ("daemon", *map(_user, groups))}
     files = {
         BROKER_FILE: _broker(plan, groups, passwords),
@@ -32,9 +37,18 @@ def cluster_files(plan: BrokerPlan, groups: Sequence[str]) -> dict[str, str]:
     }
     for group in groups:
         worker = f'\n[worker]\npools = {json.dumps(group.split("+"))}\nslots = 4\nenv_file = "worker.env"\n'
+        if authority:
+            files[f"{_user(group)}/ca.pem"], plan = authority, plan._replace(ca_file="ca.pem")
         files[f"{_user(group)}/worker.toml"] = _table(plan, _user(group)) + worker
         files[f"{_user(group)}/worker.env"] = f"{PASSWORD_ENV}={passwords[_user(group)]}\n"
     return files
+
+
+def certificates_in(path: str | None) -> str:
+    """Nothing, if the file is not on this machine. A private key beside them is left behind."""
+    with suppress(OSError), open(path or "", encoding="ascii", errors="replace") as file:
+        return "".join(f"{each}\n" for each in _CERTIFICATE.findall(file.read(2**22)))
+    return ""
 
 
 def _user(group: str) -> str:

@@ -87,7 +87,7 @@ def cluster() -> None:
 )
 @click.option("--key", metavar="FILE", help="That certificate's key.")
 @click.option(
-    "--ca", metavar="FILE", help="The ca_file that daemon and workers trust, if the system does not."
+    "--ca", metavar="FILE", help="A certificate to trust, if the system does not. Each pool gets a copy."
 )
 @click.option("--store-dir", default="/var/lib/nats", show_default=True, metavar="DIR", help="The broker's.")
 def init(
@@ -105,17 +105,15 @@ def init(
     They go into FOLDER, by default ./cluster. Without --pool, the pools are those that the config's agents name.
     No file is ever overwritten.
     """
-    from ctl.cluster_files import BROKER_FILE, DAEMON_FILE, BrokerPlan, cluster_files
+    from ctl.cluster_files import BROKER_FILE, DAEMON_FILE, BrokerPlan, certificates_in, cluster_files
 
     groups = _groups(url, pools or _configured_pools(session))
     if url.startswith("tls:") != bool(cert and key) or (not url.startswith("tls:") and (cert or key or ca)):
         raise click.UsageError("A tls:// url needs --cert and --key, and only such a url takes them or --ca.")
     store, *certificates = (path and os.path.abspath(path) for path in (store_dir, cert, key, ca))
     root = Path(folder).expanduser()
-    files = {
-        root / name: text
-        for name, text in cluster_files(BrokerPlan(url, str(store), *certificates), groups).items()
-    }
+    plan = BrokerPlan(url, str(store), *certificates)
+    files = {root / name: text for name, text in cluster_files(plan, groups, certificates_in(ca)).items()}
     if existing := next((path for path in files if os.path.lexists(path)), None):
         raise click.ClickException(f"{existing} exists, so nothing was written. Name another folder.")
     for path, text in files.items():
