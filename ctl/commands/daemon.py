@@ -163,6 +163,9 @@ def _show_connections(screen: Screen, connections: list[ConnectionJson]) -> None
             screen.line()
             screen.say("Last error of ", Span(connection["name"], BOLD), f"{when}:")
             screen.paragraphs(error, indent=2)
+    for each in connections:
+        if not each["seen"]:  # it may be new, and a narrow table has no room for this
+            screen.hint(f"The URL of {each['name']}", each["url"])
 
 
 def _connection_row(connection: ConnectionJson) -> list[Text]:
