@@ -3,7 +3,7 @@
 from typing import Any
 
 from triggerd.model.definitions.agent import Agent
-from triggerd.model.templates import render
+from triggerd.model.templates import render, variables_in
 from triggerd.runner.invocation import command_line, defused
 from triggerd.runner.presets.claude import Claude
 from triggerd.runner.presets.cli import Cli, Invocation
@@ -36,6 +36,10 @@ def argv_of(agent: Agent, variables: dict[str, Any]) -> list[str] | None:
     if agent.preset is None:
         return command_line(agent.command, agent.folder, variables) if agent.command else None
     call = Invocation(
-        agent=agent, args=args_of(agent, variables), cwd=agent.cwd or agent.folder, max_cost=agent.max_cost
+        agent=agent,
+        args=args_of(agent, variables),
+        cwd=agent.cwd or agent.folder,
+        untrusted=bool(variables_in(agent.base or "")) and not agent.trust_repository,
+        max_cost=agent.max_cost,
     )
     return [*executable_of(agent, variables), *CLIS[agent.preset].arguments(call)]
