@@ -17,6 +17,7 @@ PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT /
 EXAMPLES = [
     pytest.param(example, id=f"{page.relative_to(ROOT)}-{number}")
     for page, text in PAGES.items()
+    if page.parent.name != "guides"  # whose examples build on one another, and are run in tests/guides
     for number, example in enumerate(re.findall(r"^```toml\n(.*?)^```", text, re.M | re.S), 1)
 ]
 
