@@ -38,6 +38,7 @@ class FakeGitHub(ThreadingHTTPServer):
         self.pulls, self.roles, self.branches = {}, {}, {"main": "d" * 40}
         self.hooks = [f"https://example.com/{path}" for path in ("ci", "chat", "connections/gh")]
         self._ids = itertools.count(3_850_000_000_000_000_001)  # past what a float holds
+        self.large_files = {}  # by their digests
         self._sent = {}
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
 
@@ -195,12 +196,14 @@ class _Handler(BaseHTTPRequestHandler):
             github.swallow[name].wait()
         return self._send(status, dict(*headers), answer)
 
-    do_GET = do_POST = do_PATCH = _respond
+    do_GET = do_POST = do_PATCH = do_PUT = _respond
 
     def _git(self, url, data):
         login = base64.b64encode(f"x-access-token:{self.server.token}".encode()).decode()
         if self.headers["Authorization"] != f"Basic {login}":
             return self._send(401, {"WWW-Authenticate": 'Basic realm="GitHub"'}, b"")
+        if "/info/lfs/" in url.path:
+            return self._large_files(url.path, data)
         env = NO_GIT_CONFIG | {
             "PATH": os.environ["PATH"],
             "GIT_PROJECT_ROOT": str(self.server.daemon.folder),
@@ -216,6 +219,21 @@ class _Handler(BaseHTTPRequestHandler):
         printed = subprocess.run(["git", "http-backend"], input=data, env=env, capture_output=True).stdout
         head, _, body = printed.partition(b"\r\n\r\n")
         return self._send(200, dict(line.split(": ", 1) for line in head.decode().splitlines()), body)
+
+    def _large_files(self, path, data):
+        stored, (folder, _, name) = self.server.large_files, path.rpartition("/")
+        if name == "batch":
+            asked = json.loads(data)
+            for each in asked["objects"]:
+                if (each["oid"] in stored) == (asked["operation"] == "download"):
+                    each["actions"] = {
+                        asked["operation"]: {"href": f"{self.server.origin}{folder}/{each['oid']}"}
+                    }
+            answer = json.dumps({"objects": asked["objects"]}).encode()
+            return self._send(200, {"Content-Type": "application/vnd.git-lfs+json"}, answer)
+        if self.command == "PUT":
+            stored[name] = data
+        return self._send(200 if name in stored else 404, {}, stored.get(name, b"") * (self.command == "GET"))
 
     def _send(self, status, headers, body):
         self.send_response(status)

@@ -18,16 +18,17 @@ TIMEOUT = 600.0
 _KILL_GRACE = 1.0  # git has only its lock files to clear away
 
 _ELSEWHERE = (b"GIT_DIR", b"GIT_WORK_TREE", b"GIT_INDEX_FILE", b"GIT_COMMON_DIR")
-_NO_HOOKS = ("-c", "core.hooksPath=/dev/null", "-c", "core.fsmonitor=false")
+NO_HOOKS = ("-c", "core.hooksPath=/dev/null", "-c", "core.fsmonitor=false")
 
 # The token goes through a pipe, which the one request for it empties. So a hook, which runs later, finds nothing.
-_WITH_TOKEN = (
-    'unset token; read -r token; exec </dev/null; printf "%s\\n" "$token" | git "$@" 3<&0 </dev/null'
-)
+_WITH_TOKEN = """unset token; read -r token; exec </dev/null; times=$1; shift
+for _ in $times; do printf '%s\\n' "$token"; done | git "$@" 3<&0 </dev/null"""
 _HELPER = """!f() {
     [ "$1" = get ] && read -r token <&3 && printf 'username=x-access-token\\npassword=%s\\n' "$token"; :
 }; f"""
-_REFUSED = re.compile(rb"Authentication failed|returned error: 40[13]|repository '.*' not found")
+_REFUSED = re.compile(
+    rb"Authentication failed|returned error: 40[13]|(repository|credentials for) .* not found"
+)
 
 
 class ServerToken(NamedTuple):
@@ -52,7 +53,7 @@ class Git:
     env: dict[bytes, bytes]
     account: Account | None
     cwd: str
-    options: tuple[str, ...] = _NO_HOOKS  # a hook could refuse the commit that saves a run's work
+    options: tuple[str, ...] = NO_HOOKS  # a hook could refuse the commit that saves a run's work
     stop: Stop = field(default_factory=Stop)
     timeout: float = TIMEOUT
     token: ServerToken | None = None
@@ -62,17 +63,18 @@ class Git:
         return await self._run(arguments[0], ["git", *self.options, *arguments], stdin, sink)
 
     async def reach(self, verb: str, *arguments: str) -> None:
-        """A fetch or a push. If the server refuses the token, the user's own login may yet serve."""
-        if not (token := await self._token_for(verb)):
+        """A fetch or a push, git's or LFS's. If the server refuses the token, the user's own login may yet serve."""
+        pushes = "push" in (verb, *arguments[:1])
+        if not (token := await self._token_for(pushes)):
             await self.run(verb, *arguments)
             return
         # The empty one puts the user's own helpers aside, as they would be asked to store it.
         key = f"credential.{token.server}.helper"
         git = (*self.options, "-c", f"{key}=", "-c", f"{key}={_HELPER}", verb, *arguments)
+        times = "1 2 3 4" if verb == "lfs" else "1"  # it asks for refs, locks and files, and runs no hook
         try:
-            await self._run(
-                verb, ["/bin/sh", "-c", _WITH_TOKEN, "sh", *git], f"{token.value}\n".encode(), None
-            )
+            argv = ["/bin/sh", "-c", _WITH_TOKEN, "sh", times, *git]
+            await self._run(verb, argv, f"{token.value}\n".encode(), None)
         except GitFailed as refusal:
             if not _REFUSED.search(refusal.errors):
                 raise
@@ -81,18 +83,16 @@ class Git:
             except GitFailed as failure:
                 if b"could not read Username" not in failure.errors:
                     raise
-                access = b"write" if verb == "push" else b"read"
+                access = b"write" if pushes else b"read"
                 said = Capture()
                 said.write(b'fatal: the token was refused; it needs the permission "Contents: %s"\n' % access)
                 said.write(refusal.errors)
                 raise GitFailed(verb, refusal.ending, said) from None
 
-    async def _token_for(self, verb: str) -> ServerToken | None:
+    async def _token_for(self, pushes: bool) -> ServerToken | None:
         if self.token is None:
             return None
-        url = await self.run(
-            "remote", "get-url", *(["--push"] if verb == "push" else []), await self.remote()
-        )
+        url = await self.run("remote", "get-url", *(["--push"] if pushes else []), await self.remote())
         return self.token if without_login(url).lower().startswith(f"{self.token.server.lower()}/") else None
 
     async def script(self, verb: str, text: str, *arguments: str) -> None:

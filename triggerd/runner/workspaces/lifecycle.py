@@ -23,7 +23,7 @@ from triggerd.runner.presets.clis import CLIS
 from triggerd.runner.processes.accounts import Account, find_account
 from triggerd.runner.processes.exchange import make_folder, remove_folder
 from triggerd.runner.stop import Stop
-from triggerd.runner.workspaces import lasting
+from triggerd.runner.workspaces import large_files, lasting
 from triggerd.runner.workspaces.bases import fetched_commit, local_commit, rendered_base
 from triggerd.runner.workspaces.changes import remove_diff, with_changes
 from triggerd.runner.workspaces.clones import Clones
@@ -185,8 +185,12 @@ class Workspaces:
         if repository and is_url(repository):
             await self._clones.update(git, repository, lock)
         if record.fetches:
-            return await fetched_commit(git, record, lock, template, base)
-        return await local_commit(git, record, base)
+            commit = await fetched_commit(git, record, lock, template, base)
+        else:
+            commit = await local_commit(git, record, base)
+        if not record.sandboxed:  # where they stay pointers
+            await large_files.download(git, commit)
+        return commit
 
     async def recover(self) -> dict[int, str]:
         """Nothing is pushed, as start-up must not wait for a network."""

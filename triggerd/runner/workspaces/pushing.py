@@ -12,16 +12,18 @@ from triggerd.runner.attempt import Attempt, Turn
 from triggerd.runner.reports import Pushed
 from triggerd.runner.results import as_summary
 from triggerd.runner.stop import Stop
+from triggerd.runner.workspaces import large_files
 from triggerd.runner.workspaces.git import Git, GitFailed
 
 PUSH_TIMEOUT = 120.0
 
 
 async def pushed(turn: Turn, git: Git, branch: str, work: Outcome, stop: Stop) -> Outcome:
-    """`work`, once its branch is at the remote. Hooks run, as Git LFS uploads from one."""
+    """`work`, once its branch is at the remote. The user's hooks run."""
     attempt = turn.attempt
     git, ref = replace(git, options=(), stop=stop, timeout=PUSH_TIMEOUT), f"refs/heads/{branch}"
     try:
+        git = await large_files.upload(git, ref)
         await git.reach("push", "--", await git.remote(), f"{ref}:{ref}")
         if turn.agent.pull_request and (login := attempt.order.git_logins.get(str(turn.agent.name))):
             remote = without_login(await git.ask("config", f"remote.{await git.remote()}.url") or "")
