@@ -12,10 +12,13 @@ from ctl.display.spans import BOLD, CYAN, DIM, RED, Span, Text
 from ctl.display.table import Column, show_table
 from ctl.display.words import legend, mark, show_problems, state, upcoming
 from ctl.session import Session, command
+from triggerd.client import ApiError
 from triggerd.model.vocabulary import is_minted
 
 if TYPE_CHECKING:
-    from triggerd.model.wire import TriggerJson
+    from triggerd.model.wire import TriggerJson, TriggersAnswer
+
+MAX_FINISHED = 100
 
 _COLUMNS = [
     Column("TRIGGER", "whole"),
@@ -33,14 +36,20 @@ _COLUMNS = [
 @click.option("--filter", default="", metavar="PREDICATE", help="Such as \"type = 'cron'\".")
 @click.option("--order-by", default="", metavar="FIELDS", help='Such as "created_at desc".')
 @click.option("--deleted", is_flag=True, help="Include deleted triggers.")
-def list_triggers(session: Session, filter: str, order_by: str, deleted: bool) -> None:
+@click.option("--all", "everything", is_flag=True, help=f"Not only the last {MAX_FINISHED} that finished.")
+def list_triggers(session: Session, filter: str, order_by: str, deleted: bool, everything: bool) -> None:
     """List triggers, with their next and last runs."""
-    pages = list(session.client.trigger_pages(filter=filter, order_by=order_by, show_deleted=deleted))
+    pages = None if everything or filter or order_by or deleted or session.json else _recent_pages(session)
+    pages = pages or list(
+        session.client.trigger_pages(filter=filter, order_by=order_by, show_deleted=deleted)
+    )
     triggers = [trigger for page in pages for trigger in page["triggers"]]
     if session.as_json(pages[-1] | {"triggers": triggers}):
         return
     if triggers:
         _show(session.out, triggers)
+        if left_out := pages[-1].get("finished_left_out"):
+            session.out.hint(f"With the {left_out:,} that finished earlier", "triggerctl list --all")
     elif filter:
         session.out.say("No trigger matches the filter.")
     else:
@@ -48,6 +57,15 @@ def list_triggers(session: Session, filter: str, order_by: str, deleted: bool) -
         session.out.hint("Add a [[triggers]] entry to the config, then", "triggerctl reload")
         session.out.hint("Or make one here", "triggerctl create --help")
     show_problems(session.out, pages[-1]["errors"])
+
+
+def _recent_pages(session: Session) -> list[TriggersAnswer] | None:
+    try:
+        return list(session.client.trigger_pages(max_finished=MAX_FINISHED))
+    except ApiError as error:
+        if error.status != 400:
+            raise
+        return None  # an older daemon, which is yet to be restarted
 
 
 def _show(screen: Screen, triggers: list[TriggerJson]) -> None:

@@ -202,3 +202,14 @@ def test_a_follow_up_made_by_a_running_agent_fires_once_after_a_crash(daemon):
     assert daemon.trigger("follow-up")["status"] == "finished"
     assert [run["id"] for run in daemon.runs("follow-up")] == [run["id"]]
     assert (daemon.folder / "followed-up").read_text().strip() == "Check again"
+
+
+def test_list_leaves_out_old_finished_triggers_unless_it_is_asked_for_them(daemon):
+    entry = '[[triggers]]\nslug = "once-{}"\nat = "2020-01-01T00:00:00Z"\ncommand = "true"\n'
+    daemon.start("".join(map(entry.format, range(103))) + '[[triggers]]\nslug = "live"\ncommand = "true"\n')
+    shown = daemon.ctl("list").stdout
+    assert (shown.count("once-"), "live" in shown, "once-2 " in shown) == (100, True, False)
+    assert "With the 3 that finished earlier: triggerctl list --all" in shown
+    for options in (["--all"], ["--filter", "type = 'once'"], ["--json"]):
+        assert "once-2" in re.findall(r"once-\d+", daemon.ctl("list", *options).stdout)
+    assert len(daemon.get("/api/triggers", page_size=1000)["triggers"]) == 104

@@ -3,7 +3,10 @@
 import logging
 from collections import Counter, defaultdict
 
+import msgspec
+
 from triggerd.engine.runs.waits import Waits
+from triggerd.engine.triggers.over import newly_over
 from triggerd.model.state import day_of
 from triggerd.model.vocabulary import AUTOMATIC, BY_HAND
 
@@ -173,6 +176,10 @@ class Ledger(logging.Handler):
             counted = tuple(getattr(state, name) for name in COUNTERS)
             self.expect(counted == real.get(state.id, (0,) * len(COUNTERS)), "the counters are true")
             self.expect(state.present or not state.waiting, "no run waits for a trigger that is gone")
+            if state.over_since is not None:
+                unmarked = msgspec.structs.replace(state, over_since=None)
+                is_over = newly_over(engine.catalog, [unmarked]) or state.slug not in engine.triggers
+                self.expect(is_over, "what is marked as over is")
             self.expect(state.failures_in_row <= self.failures[state.slug], "only a job's own failures count")
         waits, busy = Waits(tables, engine.catalog), any(run.status == "running" for run in runs)
         for run in runs:

@@ -23,7 +23,7 @@ steps = ["a", "b"]
 
 
 async def starving(engine):
-    return await engine.db.read(lambda tables: Waits(tables, engine.catalog).starving(tables.triggers.all()))
+    return await engine.db.read(lambda tables: Waits(tables, engine.catalog).starving())
 
 
 async def test_a_trigger_without_a_limit_leaves_the_last_worker_to_the_others(rig, jobs):

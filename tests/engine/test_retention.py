@@ -60,7 +60,10 @@ async def test_a_purged_trigger_lets_its_running_run_finish_and_then_leaves_noth
         assert (await rig.finish(1)).status == "completed"
         await engine.retention.prune_once(sweep=False)
         assert (await rig.runs(), await rig.state("gone")) == ([], None)
-        assert await engine.db.read(lambda tables: tables.triggers.totals()) == []
+        assert (
+            await engine.db.read(lambda tables: tables.triggers.db.execute("SELECT * FROM totals").fetchall())
+            == []
+        )
 
 
 async def test_calls_owed_to_a_connection_that_is_gone_are_dropped_after_a_week(rig):

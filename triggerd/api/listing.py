@@ -2,7 +2,7 @@
 
 import heapq
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cmp_to_key
 from itertools import islice
 from operator import itemgetter
@@ -12,7 +12,7 @@ from triggerd.api.context import Context
 from triggerd.api.paging import MAX_PAGE_SIZE, make_token, read_token
 from triggerd.api.views import TriggerView
 from triggerd.config.spellings import canonical_key
-from triggerd.engine.triggers.catalog import Catalog
+from triggerd.engine.triggers.catalog import Catalog, name_order
 from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import InvalidRequest, InvalidValue, did_you_mean
 from triggerd.model.predicates import compile_predicate
@@ -65,42 +65,52 @@ def parse_filter(text: str) -> Callable[[TriggerView], bool]:
 
 
 def views(
-    context: Context, catalog: Catalog, tables: Tables, triggers: list[Trigger], chunk: int = _CHUNK
+    context: Context, catalog: Catalog, tables: Tables, triggers: Iterable[Trigger], chunk: int = _CHUNK
 ) -> Iterator[TriggerView]:
-    limited = tables.queue.limited_agents()
-    for start in range(0, len(triggers), chunk):
-        some = triggers[start : start + chunk]
+    limited, rest = tables.queue.limited_agents(), iter(triggers)
+    while some := list(islice(rest, chunk)):
         states = tables.triggers.some(trigger.slug for trigger in some)
         yield from (
             TriggerView(context, catalog, trigger, states.get(trigger.slug), limited) for trigger in some
         )
 
 
+def without_old_finished(catalog: Catalog, tables: Tables, query: ListTriggers) -> set[str] | None:
+    """The slugs that `max_finished` leaves. None if that is all."""
+    if (most := query.max_finished) is None:
+        return None
+    last = tables.triggers.last_over(most + 1, only_present=True)
+    if len(last) <= most:
+        return None
+    dormant = catalog.dormant if query.show_deleted else catalog.faults
+    return {*tables.triggers.slugs_not_over(), *(state.slug for state in last[:most]), *dormant}
+
+
 def page_of_triggers(
-    context: Context, tables: Tables, query: ListTriggers, among: list[str] | None = None
+    context: Context, tables: Tables, query: ListTriggers, among: Collection[str] | None = None
 ) -> tuple[list[TriggerJson], str | None]:
     catalog, size = context.engine.catalog, min(query.page_size, MAX_PAGE_SIZE)
     order, matches = parse_order(query.order_by), parse_filter(query.filter)
     signature, key = repr(order), _sort_key(order)
     after = read_token(query.page_token, signature, Position)
 
-    if among is None:
-        by_name = catalog.by_name
-    else:
-        found = filter(None, (catalog.triggers.get(slug) or catalog.dormant.get(slug) for slug in among))
-        by_name = sorted(found, key=lambda trigger: (trigger.display_name.casefold(), trigger.slug))
+    by_name = (
+        catalog.by_name if among is None else sorted(filter(None, map(catalog.find, among)), key=name_order)
+    )
 
-    def selected(triggers: list[Trigger], chunk: int) -> Iterator[TriggerView]:
-        shown = [
+    def selected(triggers: Iterable[Trigger], chunk: int) -> Iterator[TriggerView]:
+        shown = (
             trigger for trigger in triggers if query.show_deleted or not catalog.deleted_at(trigger.slug)
-        ]
+        )
         return filter(matches, views(context, catalog, tables, shown, chunk))
 
     if order == BY_NAME:  # already sorted, so only as many are looked at as it takes to fill the page
         start = 0
         if after is not None:
-            start = bisect_right(by_name, key(after), key=lambda t: key([t.display_name.casefold(), t.slug]))
-        page = list(islice(selected(by_name[start:], _CHUNK if query.filter else size + 1), size + 1))
+            start = bisect_right(by_name, key(after), key=lambda t: key([*name_order(t)]))
+        page = list(
+            islice(selected(islice(by_name, start, None), _CHUNK if query.filter else size + 1), size + 1)
+        )
     else:
         keyed = [(key(_position(view, order)), view) for view in selected(by_name, _CHUNK)]
         later = [pair for pair in keyed if after is None or pair[0] > key(after)]

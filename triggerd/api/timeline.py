@@ -41,7 +41,7 @@ async def timeline(context: Context, query: requests.Timeline) -> wire.TimelineA
                 "start": iso(m.start),
                 "end": maybe_iso(m.end),
             }
-            for m in tables.history.marks(slug, now - span, bucket)
+            for m in tables.history.marks(slug, now - span, now + span, bucket)
         ]
         return {"trigger": slug, "marks": marks, "slots": list(map(iso_slot, slots))}
 

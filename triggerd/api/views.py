@@ -127,7 +127,7 @@ def cost_today(state: TriggerState, now: float) -> float:
 
 async def show_trigger(context: Context, slug: str) -> TriggerJson:
     catalog = context.engine.catalog
-    if (trigger := catalog.triggers.get(slug) or catalog.dormant.get(slug)) is None:
+    if (trigger := catalog.find(slug)) is None:
         raise catalog.not_found(slug)
     state, limited = await context.engine.db.read(lambda t: (t.triggers.get(slug), t.queue.limited_agents()))
     shown = TriggerView(context, catalog, trigger, state, limited).as_json()

@@ -80,11 +80,22 @@ class Client:
             yield from page["triggers"]
 
     def trigger_pages(
-        self, *, filter: str = "", order_by: str = "", show_deleted: bool = False, page_size: int = 1000
+        self,
+        *,
+        filter: str = "",
+        order_by: str = "",
+        show_deleted: bool = False,
+        page_size: int = 1000,
+        max_finished: int | None = None,
     ) -> Iterator[wire.TriggersAnswer]:
         """The same list as whole answers, which also hold the config's errors."""
         return self._pages(
-            "/api/triggers", filter=filter, order_by=order_by, show_deleted=show_deleted, page_size=page_size
+            "/api/triggers",
+            filter=filter,
+            order_by=order_by,
+            show_deleted=show_deleted,
+            page_size=page_size,
+            max_finished=max_finished,
         )
 
     def get_trigger(self, slug: str) -> wire.TriggerJson:

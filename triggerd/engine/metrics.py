@@ -11,18 +11,22 @@ from prometheus_client.registry import Collector
 
 from triggerd.engine.counters import BUCKETS, Histogram
 from triggerd.engine.engine import Engine
-from triggerd.model.state import is_overdue
+from triggerd.model.state import TriggerState, is_overdue
 from triggerd.model.wire import WorkersAnswer
 from triggerd.store.tables import Tables
 
 Samples = Iterable[tuple[Iterable[str], float | None]]
 
+MAX_OVER = 1000  # of the triggers that are over, the last ones keep their series, so that their end is seen
+
 
 def render_metrics(engine: Engine, tables: Tables) -> bytes:
+    shown = [*tables.triggers.not_over(), *tables.triggers.last_over(MAX_OVER)]
+
     class Snapshot(Collector):
         def collect(self) -> Iterator[Metric]:
-            yield from _stored(engine, tables)
-            yield from _in_memory(engine)
+            yield from _stored(engine, tables, shown)
+            yield from _in_memory(engine, {state.slug for state in shown})
             if cluster := engine.runners.overview(tables):
                 yield from _of_cluster(cluster)
 
@@ -41,8 +45,8 @@ def _family(
     return family
 
 
-def _stored(engine: Engine, tables: Tables) -> Iterator[Metric]:
-    states = list(tables.triggers.some(engine.triggers).values())
+def _stored(engine: Engine, tables: Tables, shown: list[TriggerState]) -> Iterator[Metric]:
+    states = [state for state in shown if state.holds_slug and state.slug in engine.triggers]
     # A series that starts at zero lets an alert see the very first failure.
     runs = Counter(
         {
@@ -52,7 +56,7 @@ def _stored(engine: Engine, tables: Tables) -> Iterator[Metric]:
         }
     )
     skips: Counter[tuple[str, str]] = Counter()
-    for total in tables.triggers.totals():
+    for total in tables.triggers.totals(state.id for state in shown):
         runs[total.trigger, total.status] += total.runs
         if total.reason:
             skips[total.trigger, total.reason] += total.runs
@@ -87,16 +91,17 @@ def _stored(engine: Engine, tables: Tables) -> Iterator[Metric]:
     yield _family(GaugeMetricFamily, "rate_limited_until_seconds", about, "agent", limited)
     paused = [([state.slug], bool(state.paused)) for state in states]
     yield _family(GaugeMetricFamily, "paused", "1 while the trigger is paused.", "trigger", paused)
-    triggers, now = engine.triggers, engine.now()
-    expected = [(state, each) for state in states if (each := triggers.get(state.slug)) and each.expect_every]
-    overdue = [([state.slug], is_overdue(trigger, state, now)) for state, trigger in expected]
+    expected, now = engine.catalog.expected, engine.now()
+    overdue = [
+        ([slug], is_overdue(expected[slug], state, now))
+        for slug, state in tables.triggers.some(expected).items()
+    ]
     yield _family(GaugeMetricFamily, "overdue", "1 after expect_every with no success.", "trigger", overdue)
 
 
-def _in_memory(engine: Engine) -> Iterator[Metric]:
-    """The counters are copied first, because the event loop goes on changing them."""
+def _in_memory(engine: Engine, slugs: set[str]) -> Iterator[Metric]:
     counters = engine.activity.counters
-    rejections = dict(counters.rejections).items()
+    rejections = dict(counters.rejections).items()  # a copy, because the event loop goes on changing them
     yield _family(
         CounterMetricFamily,
         "rejections",
@@ -104,9 +109,11 @@ def _in_memory(engine: Engine) -> Iterator[Metric]:
         "trigger connection reason",
         rejections,
     )
-    yield _histogram("queue_wait_seconds", "From being due to starting.", dict(counters.queue_wait))
-    yield _histogram("run_duration_seconds", "From starting to ending.", dict(counters.duration))
-    yield _histogram("schedule_lateness_seconds", "From a slot to its being queued.", dict(counters.lateness))
+    yield _histogram("queue_wait_seconds", "From being due to starting.", counters.queue_wait, slugs)
+    yield _histogram("run_duration_seconds", "From starting to ending.", counters.duration, slugs)
+    yield _histogram(
+        "schedule_lateness_seconds", "From a slot to its being queued.", counters.lateness, slugs
+    )
     errors = [((), len(engine.catalog.errors))]
     yield _family(GaugeMetricFamily, "config_errors", "Entries that did not load.", "", errors)
     failing = [((), bool(engine.db.error))]
@@ -156,9 +163,11 @@ def _of_cluster(cluster: WorkersAnswer) -> Iterator[Metric]:
     yield gauge("worker_last_contact_timestamp_seconds", "Its last beat.", "worker", heard)
 
 
-def _histogram(name: str, about: str, by_trigger: dict[str, Histogram]) -> Metric:
+def _histogram(name: str, about: str, by_trigger: dict[str, Histogram], slugs: set[str]) -> Metric:
     family = HistogramMetricFamily(f"triggerd_{name}", about, labels=["trigger"])
-    for slug, histogram in by_trigger.items():
-        buckets = zip([*map(str, BUCKETS), "+Inf"], accumulate(histogram.counts), strict=True)
-        family.add_metric([slug], list(buckets), histogram.total)
+    bounds = [*map(str, BUCKETS), "+Inf"]
+    for slug in sorted(slugs):
+        if histogram := by_trigger.get(slug):
+            buckets = zip(bounds, accumulate(histogram.counts), strict=True)
+            family.add_metric([slug], list(buckets), histogram.total)
     return family

@@ -144,7 +144,11 @@ class Scheduler:
                     continue  # it has had its one slot
                 tx.runs.free_missed_slots(state.slug, tx.now)
                 tx.triggers.amend(
-                    state.id, cursor=tx.now, anchor=min(state.anchor, tx.now), corrected_at=tx.now
+                    state.id,
+                    cursor=tx.now,
+                    anchor=min(state.anchor, tx.now),
+                    corrected_at=tx.now,
+                    over_since=None,
                 )
                 if trigger and trigger.is_schedule:
                     said = "%s: the clock was set back from %s, so its schedule now follows the new time"

@@ -9,6 +9,10 @@ from triggerd.model.errors import NotFound, did_you_mean
 from triggerd.model.text import quoted
 
 
+def _listens(trigger: Trigger) -> bool:
+    return trigger.enabled and trigger.type in CONNECTION_TYPES
+
+
 class Subscriptions:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -17,12 +21,11 @@ class Subscriptions:
 
     def of(self, kind: ConnectionType, connection: str | None) -> list[Trigger]:
         """The enabled triggers of one connection, or of all of that type."""
-        if self._indexed is not self._engine.triggers:
-            self._indexed, self._index = self._engine.triggers, {}
-            for trigger in self._indexed.values():
-                if trigger.enabled and trigger.type in CONNECTION_TYPES:
-                    for name in {None, trigger.listens_to}:
-                        self._index.setdefault((CONNECTION_TYPES[trigger.type], name), []).append(trigger)
+        if self._indexed is not (listeners := self._engine.catalog.where(_listens)):
+            self._indexed, self._index = listeners, {}
+            for trigger in listeners.values():
+                for name in {None, trigger.listens_to}:
+                    self._index.setdefault((CONNECTION_TYPES[trigger.type], name), []).append(trigger)
         return self._index.get((kind, connection), [])
 
     def check_reachable(self, kind: ConnectionType, connection: str | None) -> None:

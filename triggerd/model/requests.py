@@ -21,6 +21,9 @@ class ListTriggers(Page, frozen=True, kw_only=True):
     filter: Annotated[str, Meta(description="A predicate over a trigger's JSON")] = ""
     order_by: Annotated[str, Meta(description="Fields, each with an optional `desc`")] = "name"
     show_deleted: bool = False
+    max_finished: (
+        Annotated[int, Meta(ge=0, le=1000, description="List only the last ones to finish")] | None
+    ) = None
 
 
 class ListRuns(Page, frozen=True, kw_only=True):

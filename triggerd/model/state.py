@@ -28,6 +28,7 @@ class TriggerState(Struct, frozen=True):
     replies_to: str | None = None
     on_success: str | None = None
     sponsor_id: int | None = None  # of a follow-up: the trigger that began it, whose budgets it uses
+    over_since: float | None = None  # when it was found finished or gone, with no run open
     conversation_idle: float | None = None
     paused: str | None = None  # why
     anchor: float = 0

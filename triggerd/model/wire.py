@@ -275,6 +275,7 @@ class TriggersAnswer(TypedDict):
     triggers: list[TriggerJson]
     errors: list[ProblemJson]
     next_page_token: str | None
+    finished_left_out: NotRequired[int]  # by `max_finished`
 
 
 class ExecuteAnswer(TypedDict):

@@ -69,7 +69,7 @@ def _masked(context: Context, given: T) -> T:
     """What a run hands over is stored. A short secret stays, as it could as well be a part of any word."""
     catalog, run = context.engine.catalog, _asker()[0]
     owners: list[Agent | Trigger | None] = [*catalog.config.agents_within(run.agent)]
-    owners = owners or [catalog.known.get(run.trigger)]
+    owners = owners or [catalog.find(run.trigger)]
     if not (owners[0] and owners[0].mask_secrets):
         return given
     names = {name for owner in owners if owner and owner.mask_secrets for name in owner.secrets}

@@ -257,7 +257,7 @@ def _triggers(engine: Engine, tables: Tables) -> Findings:
 
 def _queue(engine: Engine, tables: Tables) -> Findings:
     waits = Waits(tables, engine.catalog)
-    for each in waits.starving(tables.triggers.all()):
+    for each in waits.starving():
         slug = each["trigger"]
         what = (
             f"of the agent {each['agent']}'s slots"

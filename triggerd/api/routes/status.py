@@ -23,10 +23,10 @@ from triggerd.host import systemd
 from triggerd.model import requests, wire
 from triggerd.model.definitions.connection import Connection
 from triggerd.model.errors import Conflict
-from triggerd.model.state import TriggerState, is_overdue, status_of
+from triggerd.model.state import day_of, is_overdue, status_of
 from triggerd.model.times import iso
-from triggerd.model.vocabulary import FAILURES
 from triggerd.store.queries.outbox import Backlog
+from triggerd.store.queries.triggers import Sums
 from triggerd.store.tables import Tables
 
 log = logging.getLogger(__name__)
@@ -38,11 +38,11 @@ HEARTBEAT_SECONDS = 15
 @routes.add("GET", "/api/triggers/health", role="read", when_disabled=True)
 async def health(context: Context) -> wire.HealthAnswer:
     """Counts of triggers and runs, and the entries that did not load."""
-    return await context.engine.db.read(lambda tables: _health(context, tables, tables.triggers.all()))
+    return await context.engine.db.read(lambda tables: _health(context, tables, tables.triggers.sums()))
 
 
-def _health(context: Context, tables: Tables, states: list[TriggerState]) -> wire.HealthAnswer:
-    catalog, totals = context.engine.catalog, tables.triggers.totals()
+def _health(context: Context, tables: Tables, sums: Sums) -> wire.HealthAnswer:
+    catalog, states = context.engine.catalog, tables.triggers.not_over()
     statuses = Counter(
         status_of(catalog.triggers[state.slug], state)
         for state in states
@@ -52,10 +52,11 @@ def _health(context: Context, tables: Tables, states: list[TriggerState]) -> wir
         "triggers_enabled": catalog.config.daemon.enabled,
         "active_triggers": statuses["active"],
         "paused_triggers": statuses["paused"],
-        "disabled_triggers": statuses["disabled"] + len(catalog.faults.keys() - catalog.triggers.keys()),
-        "total_executions": sum(state.run_count for state in states),
-        "total_failures": sum(total.runs for total in totals if total.status in FAILURES),
-        "total_skipped": sum(total.runs for total in totals if total.status == "skipped"),
+        "disabled_triggers": statuses["disabled"]
+        + sum(slug not in catalog.triggers for slug in catalog.faults),
+        "total_executions": sums.runs,
+        "total_failures": sums.failures,
+        "total_skipped": sums.skips,
         "queued": sum(state.waiting for state in states),
         "running": sum(state.running for state in states),
         "errors": problems_json(catalog.errors),
@@ -69,12 +70,12 @@ async def status(context: Context) -> wire.StatusAnswer:
 
 
 def _status(context: Context, asker: Caller, tables: Tables) -> wire.StatusAnswer:
-    engine, states = context.engine, tables.triggers.all()
-    config, known, now = engine.config, engine.catalog.known, engine.now()
-    triggers = engine.triggers
-    today = sum(cost_today(state, now) for state in states if state.slug in known)
+    engine, sums = context.engine, tables.triggers.sums()
+    config, catalog, now = engine.config, engine.catalog, engine.now()
+    spenders = tables.triggers.with_cost_since(day_of(now - 86400, "UTC"))  # no zone is a day behind
+    today = sum(cost_today(state, now) for state in spenders if catalog.find(state.slug))
     return {
-        **_health(context, tables, states),
+        **_health(context, tables, sums),
         "version": __version__,
         "caller": asker.name,
         "role": asker.role,
@@ -91,19 +92,19 @@ def _status(context: Context, asker: Caller, tables: Tables) -> wire.StatusAnswe
         "runners": engine.runners.local.runners(),
         "cluster": engine.runners.overview(tables),
         "timezone": config.daemon.timezone,
-        "cost_usd": round(sum(state.cost_usd for state in states), 6),
+        "cost_usd": round(sums.cost_usd, 6),
         "cost_today_usd": round(today, 6),
         "store_error": engine.db.error,
         "warnings": problems_json(config.warnings),
         "connections": [_connection(context, connection) for connection in config.connections.values()],
         "awaiting_approval": sum(tables.queue.approvals_by_trigger().values()),
-        "starving": Waits(tables, engine.catalog).starving(states),
+        "starving": Waits(tables, catalog).starving(),
         "outbox": [_backlog(backlog, now) for backlog in tables.outbox.backlogs()],
         "notifiers": notifiers_json(engine, tables),
         "overdue": sorted(
-            state.slug
-            for state in states
-            if state.present and state.slug in triggers and is_overdue(triggers[state.slug], state, now)
+            slug
+            for slug, state in tables.triggers.some(catalog.expected).items()
+            if state.present and is_overdue(catalog.expected[slug], state, now)
         ),
     }
 

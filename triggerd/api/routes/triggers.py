@@ -1,10 +1,9 @@
 """Routes that show and change triggers."""
 
-from functools import partial
 from itertools import islice
 
 from triggerd.api.context import Context
-from triggerd.api.listing import page_of_triggers, parse_filter, views
+from triggerd.api.listing import page_of_triggers, parse_filter, views, without_old_finished
 from triggerd.api.routing import Keys, Routes, caller
 from triggerd.api.views import show_trigger
 from triggerd.config.writing import export_toml
@@ -23,12 +22,21 @@ routes = Routes()
 @routes.add("GET", "/api/triggers", role="read")
 async def list_triggers(context: Context, query: requests.ListTriggers) -> wire.TriggersAnswer:
     """List triggers, and the entries that did not load."""
-    triggers, token = await context.engine.db.read(partial(page_of_triggers, context, query=query))
-    return {
-        "triggers": triggers,
-        "errors": problems_json(context.engine.catalog.errors),
-        "next_page_token": token,
-    }
+    catalog = context.engine.catalog
+
+    def page(tables: Tables) -> wire.TriggersAnswer:
+        among = without_old_finished(catalog, tables, query)
+        triggers, token = page_of_triggers(context, tables, query, among)
+        answer = wire.TriggersAnswer(
+            triggers=triggers, errors=problems_json(catalog.errors), next_page_token=token
+        )
+        if among is not None:
+            answer["finished_left_out"] = len(catalog.triggers) - sum(
+                slug in catalog.triggers for slug in among
+            )
+        return answer
+
+    return await context.engine.db.read(page)
 
 
 @routes.add("POST", "/api/triggers", status=201)

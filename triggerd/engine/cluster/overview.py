@@ -10,12 +10,11 @@ from triggerd.store.tables import Tables
 
 def overview(link: NatsLink, catalog: Catalog, tables: Tables) -> WorkersAnswer:
     workers = link.roster.shown()
-    pool_of = {
-        slug: pool for slug, each in catalog.triggers.items() if (pool := catalog.config.pool_of(each))
-    }
     running, queued = tables.queue.running_by_pool(), Counter[str]()
-    for slug, state in tables.triggers.some(pool_of).items():
-        queued[pool_of[slug]] += state.in_line
+    for state in tables.triggers.with_runs_in_line():
+        trigger = catalog.triggers.get(state.slug) if state.holds_slug else None
+        if trigger and (pool := catalog.config.pool_of(trigger)):
+            queued[pool] += state.in_line
     pools: list[PoolJson] = []
     for name in sorted({*catalog.pools, *running, *(pool for worker in workers for pool in worker["pools"])}):
         slots = [

@@ -97,22 +97,22 @@ class Waits:
         shown["waiting_for"] = self.of(run)
         return shown
 
-    def starving(self, states: list[TriggerState]) -> list[StarvationJson]:
+    def starving(self) -> list[StarvationJson]:
         """The triggers that hold the most of what others, with nothing running, wait for."""
         starved: defaultdict[Slot, list[str]] = defaultdict(list)
-        for state in states:
+        for state in self._tables.triggers.with_runs_in_line():
             trigger = self._catalog.triggers.get(state.slug) if state.present else None
-            if trigger and state.in_line and not state.running and not self.hold_on(trigger, state):
+            if trigger and not state.running and not self.hold_on(trigger, state):
                 full = self.capacity.full_agents(trigger, state.id) if trigger.wake_mode == "now" else []
                 has_room = self.capacity.has_free_worker() or self._catalog.config.pool_of(trigger)
                 for slot in full or ([] if has_room else [WORKER]):
                     starved[slot].append(state.slug)
-        slugs, found = {state.id: state.slug for state in states}, []
+        found = []
         for slot, victims in starved.items():
             held = Counter(each.trigger_id for each in self.holders if slot in self.capacity.slots_of(each))
             found += [
                 StarvationJson(
-                    trigger=slugs[trigger_id],
+                    trigger=self._tables.triggers.by_id(trigger_id).slug,
                     holds=holds,
                     agent=None if slot == WORKER else str(slot[1]),
                     starved=sorted(victims)[:MAX_NAMED],

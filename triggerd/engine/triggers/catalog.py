@@ -1,8 +1,12 @@
 """The definitions in force: the config's, and those made through the API."""
 
 import os
-from dataclasses import dataclass, replace
+from bisect import bisect_left, insort
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import islice
+from operator import attrgetter
 from typing import TypeVar
 
 from triggerd.config.coercion import read_keys
@@ -18,6 +22,13 @@ from triggerd.store.queries.definitions import Definition
 from triggerd.store.tables import Transaction
 
 T = TypeVar("T")
+Test = Callable[[Trigger], object]
+
+MAX_COMPARED = 500  # slugs, the config's first, in search of a misspelt one; it holds up the event loop
+
+
+def name_order(trigger: Trigger) -> tuple[str, str]:
+    return trigger.display_name.casefold(), trigger.slug
 
 
 def live_slugs(definitions: dict[str, Definition]) -> list[str]:
@@ -35,7 +46,9 @@ class Catalog:
     faults: dict[str, str]  # why a definition that is not deleted is not among them
     dormant: dict[str, Trigger]  # the deleted and the faulty, unchecked, for showing
     hidden: frozenset[str]  # names of secrets; the environment keeps one after the config has dropped it
+    by_name: list[Trigger]  # all that can be shown, the dormant included
     refused: Problem | None = None  # why the last reload changed nothing
+    _selections: dict[Test, dict[str, Trigger]] = field(default_factory=dict)
 
     @classmethod
     def build(
@@ -60,26 +73,43 @@ class Catalog:
             slug: _unchecked(definitions[slug], config) for slug in definitions.keys() - triggers.keys()
         }
         hidden |= secrets.hidden([*triggers.values(), *dormant.values()])
-        return cls(with_own_warnings(config), secrets, definitions, triggers, faults, dormant, hidden)
+        by_name = sorted([*triggers.values(), *dormant.values()], key=name_order)
+        return cls(
+            with_own_warnings(config), secrets, definitions, triggers, faults, dormant, hidden, by_name
+        )
 
     def having(self, slug: str, definition: Definition | None, trigger: Trigger | None) -> "Catalog":
         """With one definition changed. None takes it away; `trigger` is None unless it can fire."""
-
-        def with_entry(entries: dict[str, T], entry: T | None) -> dict[str, T]:
-            entries = dict(entries)
-            entries.pop(slug, None)
-            return entries if entry is None else entries | {slug: entry}
-
-        dormant = _unchecked(definition, self.config) if definition and not trigger else None
-        in_file = self.config.triggers.get(slug)
+        live = self.config.triggers.get(slug) or trigger
+        dormant = _unchecked(definition, self.config) if definition and not live else None
+        by_name = self.by_name.copy()
+        if old := self.find(slug):
+            del by_name[bisect_left(by_name, name_order(old), key=name_order)]
+        if new := live or dormant:
+            insort(by_name, new, key=name_order)
         return replace(
             self,
-            definitions=with_entry(self.definitions, definition),
-            triggers=with_entry(self.triggers, in_file or trigger),
-            faults=with_entry(self.faults, None),
-            dormant=with_entry(self.dormant, None if in_file else dormant),
+            definitions=_with_entry(self.definitions, slug, definition),
+            triggers=_with_entry(self.triggers, slug, live),
+            faults=_with_entry(self.faults, slug, None),
+            dormant=_with_entry(self.dormant, slug, dormant),
             hidden=self.hidden | self.secrets.hidden([trigger] if trigger else []),
+            by_name=by_name,
+            _selections={
+                test: _with_entry(chosen, slug, live if live and test(live) else None)
+                for test, chosen in self._selections.copy().items()  # another thread may be adding one
+            },
         )
+
+    def where(self, test: Test) -> dict[str, Trigger]:
+        """Those that can fire and pass `test`. The answer is kept by `test`, so that must not be made anew."""
+        if test not in self._selections:
+            self._selections[test] = {slug: each for slug, each in self.triggers.items() if test(each)}
+        return self._selections[test]
+
+    def find(self, slug: str) -> Trigger | None:
+        """Also one that is deleted, or no longer loads."""
+        return self.triggers.get(slug) or self.dormant.get(slug)
 
     @cached_property
     def errors(self) -> list[Problem]:
@@ -97,27 +127,16 @@ class Catalog:
 
     @cached_property
     def has_replacers(self) -> bool:
-        return any(trigger.overlap == "replace" for trigger in self.triggers.values())
+        return bool(self.where(_replaces))
 
-    @cached_property
-    def expected(self) -> list[str]:
-        """The slugs of those that can be overdue."""
-        return [slug for slug, trigger in self.triggers.items() if trigger.expect_every]
+    @property
+    def expected(self) -> dict[str, Trigger]:
+        """Those that can be overdue."""
+        return self.where(_is_expected)
 
     @cached_property
     def ping_secrets(self) -> frozenset[str]:
-        return frozenset(trigger.ping_url_env for trigger in self.triggers.values() if trigger.ping_url_env)
-
-    @cached_property
-    def known(self) -> dict[str, Trigger]:
-        """Every trigger that can be shown: also the deleted ones, and those that no longer load."""
-        return self.triggers | self.dormant
-
-    @cached_property
-    def by_name(self) -> list[Trigger]:
-        return sorted(
-            self.known.values(), key=lambda trigger: (trigger.display_name.casefold(), trigger.slug)
-        )
+        return frozenset(map(_pings, self.where(_pings).values()))
 
     def is_in_file(self, slug: str) -> bool:
         return slug in self.config.triggers or slug in self.config.broken
@@ -138,7 +157,7 @@ class Catalog:
             each[5:] for each in (daemon.listen, config.api.listen) if each and each.startswith("unix:")
         }
         paths.add(os.environ.get("CREDENTIALS_DIRECTORY"))  # a separate runner does not know it
-        for owners in (self.triggers, self.dormant, config.connections):
+        for owners in (self.where(_has_secret_file), self.dormant, config.connections):
             paths |= {owner.secret_file for owner in owners.values()}
         return tuple(sorted(filter(None, paths)))
 
@@ -156,7 +175,25 @@ class Catalog:
             return NotFound(f"The trigger '{slug}' is deleted; `triggerctl restore {slug}` brings it back.")
         if problem := next((problem for problem in self.errors if problem.slug == slug), None):
             return NotFound(f"The trigger {quoted(slug)} did not load: {problem}")
-        return NotFound(f"There is no trigger {quoted(slug)}.{did_you_mean(slug, self.triggers)}")
+        hint = did_you_mean(slug, islice(self.triggers, MAX_COMPARED))
+        return NotFound(f"There is no trigger {quoted(slug)}.{hint}")
+
+
+def _with_entry(entries: dict[str, T], slug: str, entry: T | None) -> dict[str, T]:
+    if entry is None and slug not in entries:
+        return entries
+    entries = entries.copy()
+    entries.pop(slug, None)
+    if entry is not None:
+        entries[slug] = entry
+    return entries
+
+
+def _replaces(trigger: Trigger) -> bool:
+    return trigger.overlap == "replace"
+
+
+_is_expected, _pings, _has_secret_file = map(attrgetter, ("expect_every", "ping_url_env", "secret_file"))
 
 
 def _unchecked(definition: Definition, config: Config) -> Trigger:

@@ -43,7 +43,7 @@ class Family(NamedTuple):
 
     sponsor: TriggerState
     pending: list[TriggerState]  # that will fire again, or have a run that has not ended
-    spent: list[TriggerState]  # those that have finished since the last one was made
+    over: list[TriggerState]  # and not yet marked so
 
 
 def sponsor_of(tables: Tables, run: Run) -> TriggerState:
@@ -58,7 +58,7 @@ def family_of(tables: Tables, catalog: Catalog, run: Run) -> Family:
     for state in tables.triggers.follow_ups(sponsor.id):
         trigger = catalog.triggers.get(state.slug)
         finished = trigger and status_of(trigger, state) == "finished"
-        (family.spent if finished and not (state.waiting or state.running) else family.pending).append(state)
+        (family.over if finished and not (state.waiting or state.running) else family.pending).append(state)
     return family
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import secrets
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -68,7 +68,8 @@ class Management:
         async with self._registry.lock:
             trigger = self._parse_new(keys)
             if not keys.get("slug"):
-                await self._check_unique(trigger, self._siblings(trigger))
+                in_files = _siblings(trigger, self._in_force.catalog.config.triggers.values())
+                await self._check_unique(trigger, in_files + await self._stored_siblings(trigger))
             await self._check_limit(trigger)
             secret = new_secret() if trigger.pending else None
             await self._put(trigger, "created", by, secret)
@@ -78,8 +79,7 @@ class Management:
         """Gives the slug."""
 
         def adopt(tx: Transaction) -> None:
-            for state in family.spent:
-                tx.triggers.amend(state.id, spent=1)
+            tx.triggers.mark_over((state.id for state in family.over), tx.now)
             made = tx.triggers.some([slug])[slug]
             tx.triggers.amend(made.id, sponsor_id=family.sponsor.id, made_by=run.id)
 
@@ -252,12 +252,11 @@ class Management:
         catalog = self._in_force.catalog.having(trigger.slug, Definition(trigger_keys(trigger)), trigger)
         await self._registry.change(catalog, trigger.slug, change, by, also)
 
-    def _siblings(self, trigger: Trigger) -> list[Trigger]:
-        return [
-            other
-            for other in self._in_force.catalog.triggers.values()
-            if other.created_by == trigger.created_by and other.slug != trigger.slug
-        ]
+    async def _stored_siblings(self, trigger: Trigger) -> list[Trigger]:
+        """What its creator has made through the API, less the triggers that are over."""
+        slugs = await self._db.read(lambda tables: tables.triggers.slugs_not_over(["api"]))
+        loaded = filter(None, map(self._in_force.catalog.triggers.get, slugs))
+        return _siblings(trigger, (other for other in loaded if other.defined_in == API))
 
     async def _in_status(self, triggers: list[Trigger], *statuses: TriggerStatus) -> list[Trigger]:
         states = (
@@ -269,7 +268,8 @@ class Management:
 
     async def _check_unique(self, trigger: Trigger, siblings: list[Trigger]) -> None:
         """A program that retries a request without a slug must not end up with two schedules."""
-        twins = [other for other in siblings if trigger.is_schedule and _gist(other) == _gist(trigger)]
+        gist = _gist(trigger)
+        twins = [other for other in siblings if trigger.is_schedule and _gist(other) == gist]
         if active := await self._in_status(twins, "active"):
             raise TriggerExists(
                 f"'{active[0].slug}' already does the same at the same times; give a slug to have both."
@@ -277,7 +277,7 @@ class Management:
 
     async def _check_limit(self, trigger: Trigger) -> None:
         limit = self._in_force.catalog.config.daemon.max_triggers_per_creator
-        own = [other for other in self._siblings(trigger) if other.defined_in == API]
+        own = await self._stored_siblings(trigger)
         # A paused one counts, or pausing would be a way round the limit.
         if (
             trigger.enabled
@@ -288,6 +288,10 @@ class Management:
                 f"created_by: {quoted(str(trigger.created_by))} already has {limit} active triggers; "
                 "delete one, or raise max_triggers_per_creator."
             )
+
+
+def _siblings(trigger: Trigger, among: Iterable[Trigger]) -> list[Trigger]:
+    return [other for other in among if other.created_by == trigger.created_by and other.slug != trigger.slug]
 
 
 def _gist(trigger: Trigger) -> tuple[object, ...]:

@@ -18,6 +18,7 @@ from triggerd.engine.runs.transitions import Cancelled, Redefined, TurnedAway
 from triggerd.engine.scheduler import Scheduler, next_due
 from triggerd.engine.triggers.catalog import Catalog, InForce, live_slugs
 from triggerd.engine.triggers.keyring import Keyring
+from triggerd.engine.triggers.over import mark_those_over
 from triggerd.engine.triggers.versions import fingerprint_of, timing_of, version_of
 from triggerd.model.definitions.config import Config, Problem
 from triggerd.model.definitions.trigger import API, SLUG_PATTERN, Trigger
@@ -80,6 +81,7 @@ class Registry:
                 if slug in loaded_before or not unsure:
                     self._retire(tx, slug)
             self._store(tx, list(catalog.triggers.values()))
+            self._plan(tx, catalog, tx.triggers.not_over())
             self._keyring.forget_unwanted(tx, config.connections.values())
             self._put_in_force(tx, catalog)
 
@@ -111,6 +113,7 @@ class Registry:
             also(tx)
             if trigger := catalog.triggers.get(slug):
                 self._store(tx, [trigger])
+                self._plan(tx, catalog, tx.triggers.named(slug))
             elif not catalog.is_in_file(slug) or ((state := tx.triggers.get(slug)) and state.origin == "api"):
                 self._retire(tx, slug)
             stored(tx)
@@ -175,9 +178,15 @@ class Registry:
             state = state if state and state.origin == origin_of(trigger) else None
             if state is None or not state.present or state.timing != timing_of(trigger):
                 self._arm(tx, trigger, again=state is not None and state.timing == timing_of(trigger))
-        states = tx.triggers.some(trigger.slug for trigger in triggers if trigger.is_schedule)
-        times = [(t.slug, next_due(t, states[t.slug]) if t.is_schedule else None) for t in triggers]
+
+    def _plan(self, tx: Transaction, catalog: Catalog, states: list[TriggerState]) -> None:
+        times = [
+            (state.slug, next_due(trigger, state))
+            for state in states
+            if state.holds_slug and (trigger := catalog.triggers.get(state.slug))
+        ]
         tx.after_commit(self._scheduler.plan, times)
+        mark_those_over(tx, catalog, states)
 
     def _arm(self, tx: Transaction, trigger: Trigger, *, again: bool) -> None:
         """A one-shot that is new, edited, or back `again` as it was."""

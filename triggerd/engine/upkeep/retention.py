@@ -11,9 +11,10 @@ from triggerd.engine.activity import Activity
 from triggerd.engine.outbox import to_connection, to_monitor, to_notifier
 from triggerd.engine.scheduler import CORRECTION
 from triggerd.engine.triggers.catalog import InForce
+from triggerd.engine.triggers.over import mark_those_over, newly_over
 from triggerd.engine.upkeep.disk import GRACE, Disk
 from triggerd.logs.logs import Logs
-from triggerd.model.definitions.trigger import DEFAULT_KEEP, Keep
+from triggerd.model.definitions.trigger import DEFAULT_KEEP, Keep, Trigger
 from triggerd.model.errors import Unavailable
 from triggerd.model.state import TriggerState
 from triggerd.model.vocabulary import FAILURES, Status
@@ -63,6 +64,10 @@ def expendable(tables: Tables, state: TriggerState, keep: Keep, now: float) -> E
     return Expendable(ripe, len(ripe) < len(runs))
 
 
+def _keeps_by_age(trigger: Trigger) -> bool:
+    return isinstance(trigger.keep, float)
+
+
 def _delete(trigger_id: int, run_ids: list[int], tx: Transaction) -> None:
     tx.history.delete(run_ids)
     for state in tx.triggers.by_ids([trigger_id]):
@@ -104,16 +109,28 @@ class Retention:
     async def prune_once(self, *, sweep: bool) -> None:
         grew, catalog = self._activity.history_grew, self._in_force.catalog
         if sweep:
-            aging = [slug for slug, trigger in catalog.triggers.items() if isinstance(trigger.keep, float)]
+            aging = catalog.where(_keeps_by_age)
             grew |= {state.id for state in (await self._db.read(lambda t: t.triggers.some(aging))).values()}
         trigger_ids = list(grew)
         grew.clear()
         try:
+            await self._mark_over(trigger_ids)
             await self.prune(trigger_ids)
             await self.disk.tidy(catalog.config.daemon.max_history, changed=bool(trigger_ids))
         except Unavailable:
             grew.update(trigger_ids)
             raise
+
+    async def _mark_over(self, trigger_ids: list[int]) -> None:
+        def find(some: list[int], tables: Tables) -> list[int]:
+            return newly_over(self._in_force.catalog, tables.triggers.by_ids(some))
+
+        def mark(some: list[int], tx: Transaction) -> None:
+            mark_those_over(tx, self._in_force.for_writes, tx.triggers.by_ids(some))
+
+        for start in range(0, len(trigger_ids), BATCH):
+            if found := await self._db.read(partial(find, trigger_ids[start : start + BATCH])):
+                await self._db.write(partial(mark, found))
 
     async def prune(self, trigger_ids: list[int]) -> None:
         while trigger_ids:

@@ -31,7 +31,7 @@ CREATE TABLE triggers (
     -- Of a follow-up, which is a schedule that a run made.
     sponsor_id      INTEGER,                     -- the trigger that began it, whose budgets it uses
     made_by         INTEGER,                     -- the run
-    spent           INTEGER NOT NULL DEFAULT 0,  -- it is known to have finished
+    over_since      REAL,                        -- when it was found finished or gone, with no run open
     paused          TEXT,                        -- why; NULL while it is not
     anchor          REAL NOT NULL,               -- when this timing was first seen
     cursor          REAL NOT NULL,               -- every slot up to here is dealt with
@@ -86,9 +86,11 @@ DROP TABLE old_triggers;
 CREATE INDEX triggers_by_slug ON triggers (slug);
 CREATE UNIQUE INDEX one_trigger_holds_a_slug ON triggers (slug) WHERE holds_slug;
 CREATE UNIQUE INDEX one_trigger_per_origin ON triggers (slug, origin) WHERE NOT purging;
-CREATE INDEX follow_ups_unspent ON triggers (sponsor_id) WHERE sponsor_id IS NOT NULL AND present AND NOT spent;
+CREATE INDEX triggers_by_over_since ON triggers (over_since);
+CREATE INDEX follow_ups_pending ON triggers (sponsor_id)
+    WHERE sponsor_id IS NOT NULL AND present AND over_since IS NULL;
 CREATE INDEX follow_ups_over ON triggers (sponsor_id)
-    WHERE sponsor_id IS NOT NULL AND (spent OR NOT present) AND NOT purging;
+    WHERE sponsor_id IS NOT NULL AND (over_since IS NOT NULL OR NOT present) AND NOT purging;
 CREATE INDEX follow_ups_of_run ON triggers (made_by) WHERE made_by IS NOT NULL;
 CREATE INDEX triggers_in_turn ON triggers (turn, slug, lane, paused) WHERE in_line > 0;
 
@@ -149,6 +151,8 @@ CREATE INDEX runs_limited ON runs (limited_agent) WHERE waiting_for = 'rate_limi
 CREATE INDEX runs_awaiting_approval ON runs (id, trigger_id) WHERE waiting_for = 'approval';
 CREATE INDEX runs_approved ON runs (id) WHERE approved_version IS NOT NULL AND place IS NOT NULL;
 CREATE INDEX runs_by_ending ON runs (trigger_id, status, ending) WHERE ending IS NOT NULL;
+CREATE INDEX runs_on_timeline ON runs (trigger_id, status, finished_at, started_at, created_at)
+    WHERE finished_at IS NOT NULL;
 
 UPDATE triggers SET
     promised = (SELECT count(*) FROM runs INDEXED BY runs_in_line
@@ -232,6 +236,11 @@ CREATE TRIGGER run_queued AFTER INSERT ON runs WHEN NEW.status = 'queued' BEGIN
         counted_runs = counted_runs + NEW.counted,
         admitted_at = iif(NEW.counted, NEW.due_at, admitted_at)
     WHERE id = NEW.trigger_id;
+END;
+
+CREATE TRIGGER run_revives_trigger AFTER INSERT ON runs
+    WHEN (SELECT over_since FROM triggers WHERE id = NEW.trigger_id) IS NOT NULL BEGIN
+    UPDATE triggers SET over_since = NULL WHERE id = NEW.trigger_id;
 END;
 
 CREATE TRIGGER run_moved AFTER UPDATE OF status, place ON runs BEGIN

@@ -1,6 +1,7 @@
 """Listing runs, and pruning them."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple, get_args
 
 from triggerd.model.run import Run
@@ -9,7 +10,7 @@ from triggerd.store.queries.runs import SELECT_RUN, to_run
 from triggerd.store.queries.table import Table, encode, one_of
 
 MAX_PAGE_BYTES = 8 * 2**20  # of summaries and outputs; a page that reaches it ends early
-MAX_MARKED_RUNS = 20_000
+MAX_MARKED_RUNS = 20_000  # that have not ended, in one lane
 _BYTES = """size + coalesce(length(summary), 0) + coalesce(length(output), 0)
             + (SELECT coalesce(sum(length(value)), 0) FROM notes WHERE run_id = runs.id)"""
 
@@ -97,12 +98,37 @@ class History(Table):
         query = f"{SELECT_RUN} WHERE parent_id = ? ORDER BY id LIMIT ?"
         return [to_run(row) for row in self.db.execute(query, (run_id, limit))]
 
-    def marks(self, slug: str, since: float, bucket: float) -> list[Mark]:
-        ids, values = _ids("DESC", MAX_MARKED_RUNS, {"trigger =": slug}, purged=self._purged(slug))
-        query = f"""SELECT max(id), status, count(*), min(coalesce(started_at, created_at)), max(finished_at)
-                    FROM runs WHERE id IN ({ids}) AND (finished_at IS NULL OR finished_at >= ?)
-                    GROUP BY CAST(coalesce(started_at, created_at) / ? AS INTEGER), status ORDER BY 4"""
-        return [Mark(*row) for row in self.db.execute(query, [*values, since, bucket])]
+    def marks(self, slug: str, since: float, until: float, bucket: float) -> list[Mark]:
+        """Runs of one status share a mark if they ended in one bucket, or have not ended and began in one."""
+        query = "SELECT id FROM triggers WHERE slug = ? AND NOT purging"
+        marks = [
+            mark
+            for (trigger_id,) in self.db.execute(query, (slug,)).fetchall()
+            for status in get_args(Status)
+            for mark in self._marks_of_ended(trigger_id, status, since, until, bucket)
+        ]
+        ids, values = _ids(
+            "DESC", MAX_MARKED_RUNS, {"trigger =": slug}, ("queued", "running"), purged=self._purged(slug)
+        )
+        query = f"""SELECT max(id), status, count(*), min(coalesce(started_at, created_at)), NULL
+                    FROM runs WHERE id IN ({ids})
+                    GROUP BY CAST(coalesce(started_at, created_at) / ? AS INTEGER), status"""
+        marks += [Mark(*row) for row in self.db.execute(query, [*values, bucket])]
+        return sorted(marks, key=lambda mark: mark.start)
+
+    def _marks_of_ended(
+        self, trigger_id: int, status: Status, since: float, until: float, bucket: float
+    ) -> Iterator[Mark]:
+        """A query for each bucket that has runs: GROUP BY would sort them all, at five times the cost."""
+        runs = "runs INDEXED BY runs_on_timeline WHERE trigger_id = ?1 AND status = ?2 AND finished_at >="
+        first_from = f"SELECT min(finished_at) FROM {runs} ?3"
+        query = f"""SELECT ({first_from}), max(id), count(*), min(coalesce(started_at, created_at)), max(finished_at)
+                    FROM {runs} ?4 AND finished_at < ?3"""
+        [first] = self.db.execute(first_from, (trigger_id, status, since)).fetchone()
+        while first is not None and first <= until:
+            edge = max((first // bucket + 1) * bucket, math.nextafter(first, math.inf))
+            first, run_id, *figures = self.db.execute(query, (trigger_id, status, edge, first)).fetchone()
+            yield Mark(run_id, status, *figures)
 
     def first_ended(
         self, trigger_id: int, statuses: Collection[Status], limit: int

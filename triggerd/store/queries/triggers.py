@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from triggerd.model.state import Origin, TriggerState
-from triggerd.model.vocabulary import Status
-from triggerd.store.queries.table import Table, decode_output, encode
+from triggerd.model.vocabulary import FAILURES, Status
+from triggerd.store.queries.table import Table, decode, decode_output, encode, one_of
 
 _SELECT = f"SELECT {', '.join(TriggerState.__struct_fields__)} FROM triggers"
 _LISTED = "(SELECT value FROM json_each(CAST(? AS TEXT)))"
@@ -31,6 +31,15 @@ class Total(NamedTuple):
     status: Status
     reason: str
     runs: int
+
+
+class Sums(NamedTuple):
+    """Over all triggers."""
+
+    runs: int
+    cost_usd: float
+    failures: int
+    skips: int
 
 
 class Previous(NamedTuple):
@@ -60,6 +69,31 @@ class Triggers(Table):
     def all(self) -> list[TriggerState]:
         return self._states("")
 
+    def not_over(self) -> list[TriggerState]:
+        return self._states("INDEXED BY triggers_by_over_since WHERE over_since IS NULL")
+
+    def slugs_not_over(self, origins: Iterable[Origin] = ("file", "api")) -> list[str]:
+        query = f"""SELECT json_group_array(slug) FROM triggers INDEXED BY triggers_by_over_since
+                    WHERE over_since IS NULL AND present AND origin IN {one_of(origins)}"""
+        return list(decode(self.db.execute(query).fetchone()[0]))
+
+    def last_over(self, limit: int, *, only_present: bool = False) -> list[TriggerState]:
+        clause = """INDEXED BY triggers_by_over_since WHERE over_since IS NOT NULL AND present >= ?
+                    ORDER BY over_since DESC, id DESC LIMIT ?"""
+        return self._states(clause, only_present, limit)
+
+    def mark_over(self, trigger_ids: Iterable[int], now: float) -> None:
+        self.db.execute(
+            f"UPDATE triggers SET over_since = ? WHERE id IN {_LISTED} AND NOT waiting AND NOT running",
+            (now, encode(list(trigger_ids))),
+        )
+
+    def with_runs_in_line(self) -> list[TriggerState]:
+        return self._states("INDEXED BY triggers_in_turn WHERE in_line > 0")
+
+    def with_cost_since(self, day: str) -> list[TriggerState]:
+        return self._states("WHERE day_cost AND day >= ?", day)
+
     def some(self, slugs: Iterable[str]) -> dict[str, TriggerState]:
         states = self._states(f"WHERE slug IN {_LISTED} AND holds_slug", encode(list(slugs)))
         return {state.slug: state for state in states}
@@ -69,15 +103,15 @@ class Triggers(Table):
         return self._states("WHERE slug = ?", slug)
 
     def follow_ups(self, sponsor_id: int) -> list[TriggerState]:
-        """Less those that are deleted or marked as spent, of which there may be very many."""
-        clause = "INDEXED BY follow_ups_unspent WHERE sponsor_id = ? AND present AND NOT spent"
+        """Less those that are deleted or marked as over, of which there may be very many."""
+        clause = "INDEXED BY follow_ups_pending WHERE sponsor_id = ? AND present AND over_since IS NULL"
         return self._states(clause, sponsor_id)
 
     def old_follow_ups(self, sponsor_id: int, keep: int, limit: int) -> list[str]:
-        """Of those that are spent or deleted, some that are not among the newest."""
+        """Of those that are over or deleted, some that are not among the newest."""
         query = """SELECT slug FROM triggers WHERE NOT waiting AND NOT running AND id IN (
                        SELECT id FROM triggers INDEXED BY follow_ups_over
-                       WHERE sponsor_id = ? AND (spent OR NOT present) AND NOT purging
+                       WHERE sponsor_id = ? AND (over_since IS NOT NULL OR NOT present) AND NOT purging
                        ORDER BY id DESC LIMIT ? OFFSET ?)"""
         return [slug for (slug,) in self.db.execute(query, (sponsor_id, limit, keep))]
 
@@ -140,7 +174,7 @@ class Triggers(Table):
                    cursor = iif(present AND timing = ?4 AND (counted_runs >= run_limit) IS NOT 1, cursor, ?11),
                    fired = iif(timing = ?4, fired, NULL),
                    present = 1, holds_slug = 1, key_warning = NULL, fingerprint = ?3, timing = ?4, run_limit = ?5,
-                   spent = 0, lane = ?6, zone = ?7, replies_to = ?8, on_success = ?9,
+                   over_since = NULL, lane = ?6, zone = ?7, replies_to = ?8, on_success = ?9,
                    updated_at = iif(present AND fingerprint = x'', updated_at, ?11),  -- an upgrade is no edit
                    conversation_idle = coalesce(?10, conversation_idle)
                WHERE NOT present OR fingerprint <> ?3""",
@@ -149,7 +183,10 @@ class Triggers(Table):
 
     def retire(self, slug: str, now: float) -> None:
         self.db.execute(
-            "UPDATE triggers SET present = 0, updated_at = ? WHERE slug = ? AND present", (now, slug)
+            """UPDATE triggers SET present = 0, updated_at = ?1,
+                   over_since = iif(waiting OR running, NULL, coalesce(over_since, ?1))
+               WHERE slug = ?2 AND present""",
+            (now, slug),
         )
 
     def amend(self, trigger_id: int, **changes: object) -> None:
@@ -210,6 +247,15 @@ class Triggers(Table):
                    WHERE trigger_id = (SELECT id FROM triggers WHERE slug = ? AND holds_slug)"""
         return Previous(*self.db.execute(query, (slug,)).fetchone() or ())
 
-    def totals(self) -> list[Total]:
-        query = "SELECT slug, status, reason, count FROM totals JOIN triggers ON id = trigger_id WHERE NOT purging"
-        return [Total(*row) for row in self.db.execute(query)]
+    def totals(self, trigger_ids: Iterable[int]) -> list[Total]:
+        query = f"""SELECT slug, status, reason, count FROM totals JOIN triggers ON id = trigger_id
+                    WHERE trigger_id IN {_LISTED} AND NOT purging"""
+        return [Total(*row) for row in self.db.execute(query, (encode(list(trigger_ids)),))]
+
+    def sums(self) -> Sums:
+        started = "SELECT coalesce(sum(run_count), 0), total(cost_usd) FROM triggers"
+        ended = f"""SELECT coalesce(sum(count * (status <> 'skipped')), 0),
+                           coalesce(sum(count * (status = 'skipped')), 0)
+                    FROM totals JOIN triggers ON id = trigger_id
+                    WHERE status IN {one_of([*FAILURES, "skipped"])} AND NOT purging"""
+        return Sums(*self.db.execute(f"SELECT * FROM ({started}), ({ended})").fetchone())
