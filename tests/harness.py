@@ -69,6 +69,7 @@ class Daemon:
         self.env["PATH"] = f"{Path(sys.executable).parent}:{self.env['PATH']}"
         self.env["HOOK_SECRET"] = SECRET
         self.env.pop("PYTHONDONTWRITEBYTECODE", None)  # or every start would compile the whole project
+        self.triggerd, self.triggerctl = ([sys.executable, "-m", name] for name in ("triggerd", "ctl"))
         self.process = self.runner = None
         transport = httpx.HTTPTransport(uds=str(self.socket), verify=False)
         self.api = httpx.Client(transport=transport, base_url="http://triggerd", timeout=60, trust_env=False)
@@ -86,12 +87,12 @@ class Daemon:
             self.configure(toml, **settings)
         if SEPARATE and not (self.runner and self.runner.poll() is None):
             self.start_runner(prefix=() if "systemd-socket-activate" in prefix else prefix)
-        command = [*prefix, sys.executable, "-m", "triggerd", "--config", str(self.config)]
+        command = [*prefix, *self.triggerd, "--config", str(self.config)]
         with (self.folder / "daemon.log").open("ab") as log:
             self.process = subprocess.Popen(
                 command, env=self.env, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
-        status = wait_for(self._status_once_up, "the daemon to start")
+        status = wait_for(self._status_once_up, "the daemon to start", timeout=90)
         self.listen = status["listen"]
         self.api_url = status["api_url"]
         self.public.base_url = f"http://{self.listen}" if not self.listen.startswith("unix:") else ""
@@ -99,7 +100,7 @@ class Daemon:
 
     def start_runner(self, *, prefix=(), wait=True):
         """A separate runner, which a daemon that starts later uses. Both write to the one log."""
-        command = [*prefix, sys.executable, "-m", "triggerd", "runner", "--config", str(self.config)]
+        command = [*prefix, *self.triggerd, "runner", "--config", str(self.config)]
         with (self.folder / "daemon.log").open("ab") as log:
             self.runner = runner = subprocess.Popen(
                 command, env=self.env, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
@@ -110,7 +111,7 @@ class Daemon:
             return f"runner {runner.pid} of" in self.log
 
         if wait:
-            wait_for(is_ready, "the runner to start")
+            wait_for(is_ready, "the runner to start", timeout=90)
         return runner
 
     def stop_runner(self, how=signal.SIGTERM):
@@ -166,7 +167,7 @@ class Daemon:
 
     def ctl(self, *args, stdin=None, env=None):
         return subprocess.run(
-            [sys.executable, "-m", "ctl", *map(str, args)],
+            [*self.triggerctl, *map(str, args)],
             env=self.env
             | {"TRIGGERD_SOCKET": str(self.socket), "TRIGGERD_CONFIG": str(self.config)}
             | (env or {}),

@@ -115,7 +115,7 @@ class Worker(Program):
         self.config, self.env_file = folder / "worker.toml", folder / "worker.env"
         self.config.write_text(tomli_w.dumps(config))
         self.env_file.write_text(cluster.files[f"pool-{group}/worker.env"])
-        command = [sys.executable, "-m", "triggerd", "worker", "--config", str(self.config)]
+        command = [*cluster.daemon.triggerd, "worker", "--config", str(self.config)]
         env = {
             name: value
             for name, value in cluster.daemon.env.items()

@@ -1,6 +1,7 @@
 """The single file, `make install`, and installs with pip. None of it uses the network."""
 
 import fcntl
+import json
 import os
 import shutil
 import subprocess
@@ -11,10 +12,10 @@ import venv
 from importlib.metadata import distributions
 from pathlib import Path
 
-import httpx
 import pytest
 
-from tests.harness import ROOT, wait_for
+from tests.cluster.rig import NATS_SERVER
+from tests.harness import ROOT
 
 PACKAGES = ("triggerd", "ctl")
 HANDLER = """
@@ -23,6 +24,36 @@ import trio
 async def greet(input, ctx):
     await trio.sleep(0)
     return {"summary": f"{input['name']} from {trio.__file__}"}
+"""
+HERE_AND_THERE = """
+[agents.far]
+command = "echo on $WORKER"
+pool = "big"
+
+[[triggers]]
+slug = "here"
+command = "echo $PPID"
+
+[[triggers]]
+slug = "there"
+agent = "far"
+"""
+WITH_SOCKET = """
+[[triggers]]
+slug = "mcp"
+command = "triggerctl mcp"
+cwd = "jobs"
+sandbox = true
+
+[[triggers]]
+slug = "greet"
+handler = "jobs/job.py:greet"
+cwd = "jobs"
+sandbox = true
+"""
+LIST_TOOLS = """\
+{"jsonrpc": "2.0", "id": 1, "method": "initialize", "params": {"protocolVersion": "2025-11-25"}}
+{"jsonrpc": "2.0", "id": 2, "method": "tools/list"}
 """
 
 
@@ -52,20 +83,11 @@ def env(host):
     return {"PATH": f"{host}/python/bin:/usr/bin:/bin", "HOME": str(host)}
 
 
-def serve(daemon, program, env):
-    """Start an installed daemon in the harness's folder, far from the checkout."""
-    with (daemon.folder / "daemon.log").open("ab") as log:
-        command = [program, "--config", daemon.config]
-        daemon.process = subprocess.Popen(command, env=env, cwd=daemon.folder, stdout=log, stderr=log)
-
-    def status():
-        assert daemon.process.poll() is None, daemon.log
-        try:
-            return daemon.get("/api/status")
-        except httpx.TransportError:
-            return None
-
-    return wait_for(status, "the daemon to start", timeout=90)
+@pytest.fixture
+def single_file(host, env, daemon):
+    """A daemon whose programs are the single file, with no checkout in sight."""
+    daemon.env, daemon.triggerd, daemon.triggerctl = dict(env), [host / "triggerd"], [host / "triggerctl"]
+    return daemon
 
 
 def test_the_single_file_runs_the_demo_and_a_handler_in_an_empty_folder(host, env, daemon):
@@ -75,7 +97,8 @@ def test_the_single_file_runs_the_demo_and_a_handler_in_an_empty_folder(host, en
     (daemon.folder / "job.py").write_text(HANDLER)
     shutil.copy(host / "triggerd", daemon.folder)
     cache = daemon.folder / "cache"
-    serve(daemon, "./triggerd", env | {"CACHE_DIRECTORY": str(cache)})
+    daemon.triggerd, daemon.env = ["./triggerd"], env | {"CACHE_DIRECTORY": str(cache)}
+    daemon.start()
 
     def ctl(*arguments):
         return run(host / "triggerctl", *arguments, env=env, cwd=daemon.folder).stdout
@@ -172,7 +195,7 @@ def test_the_sysusers_entry_makes_the_user_of_the_unit(folder):
 
 @needs("git")
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_with_pip_works_outside_the_checkout(source, daemon, tmp_path):
+def test_an_install_with_pip_works_outside_the_checkout(source, daemon, make_cluster, tmp_path):
     if not any(int(found.version.split(".")[0]) > 70 for found in distributions(name="setuptools")):
         pytest.skip("building offline needs the setuptools of the `dist` extra")
     checkout, target = tmp_path / "checkout", tmp_path / "venv"
@@ -197,7 +220,42 @@ def test_an_install_with_pip_works_outside_the_checkout(source, daemon, tmp_path
 
     sources = [path.relative_to(checkout) for name in PACKAGES for path in (checkout / name).rglob("*.*")]
     assert [path for path in sources if not (packages / path).exists()] == []
-    daemon.configure('[[triggers]]\nslug = "hello"\ncommand = "echo installed"')
-    serve(daemon, target / "bin/triggerd", daemon.env)
-    answer = run(target / "bin/triggerctl", "fire", "hello", "--follow", env=daemon.env, cwd=daemon.folder)
-    assert "installed" in answer.stdout
+    daemon.triggerd, daemon.triggerctl = [target / "bin/triggerd"], [target / "bin/triggerctl"]
+    run_in_each_role(daemon, make_cluster)
+
+
+def run_in_each_role(daemon, make_cluster):
+    if not NATS_SERVER:
+        pytest.skip("nats-server is not installed; `make test` installs it")
+    cluster = make_cluster()
+    daemon.configure(cluster.config(HERE_AND_THERE))
+    cluster.start_broker()
+    runner = daemon.start_runner()
+    cluster.start_daemon().add_worker("far")
+    assert daemon.ctl("fire", "here", "--follow").stdout == f"{runner.pid}\n"
+    assert daemon.ctl("fire", "there", "--follow").stdout == "on far\n"
+
+
+def test_the_single_file_is_also_the_runner_and_a_worker(single_file, make_cluster):
+    run_in_each_role(single_file, make_cluster)
+
+
+def test_the_single_file_serves_mcp_and_sends_a_notification(single_file, servers):
+    daemon, service = single_file, servers[0]
+    daemon.env["OPS_URL"] = f"json://{service.address}/ops"
+    daemon.start(f'[notifiers.ops]\nurl_env = "OPS_URL"\n{WITH_SOCKET}')
+    assert daemon.ctl("notify", "ops").returncode == 0
+    assert service.seen == [f"{service.address} /ops"]
+    answer = json.loads(daemon.ctl("mcp", stdin=LIST_TOOLS).stdout.splitlines()[-1])
+    assert "pause" in [tool["name"] for tool in answer["result"]["tools"]]
+
+
+@needs("bwrap")
+def test_the_single_file_gives_a_sandbox_its_triggerctl_and_a_handler_its_packages(single_file):
+    (jobs := single_file.folder / "jobs").mkdir()
+    (jobs / "job.py").write_text(HANDLER)
+    daemon = single_file.start(WITH_SOCKET)
+    output = daemon.output(daemon.fire("mcp", message=LIST_TOOLS, wait=True)["id"])
+    tools = json.loads(output.splitlines()[-1])["result"]["tools"]
+    assert [tool["name"] for tool in tools] == ["show", "log"]
+    assert "/.cache/triggerd/" in daemon.fire("greet", input={"name": "Hi"}, wait=True)["summary"]
