@@ -75,11 +75,11 @@ class Dispatcher:
             if count == MAX_PER_PASS:
                 tx.after_commit(self._activity.runs_due.ring)
                 return
-            self._turn += 1
-            tx.triggers.amend(state.id, turn=self._turn)
             run = self._start(
                 tx, waits, (trigger, state, run), Chosen(limited_until=waits.limited_until(trigger))
             )
+            self._turn += 1
+            tx.triggers.amend(state.id, turn=self._turn)
             if run.status == "running":
                 waits.capacity.take(Holder(run.id, run.trigger_id, run.agent, run.awaited_by, run.worker))
 

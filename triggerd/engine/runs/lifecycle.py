@@ -58,9 +58,9 @@ class Lifecycle:
         self._notices = notices
         self._submit = submit
 
-    def apply(self, tx: Transaction, run: Run, event: Event, state: TriggerState | None = None) -> Run:
-        """`run`, and `state` if it is at hand, must have been read since the last change to them."""
-        facts = self.facts(tx, run, state)
+    def apply(self, tx: Transaction, run: Run, event: Event) -> Run:
+        """`run` must have been read since the last change to it."""
+        facts = self.facts(tx, run)
         if (move := transition(run, event, facts)) is None:
             return run
         ended_at = (event.at if isinstance(event, AttemptEnded) else None) or tx.now
@@ -69,8 +69,8 @@ class Lifecycle:
             self._follow(tx, run, moved, consequence, facts, ended_at)
         return moved
 
-    def facts(self, tx: Transaction, run: Run, state: TriggerState | None = None) -> Facts:
-        state, catalog = state or tx.triggers.by_id(run.trigger_id), self._in_force.for_writes
+    def facts(self, tx: Transaction, run: Run) -> Facts:
+        state, catalog = tx.triggers.by_id(run.trigger_id), self._in_force.for_writes
         trigger = catalog.triggers.get(state.slug) if state.present else None
         last = tx.notes.latest(run.id, "attempt") if run.status == "queued" and run.attempt > 1 else None
         if last and last["started_at"] != run.started_at:  # the retry has begun, and waits for something else

@@ -195,7 +195,9 @@ class Runs(Table):
         self.db.executemany(query, [(caller, run_id, since) for run_id in run_ids])
 
     def stop_lending(self, lender_id: int) -> None:
-        self.db.execute("UPDATE runs SET awaited_by = NULL WHERE awaited_by = ?", (lender_id,))
+        # Few runs lend, and to look costs a fraction of an UPDATE that finds nothing.
+        if self.db.execute("SELECT 1 FROM runs WHERE awaited_by = ? LIMIT 1", (lender_id,)).fetchone():
+            self.db.execute("UPDATE runs SET awaited_by = NULL WHERE awaited_by = ?", (lender_id,))
 
     def suspend_loans(self) -> None:
         """No wait outlives a daemon. A parent that comes back to wait for its child lends again."""

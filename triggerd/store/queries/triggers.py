@@ -53,14 +53,27 @@ class Previous(NamedTuple):
 
 
 class Triggers(Table):
+    # A row is wide, and one that was just read is often asked for again: it holds until anything is written.
+    _last_read: TriggerState | None = None
+    _changes_then = 0
+
     def _states(self, clause: str, *values: object) -> list[TriggerState]:
-        return [TriggerState(*row) for row in self.db.execute(f"{_SELECT} {clause}", values)]
+        states = [TriggerState(*row) for row in self.db.execute(f"{_SELECT} {clause}", values)]
+        if states:
+            self._last_read, self._changes_then = states[0], self.db.total_changes
+        return states
 
     def get(self, slug: str) -> TriggerState | None:
         return next(iter(self._states("WHERE slug = ? AND holds_slug", slug)), None)
 
     def by_id(self, trigger_id: int) -> TriggerState:
         """A trigger's row lasts as long as any of its runs."""
+        if (
+            (last := self._last_read)
+            and last.id == trigger_id
+            and self.db.total_changes == self._changes_then
+        ):
+            return last
         return self._states("WHERE id = ?", trigger_id)[0]
 
     def by_ids(self, trigger_ids: Iterable[int]) -> list[TriggerState]:
