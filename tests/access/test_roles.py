@@ -34,6 +34,7 @@ OPENED = {
         "GET /api/triggers/<slug>/next",
         "GET /api/triggers/<slug>/runs",
         "GET /api/triggers/health",
+        "GET /api/workers",
     ],
     "operate": [
         "POST /api/deploys",

@@ -347,6 +347,7 @@ def test_under_a_separate_runner_the_socket_outlives_the_daemon(daemon):
         wait_for(lambda: (runs := daemon.runs("held")) and daemon.output(runs[0]["id"]))
         waiting = pool.submit(daemon.ctl, "fire", "held", "--wait", env=env)
         wait_for(lambda: len(daemon.runs("held", status="running")) == 2)
+        run.ok("GET", "/api/caller")  # by the same way as the fire's answer, so that one has arrived too
         daemon.kill()
         wait_for(lambda: "the daemon has gone" in daemon.log)
         meanwhile = pool.submit(daemon.ctl, "fire", "echo", "--wait", "-m", "in the gap", env=env)

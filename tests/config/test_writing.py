@@ -87,7 +87,8 @@ def test_answers_show_the_values_in_force_for_the_type(reference):
 
 
 def test_an_export_saved_elsewhere_gives_the_same_triggers(reference, load):
-    again = load(exported(reference)["toml"] + '[daemon]\ntimezone = "UTC"')
+    its_own_settings = '[daemon]\ntimezone = "UTC"\n[cluster]\nurl = "nats://127.0.0.1:1"'
+    again = load(exported(reference)["toml"] + its_own_settings)
     assert again.errors == ()
     expected = {slug: shown_keys(trigger) for slug, trigger in reference.triggers.items()}
     expected["lookup"]["pending"] = True

@@ -30,6 +30,10 @@ pending = true
 slug = "echo"
 
 [[triggers]]
+slug = "chat"
+conversation = "one"
+
+[[triggers]]
 slug = "yearly"
 cron = "@yearly"
 
@@ -110,6 +114,11 @@ def test_it_calls_every_route_that_the_api_describes(shared, monkeypatch):
     version = next(client.approvals())["approval"]["version"]
     assert client.approve(first, version=version)["decided_by"]
     assert client.reject(second, message="no")["reason"] == "rejected"
+
+    opening = client.execute("chat", message="hello", wait=True)["run"]["id"]
+    assert client.continue_run(opening, "and then?", wait=True)["summary"] == "and then?"
+    assert len(client.conversation(opening)["runs"]) == 2
+    assert client.workers()["workers"] == []
 
     assert client.mint_connection_secret("logs").startswith("whsec_")
     assert client.ingest("app", [{"body": "a"}, {"body": "b"}])["rows"] == 2
