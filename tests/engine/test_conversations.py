@@ -3,6 +3,7 @@
 import pytest
 
 from tests.engine.rig import hook
+from triggerd.api.doctor.conversations import check_conversations
 from triggerd.engine.conversations import turns
 from triggerd.model.fire import Fire, Payload
 from triggerd.model.run import ProviderLimit
@@ -38,6 +39,20 @@ async def test_a_run_that_waits_to_try_again_keeps_its_turn(rig, jobs, cause):
         assert await rig.calm() == ["queued", "queued"]
         await rig.advance(60)
         assert await rig.calm() == ["running", "queued"]
+
+
+async def test_doctor_names_the_run_that_has_held_a_conversation_up_for_an_hour(rig, jobs):
+    async with rig.up(talk(approval="input.thread = 'a'")) as engine:
+
+        async def found():
+            return await engine.db.read(lambda tables: list(check_conversations(engine, tables)))
+
+        await say(rig, *"aaab")
+        assert await found() == []
+        await rig.advance(3600)
+        [finding] = await found()
+        assert "'a' has had 2 runs waiting" in finding["message"]
+        assert finding["message"].endswith("behind run 1, which is queued (approval).")
 
 
 async def test_the_order_outlasts_a_crash_a_pause_and_cancels(rig, jobs):

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from triggerd.api.context import Context
 from triggerd.api.disk_usage import disk_usage
 from triggerd.api.doctor.access import check_grants
+from triggerd.api.doctor.conversations import check_conversations
 from triggerd.api.doctor.runners import check_cluster, check_runner
 from triggerd.api.doctor.sandbox import check_sandboxes
 from triggerd.api.routes.notifiers import check_notifications, check_notifiers
@@ -322,6 +323,7 @@ CHECKS: dict[str, Callable[[Engine, Tables], Findings]] = {
     "connections": _connections,
     "triggers": _triggers,
     "queue": _queue,
+    "conversations": check_conversations,
     "notifications": check_notifications,
     "outbox": _outbox,
 }

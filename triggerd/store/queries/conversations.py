@@ -59,6 +59,14 @@ class Conversations(Table):
         query = "SELECT trigger_id, count(*) FROM conversations INDEXED BY one_conversation_per_key GROUP BY trigger_id"
         return dict(self.db.execute(query))
 
+    def held_up(self, before: float, limit: int) -> list[tuple[int, int, float]]:
+        """Each one's id, how many of its runs wait for their turn, and since when; the longest wait first."""
+        query = """SELECT conversation_id, count(*), min(created_at) AS since FROM runs
+                   INDEXED BY runs_open_in_conversation
+                   WHERE conversation_id IS NOT NULL AND finished_at IS NULL AND behind
+                   GROUP BY conversation_id HAVING since <= ? ORDER BY since LIMIT ?"""
+        return self.db.execute(query, (before, limit)).fetchall()
+
     def move(self, conversation: Conversation, worker: str | None) -> Conversation:
         """Under a new name, so that the files that it leaves behind are not taken up if it comes back."""
         moved = conversation._replace(worker=worker, name=os.urandom(12).hex())
