@@ -11,6 +11,7 @@ from tests.schedule.strategies import CLOCK_CHANGES, expression_lists, slots_by_
 from triggerd.model.errors import InvalidValue
 from triggerd.model.times import iso_slot, parse_time
 from triggerd.schedule.cron import parse_cron
+from triggerd.schedule.days import first_day_from
 from triggerd.schedule.schedules import cron_schedule
 from triggerd.schedule.words import describe_cron
 from triggerd.schedule.zones import find_zone
@@ -90,6 +91,13 @@ def test_a_slot_decades_away_is_found():
         "2044-02-29T00:00:00Z",
         "2072-02-29T00:00:00Z",
     ]
+
+
+def test_counting_does_not_search_for_a_far_slot_anew_on_each_day():
+    schedule, start = cron_schedule(("0 0 * 2 1#5",), "UTC"), parse_time("2026-01-01T00:00:00Z")
+    first_day_from.cache_clear()
+    assert schedule.count(start, parse_time("2045-01-01T00:00:00Z")) == 1
+    assert first_day_from.cache_info().misses < 100
 
 
 def test_a_job_that_only_ever_falls_in_a_skipped_hour_has_no_slot():

@@ -52,11 +52,15 @@ class Cron:
 
 
 def count_wall_times(crons: tuple[Cron, ...], start: int, end: int) -> int:
-    """How many wall times from `start` up to `end` any of `crons` selects, at a cost of one step a day."""
+    """How many wall times from `start` up to `end` any of `crons` selects, at one step for each such day."""
     total = 0
-    for day in range(start // DAY, (end - 1) // DAY + 1):
-        if today := tuple([cron for cron in crons if first_day_from(cron.days, day) == day]):
-            total += _count_in_day(today, max(start - day * DAY, 0), min(end - day * DAY, DAY))
+    # Each one's next day is kept, since the search for it can cross decades.
+    ahead = {cron: first_day_from(cron.days, start // DAY) for cron in crons}
+    while ahead and (day := min(ahead.values())) * DAY < end:
+        today = tuple([cron for cron in ahead if ahead[cron] == day])
+        total += _count_in_day(today, max(start - day * DAY, 0), min(end - day * DAY, DAY))
+        for cron in today:
+            ahead[cron] = first_day_from(cron.days, day + 1)
     return total
 
 
