@@ -11,6 +11,8 @@ from triggerd.config.text import BadText, refuse_undecoded, typing_hint
 from triggerd.model.values import MAX_NESTING
 
 _MAX_VALUES = 200_000  # a few YAML aliases can stand for billions
+_VALUE_LENGTH = 100  # a longer text counts as several values
+_MAX_DIGITS = 100
 
 # With `-template`, webhook fills these in before it parses the file. Each becomes a plain word.
 _GETENV = re.compile(r"""\{\{-?\s*getenv\s+\\?["`](\w+)\\?["`]\s*(?:\|\s*js\s*)?-?\}\}""")
@@ -74,18 +76,25 @@ def read_hooks(text: str) -> list[Any]:
         raise BadText(f"is nested more than {MAX_NESTING} levels deep") from None
     if not isinstance(entries, list):
         raise BadText('is not a list of hooks; it should start like [{"id": ... or like "- id: ..."')
-    budget = iter(range(_MAX_VALUES))
+    budget = _MAX_VALUES
 
-    def plain(value: Any, depth: int) -> Any:
-        if depth > MAX_NESTING or next(budget, None) is None:
+    def spend(values: int, depth: int) -> None:
+        nonlocal budget
+        budget -= values
+        if depth > MAX_NESTING or budget < 0:
             raise BadText(
                 f"is nested more than {MAX_NESTING} levels deep, or has over {_MAX_VALUES:,} values"
             )
+
+    def plain(value: Any, depth: int) -> Any:
+        spend(1, depth)
         if isinstance(value, dict):
+            spend(sum(len(str(key)) // _VALUE_LENGTH + (item is None) for key, item in value.items()), depth)
             return {_key(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
-        if isinstance(value, list):
+        if isinstance(value, list | tuple | set):  # the last two come of tags such as !!omap
             return [plain(item, depth + 1) for item in value]
-        if _UNDECODED in str(value):
+        spend(len(written := str(value)) // _VALUE_LENGTH, depth)
+        if _UNDECODED in written:
             refuse_undecoded(text)
         return _as_text(value)
 
@@ -103,7 +112,7 @@ def _key(key: object) -> str:
     # To YAML these are ordinary letters, so a rule with one in its key would silently go missing.
     if hint := typing_hint(str(key)):
         raise BadText(hint.replace("this line", "one of its keys"))
-    return str(key).strip().lower()
+    return _as_text(str(key)).strip().lower()
 
 
 class _Loader(yaml.SafeLoader):
@@ -117,7 +126,14 @@ class _Loader(yaml.SafeLoader):
             return "tag:yaml.org,2002:bool"
         return self.DEFAULT_SCALAR_TAG if ":" in value or tag.endswith((":timestamp", ":value")) else tag
 
+    def construct_whole_number(self, node: yaml.ScalarNode) -> int | str:
+        """Python refuses to write out a very long one."""
+        return str(node.value) if len(node.value) > _MAX_DIGITS else self.construct_yaml_int(node)
+
     bool_values = yaml.SafeLoader.bool_values | {"y": True, "n": False}
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole_number)
 
 
 def _parse(text: str) -> Any:
@@ -127,7 +143,9 @@ def _parse(text: str) -> Any:
         as_json = error
     try:
         return yaml.load(text, _Loader)
-    except (yaml.YAMLError, ValueError, LookupError) as error:
+    except RecursionError:
+        raise
+    except Exception as error:  # for a bad tag or escape, PyYAML lets through whatever its own code raised
         mark = getattr(error, "problem_mark", None)
     if isinstance(as_json, json.JSONDecodeError) and text.lstrip().startswith(("[", "/")):
         line, problem = as_json.lineno, f"column {as_json.colno} is not valid JSON: {as_json.msg}"

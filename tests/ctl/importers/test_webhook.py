@@ -193,6 +193,11 @@ ALIASES = "- &a0 [x]\n" + "".join(f"- &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in r
         ("[" * 100_000, "nested more than"),
         ("&a [*a]", "nested more than"),
         (ALIASES, "over 200,000 values"),
+        ("- !!omap\n" + ALIASES.replace("- &", "  - k: &"), "over 200,000 values"),
+        (f"- [&a {'x' * 10_000}, {'*a, ' * 3000}]", "over 200,000 values"),
+        (f"- [&b {{? {'x' * 10_000}}}, {'*b, ' * 3000}]", "over 200,000 values"),
+        ("- !!timestamp x", "neither JSON nor YAML"),
+        ('- "\\UFFFFFFFF"', "neither JSON nor YAML"),
     ],
     ids=lambda text: text[:20],
 )
@@ -200,6 +205,12 @@ def test_a_broken_file_is_refused_without_citing_it(text, message):
     with pytest.raises(InvalidValue, match=message) as refusal:
         import_webhook(text)
     assert SECRET not in str(refusal.value)
+
+
+def test_what_python_cannot_write_out_is_still_imported():
+    number = "0x" + "f" * 5000
+    imported = import_webhook(f'- {{id: 0x10, execute-command: {number}, ? {number} : a, "\\ud800": b}}')
+    assert [(each["slug"], each["command"]) for each in imported.triggers] == [("16", [number])]
 
 
 def test_a_file_typed_with_curly_quotes_is_refused_by_that_name():
