@@ -1,5 +1,6 @@
 import pytest
 
+from tests.fuzz.targets.proxy import exchange
 from triggerd.model.definitions.sandbox import SandboxKeys, may_connect, parse_destination
 from triggerd.model.errors import InvalidValue
 
@@ -55,11 +56,26 @@ def test_the_rule(hosts, wanted, address, expected):
         "me@a.com",
         "2130706433",
         "0x7f000001",
+        "[2001:db8::1%\x1b]",
+        "2001:db8::1%]",
     ],
 )
 def test_what_is_no_host_is_refused(text):
     with pytest.raises(InvalidValue):
         parse_destination(text, wildcards=True)
+
+
+@pytest.mark.parametrize("line_end", [b"\n", b"\r"])
+async def test_a_header_cannot_hide_a_second_host_from_the_proxy(line_end):
+    request = b"GET http://example.org/ HTTP/1.1\r\nA: b%bHost: other\r\n\r\n" % line_end
+    answer, _, reached = await exchange("2001:db8::1", [request])
+    assert answer.startswith(b"HTTP/1.1 400") and b"CR LF" in answer and not reached
+
+
+async def test_a_long_bad_request_does_not_hold_the_proxy_up():
+    """Trying each place at which its host could end would outlast the test's time limit."""
+    answer, *_ = await exchange("", [b"GET http://%b x\r\n\r\n" % (b"a" * 10**6)])
+    assert answer.startswith(b"HTTP/1.1 400")
 
 
 async def test_the_network_is_all_or_nothing(rig, servers):

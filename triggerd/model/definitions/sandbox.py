@@ -18,6 +18,7 @@ OWN_FOLDERS = ("/tmp", "/var/tmp", "/run", "/dev", "/dev/shm", "/proc")
 
 _NAME = re.compile(r"(?:[a-z0-9_-]{1,63}\.)*(?!0x)[a-z][a-z0-9_-]{0,62}")  # never a number in disguise
 _AUTHORITY = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::([0-9]{1,5}))?")
+_INTERFACE = re.compile(r"[a-z0-9_.-]{0,14}[a-z0-9]")
 _NAT64, _ASSIGNED_V6 = ipaddress.ip_network("64:ff9b::/96"), ipaddress.ip_network("2000::/3")
 _SPECIAL_V4 = ipaddress.ip_network("192.0.0.0/24")  # not every Python knows that it is not public
 
@@ -56,6 +57,8 @@ def parse_destination(text: str, *, wildcards: bool = False) -> Destination:
 
 
 def as_address(host: str) -> Address | None:
+    if "%" in host and not _INTERFACE.fullmatch(host.partition("%")[2]):  # ipaddress takes any text there
+        return None
     try:
         address = ipaddress.ip_address(host)
     except ValueError:

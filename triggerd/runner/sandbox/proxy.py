@@ -14,7 +14,7 @@ MAX_CONNECTIONS = 64  # of one job; further ones wait
 MAX_HEAD = 2**16
 PATIENCE = 30.0
 
-_REQUEST = re.compile(r"CONNECT (\S+) HTTP/1\.[01]|([A-Z]+) http://([^/?#\s]+)(\S*) (HTTP/1\.[01])")
+_REQUEST = re.compile(r"CONNECT (\S+) HTTP/1\.[01]|([A-Z]+) http://([^/?#\s]++)(\S*) (HTTP/1\.[01])")
 _NOT_PASSED_ON = (b"host:", b"connection:", b"keep-alive:", b"proxy-")
 _GONE = (trio.BrokenResourceError, trio.ClosedResourceError, trio.TooSlowError, OSError)
 
@@ -60,6 +60,8 @@ class Proxy:
         try:
             if not (request := _REQUEST.fullmatch(first.decode("latin-1"))):
                 raise InvalidValue("it takes CONNECT, or a request for an http:// address")
+            if any(b"\r" in line or b"\n" in line for line in headers):  # which could hide a second Host
+                raise InvalidValue("each line of a request must end in CR LF")
             wanted = parse_destination(request[1] or request[3])
         except InvalidValue as error:
             raise _TurnedAway("400 Bad Request", f"the sandbox's proxy: {error}") from None
