@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeGuard
 
 from ctl.mcp.tools import INSTRUCTIONS, Toolbox, ToolError, UnknownTool
 from triggerd import __version__
@@ -64,10 +64,10 @@ class McpServer:
             self._send(_failure(None, RpcError(_PARSE, "each line must be one JSON-RPC message, in UTF-8")))
             return
         match message:
-            case {"method": "notifications/cancelled", "params": {"requestId": str() | int() as request}}:
+            case {"method": "notifications/cancelled", "params": {"requestId": request}} if _is_id(request):
                 with self._lock:
                     self._calls.pop(request, None)
-            case {"method": "tools/call", "id": str() | int() as request}:
+            case {"method": "tools/call", "id": request} if _is_id(request):
                 self._start(request, lambda: self._answer(message))
             case [_, *_]:  # a batch, which only 2025-03-26 has
                 if answers := list(filter(None, map(self._answer, message))):
@@ -95,7 +95,7 @@ class McpServer:
 
     def _answer(self, message: object) -> Json | None:
         match message:
-            case {"method": str(method), "id": str() | int() as request, **rest}:
+            case {"method": str(method), "id": request, **rest} if _is_id(request):
                 try:
                     result = self._result(method, rest.get("params"))
                 except RpcError as error:
@@ -169,6 +169,10 @@ class McpServer:
         with suppress(BrokenPipeError):  # the client has gone, so its input ends too
             self._output.write(line)
             self._output.flush()
+
+
+def _is_id(value: object) -> TypeGuard[str | int]:
+    return type(value) in (str, int)  # true is none, and would pass for the call with the id 1
 
 
 def _line(message: object) -> bytes:

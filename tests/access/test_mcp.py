@@ -199,6 +199,12 @@ def test_bad_lines_get_errors_and_the_server_goes_on(folder, monkeypatch):
     assert batch == [{"jsonrpc": "2.0", "id": 5, "result": {}}]
 
 
+@pytest.mark.parametrize("method", ["ping", "tools/call"])
+def test_true_is_no_id(folder, method):
+    [answer] = exchange(Client(folder / "none.sock"), request(method, True))
+    assert (answer["id"], answer["error"]["code"]) == (None, -32600)
+
+
 def test_a_call_that_waits_holds_up_no_other_and_is_never_answered_once_cancelled(api):
     command = [sys.executable, "-m", "ctl", "mcp", "--socket", api.socket]
     with subprocess.Popen(

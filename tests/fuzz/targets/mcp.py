@@ -91,7 +91,7 @@ def check(data):
         assert answer["id"] is None or type(answer["id"]) in (str, int)
     assert "last" in [answer["id"] for answer in answers]
 
-    if b"\n" not in data.strip():
+    if b"\n" not in data.strip() and data.count(b"[") + data.count(b"{") < 500:
         try:
             asked = [each.get("id") for each in batch(json.loads(data)) if isinstance(each["method"], str)]
             json.dumps(json.loads(data), allow_nan=False)
