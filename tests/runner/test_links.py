@@ -25,6 +25,7 @@ from triggerd.runner.links.messages import (
     order_decoder,
     raw,
 )
+from triggerd.runner.links.nats.frames import Beat, unpack
 from triggerd.runner.order import Order
 from triggerd.runner.reports import Prompted, Warned
 from triggerd.runner.stop import Stop
@@ -51,6 +52,13 @@ def test_what_a_newer_build_adds_is_passed_over_and_another_version_is_refused()
     assert decode(bytearray(frame({"type": "Later"}) + frame(extended))) == [HALT]
     with pytest.raises(OtherVersion, match="version 2"):
         decode(bytearray(frame(extended, version=2)))
+
+
+def test_what_is_nested_too_deeply_is_unreadable_like_any_other_bad_message():
+    deep = {"type": "Invoke", "input": msgspec.Raw(b"[" * 100_000 + b"]" * 100_000)}
+    assert decode(bytearray(frame(deep) + encode(HALT))) == [HALT]
+    with pytest.raises(msgspec.DecodeError):
+        unpack(b"\x81\xa1x" + b"\x91" * 100_000, Beat)
 
 
 def test_a_report_that_cannot_be_read_is_a_warning_and_a_last_one_still_ends_the_run():

@@ -32,7 +32,7 @@ from triggerd.runner.links.nats.broker import (
     connect,
     keep_connecting,
 )
-from triggerd.runner.links.nats.frames import TAKEN, Beat, Down, Lease, Outgoing, Up, pack
+from triggerd.runner.links.nats.frames import TAKEN, Beat, Down, Lease, Outgoing, Up, pack, unpack
 from triggerd.runner.order import Order
 from triggerd.runner.reports import Warned
 from triggerd.runner.runner import Runner
@@ -259,7 +259,7 @@ class WorkerService:
     def _take(self, message: Msg) -> bool:
         self._check_lease()
         try:
-            frame = msgspec.msgpack.decode(message.data, type=Down)
+            frame = unpack(message.data, Down)
         except msgspec.DecodeError:
             return False
         if frame.serial == 0:

@@ -16,7 +16,7 @@ from triggerd.model.definitions.grant import Grant
 from triggerd.model.run import Outcome, ProviderLimit
 from triggerd.runner.links import messages as m
 from triggerd.runner.links.link import Ended
-from triggerd.runner.links.nats.frames import Beat, Down, Up, pack
+from triggerd.runner.links.nats.frames import Beat, Down, Up, pack, unpack
 from triggerd.runner.order import Continuation, Order
 from triggerd.runner.reports import Spent, Stepped
 
@@ -76,7 +76,7 @@ def check(data):
                 m.raw(m.order_decoder().decode(message.order))
     for kind in (Beat, Down, Up):
         with suppress(msgspec.DecodeError):
-            msgspec.msgpack.decode(rest, type=kind)
+            unpack(rest, kind)
     return len(found) > lines.count(b"\n") + 1
 
 

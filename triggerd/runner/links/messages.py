@@ -188,7 +188,7 @@ def decode(buffer: bytearray) -> list[Message]:
             break
         try:
             messages.append(_decoder().decode(bytes(buffer[_HEAD.size : end])))
-        except msgspec.DecodeError:
+        except (msgspec.DecodeError, RecursionError):
             log.warning("passed over a message that this version of triggerd cannot read")
         del buffer[:end]
     return messages

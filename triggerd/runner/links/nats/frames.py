@@ -4,7 +4,7 @@ Every version must be able to read a `Beat` and a `Down`, since they are how one
 """
 
 from collections import deque
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import msgspec
 import trio
@@ -45,8 +45,19 @@ class Up(Struct, frozen=True):
     continues: bool  # the message that the last frame began
 
 
+F = TypeVar("F", Beat, Down, Up)
+
+
 def pack(frame: Beat | Down | Up) -> bytes:
     return msgspec.msgpack.encode(frame)
+
+
+def unpack(data: bytes, kind: type[F]) -> F:
+    """Raises msgspec.DecodeError, whatever is wrong with it."""
+    try:
+        return msgspec.msgpack.decode(data, type=kind)
+    except RecursionError:
+        raise msgspec.DecodeError("it is nested too deeply") from None
 
 
 class OrderId(NamedTuple):

@@ -28,7 +28,7 @@ from triggerd.runner.links.messages import (
     decode,
     numbered,
 )
-from triggerd.runner.links.nats.frames import OrderId, Up
+from triggerd.runner.links.nats.frames import OrderId, Up, unpack
 from triggerd.runner.links.nats.peer import Entrusted, Peer
 from triggerd.runner.links.nats.roster import Roster
 from triggerd.runner.links.nats.streams import Stored
@@ -76,7 +76,7 @@ class Inbox:
     async def take_event(self, stored: Stored) -> None:
         peer = self._roster.peer(stored.address)
         try:
-            frame = msgspec.msgpack.decode(stored.data, type=Up)
+            frame = unpack(stored.data, Up)
             if (messages := peer.unpack(frame, stored.sequence)) is None:
                 peer.wants_session = True  # which makes it tell everything again
                 peer.hang_up()

@@ -30,7 +30,7 @@ from triggerd.runner.links.nats.broker import (
     connect,
     keep_connecting,
 )
-from triggerd.runner.links.nats.frames import Beat, Lease, OrderId
+from triggerd.runner.links.nats.frames import Beat, Lease, OrderId, unpack
 from triggerd.runner.links.nats.inbox import NEVER_SENT, Archive, Inbox
 from triggerd.runner.links.nats.peer import Entrusted, Peer, Session
 from triggerd.runner.links.nats.roster import Roster
@@ -200,7 +200,7 @@ class NatsLink:
                 raise BrokerError("another daemon has begun to use it")
             return
         try:
-            beat = msgspec.msgpack.decode(stored.data, type=Beat)
+            beat = unpack(stored.data, Beat)
         except msgspec.DecodeError:
             return
         beat = msgspec.structs.replace(beat, name=printable(beat.name) or "?", build=printable(beat.build))
