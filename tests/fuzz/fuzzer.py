@@ -34,7 +34,8 @@ def kind_of(error):
     place = next(
         (frame for frame in reversed(ours) if Path(frame.filename).is_relative_to(Path.cwd())), frames[-1]
     )
-    return f"{type(error).__name__}-{Path(place.filename).stem}-{place.lineno}"
+    where = place.name if isinstance(error, Hang) else place.lineno  # the timer can strike at any line
+    return f"{type(error).__name__}-{Path(place.filename).stem}-{where}"
 
 
 def guarded(check, findings):
@@ -90,6 +91,7 @@ def main(name, seconds, folder):
             "max_len": MAX_INPUT,
             "len_control": 20,
             "timeout": STUCK_SECONDS,
+            "report_slow_units": STUCK_SECONDS,
             "rss_limit_mb": MEMORY_MIB,
             "dict": folder / "dictionary",
             "artifact_prefix": f"{folder}/findings/",
