@@ -71,3 +71,19 @@ def test_every_key_that_holds_a_command_is_checked_and_shows_the_safe_way(load, 
     (error,) = load(toml).errors
     assert error.message.startswith(key)
     assert f'["program", "{V}"]' in error.message
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        r"prompt = '{{ body.pull\_request.title }}'",
+        "prompt = '{{ body.ref\u200b }}'",
+        "prompt = '{{ body.commits[0] }}'",
+        "env.A = '{{ body.ref | upper }}'",
+        """gate = ['test', '{{ headers["x"] }}']""",
+    ],
+)
+def test_braces_that_will_not_be_filled_in_draw_a_warning(load, keys):
+    command = "['docker', 'ps', '{{json .Names}}', '{{ body.`a b` }}']"
+    config = load(f"[[triggers]]\nslug = 'a'\ninterval = '1h'\ncommand = {command}\n{keys}")
+    assert ["will not be filled in" in warning.message for warning in config.warnings] == [True]

@@ -125,6 +125,12 @@ def test_body_format_overrules_the_content_type(served):
     assert served.public.post("/hooks/version", content='{"version": 1.10}', headers=plain).text == "1.10\n"
 
 
+def test_the_run_of_a_broken_body_has_a_warning(served):
+    answer = served.public.post("/hooks/version", content='{"version": 1,}', headers=TOKEN)
+    [warning] = served.run(answer.headers["Triggerd-Run-Id"])["warnings"]
+    assert "only in body.raw: not valid JSON" in warning
+
+
 def test_a_failed_run_answers_500_with_its_last_attempts_output(served):
     answer = served.public.post("/hooks/fails", headers=TOKEN)
     assert (answer.status_code, answer.text) == (500, "try 2\n")

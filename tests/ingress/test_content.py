@@ -50,6 +50,7 @@ def parts(**fields):
         ("", b'{"a": 1}', {"a": 1}),
         (FORM, b"text=a+b%26%C3%A9&n=1&n=2&empty=", {"text": "a b&é", "n": ["1", "2"], "empty": ""}),
         (FORM, b"payload=%7B%22a%22%3A+1%7D", {"a": 1}),
+        (FORM, "a=1".encode("utf-8-sig"), {"a": "1"}),
         (FORM, b"payload=plain", {"payload": "plain"}),
         (FORM, b"the disk is full", {"raw": "the disk is full"}),
         (MULTIPART, parts(n="1", text="é\r\n--a"), {"n": "1", "text": "é\r\n--a"}),
@@ -69,6 +70,30 @@ def parts(**fields):
 )
 def test_a_body_is_json_a_form_or_raw_text(kind, data, value):
     assert parse_body(data, {"content-type": kind}) == value
+
+
+@pytest.mark.parametrize(
+    ("kind", "data", "words"),
+    [
+        (JSON, b'{"a": 1,\n}', "not valid JSON"),
+        (FORM, b'{"a": 1,}', "not valid JSON"),
+        (JSON, DEEP.encode(), "levels deep"),
+        ("text/xml", b"<a>", "not valid XML"),
+        (MULTIPART, parts(n="1")[:-9], "malformed"),
+        ("text/plain", b'{"a": 1}', "body_format"),
+        (JSON, b'{"a": "caf\xe9"}', "not UTF-8"),
+        (FORM, b"a=caf%E9", "not UTF-8"),
+        ("text/plain; charset=koi8-r", "да".encode("koi8-r"), "not UTF-8"),
+        (JSON, '{"a": "\ufffd"}'.encode("utf-8-sig"), None),
+        (FORM, b"the disk is full", None),
+        ("text/plain; charset=iso-8859-1", b"caf\xe9", None),
+        ("text/xml", b'<?xml version="1.0" encoding="ISO-8859-1"?><a>caf\xe9</a>', None),
+        ("image/png", b"\x89PNG", None),
+    ],
+)
+def test_a_body_that_is_not_read_as_meant_says_why(kind, data, words):
+    warning = RawBody.of(data, kind).warning
+    assert words in warning if words else warning is None
 
 
 @given(st.binary() | st.from_regex(rb'\s*\{\s*"a": 1\.10\}\s*', fullmatch=True))

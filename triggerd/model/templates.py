@@ -15,6 +15,7 @@ VARIABLES = frozenset(
 # Backticks hold a key with a dot or a space in it, as in predicates.
 _KEY = r"(?:[\w$@-]+|`[^`\n]+`)"
 _PLACEHOLDER = re.compile(rf"\{{\{{\s*([A-Za-z_]\w*(?:\.{_KEY})*)\s*\}}\}}")
+_BRACES = re.compile(r"\{\{[\s\u200b]*+(\w++)[^{}\n]{0,200}\}\}")
 
 
 def _keys(path: str) -> list[str]:
@@ -33,6 +34,12 @@ def placeholders(template: str) -> list[str]:
 def variables_in(template: str) -> list[str]:
     """The paths that are triggerd's own. Other braces belong to some other program."""
     return [path for path in placeholders(template) if _is_variable(path)]
+
+
+def near_placeholders(template: str) -> list[str]:
+    """Braces that start with one of triggerd's variables, but hold more than a path."""
+    found = _BRACES.finditer(template)
+    return [match[0] for match in found if match[1] in VARIABLES and not _PLACEHOLDER.fullmatch(match[0])]
 
 
 def missing_variables(template: str, variables: dict[str, Any]) -> list[str]:

@@ -96,6 +96,8 @@ class Runner:
 
     async def _run(self, turn: Turn) -> Outcome:
         order, report = turn.attempt.order, turn.attempt.channel.report
+        if order.body and (warning := order.body.warning):
+            turn.attempt.warn(warning)
         if order.gate:
             await _assume_user(turn)
             turn.variables["prompt"] = prompt_of(order.prompt, turn.variables)

@@ -64,7 +64,7 @@ def check(data):
     check_nesting(body.value)
     stored = read_payload(msgspec.json.encode(Payload(body=body))).body
     assert bytes(stored) == content
-    assert to_json(stored.reading) == to_json(body.reading)
+    assert to_json(stored.reading) == to_json(body.reading) and stored.warning == body.warning
     check_as_a_value(content)
     return body.value != {} and list(body.value if isinstance(body.value, dict) else []) != ["raw"]
 

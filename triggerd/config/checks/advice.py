@@ -1,6 +1,6 @@
 """Warnings: what loads, but will not do what its author seems to expect."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from triggerd.config.checks.commands import command_risk
 from triggerd.config.checks.github import github_warnings
@@ -22,7 +22,7 @@ from triggerd.model.definitions.keys import Authenticated, Command
 from triggerd.model.definitions.settings import ApiSettings
 from triggerd.model.definitions.trigger import API, Trigger, TriggerKeys
 from triggerd.model.errors import did_you_mean
-from triggerd.model.templates import VARIABLES, placeholders
+from triggerd.model.templates import VARIABLES, near_placeholders, placeholders
 from triggerd.model.text import quoted
 
 # On the wrong type or kind these only draw a warning. Any other key there is an error, because to
@@ -43,6 +43,7 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
     for_an_agent = trigger.agent_name and trigger.defined_in != API
     if for_an_agent and file_named_by(trigger.prompt or "", trigger.folder):
         yield BadKey("prompt", "is the name of a file, and the agent gets only that name; use prompt_file")
+    yield from _unfilled("env", trigger.env.values())
     for key in ("command", "gate"):
         if command := getattr(trigger, key):
             yield from _command_warnings(key, command)
@@ -130,6 +131,8 @@ def api_warnings(api: ApiSettings) -> Iterator[BadKey]:
 
 def agent_warnings(agent: Agent) -> Iterator[BadKey]:
     yield from preset_warnings(agent)
+    yield from _unfilled("env", agent.env.values())
+    yield from _unfilled("args", agent.args)
     if agent.command:
         yield from _command_warnings("command", agent.command)
     if agent.sandbox and agent.leftovers == "keep":
@@ -149,6 +152,8 @@ def agent_warnings(agent: Agent) -> Iterator[BadKey]:
 def _command_warnings(key: str, command: Command) -> Iterator[BadKey]:
     if risk := command_risk(command):
         yield BadKey(key, risk)
+    if not isinstance(command, str):
+        yield from _unfilled(key, command)
     if isinstance(command, str) and not command.isascii() and (hint := typing_hint(command)):
         yield BadKey(key, f"a shell will not read it as it looks: {hint}")
 
@@ -158,3 +163,11 @@ def _unknown_variables(key: str, template: str) -> Iterator[BadKey]:
     for root in [root for root in roots if root not in VARIABLES][:5]:
         hint = did_you_mean(root, VARIABLES)
         yield BadKey(key, f"{quoted(root)} is not a template variable, so it will be empty.{hint}")
+    yield from _unfilled(key, [template])
+
+
+def _unfilled(key: str, templates: Iterable[str]) -> Iterator[BadKey]:
+    """As another template language has it, or as a Markdown editor saves it."""
+    for text in [text for template in templates for text in near_placeholders(template)][:5]:
+        remedy = typing_hint(text) or "write only a dotted path, such as body.commits.0.id"
+        yield BadKey(key, f"{quoted(text)} will not be filled in; {remedy}")

@@ -1,9 +1,10 @@
 """A body as it is stored and sent to a runner, and the values that it reads as."""
 
+import codecs
 import re
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 from msgspec import Raw, Struct
@@ -12,11 +13,17 @@ from triggerd.model.bodies.charsets import decode_text, legacy_charset
 from triggerd.model.bodies.forms import FORM, MAX_FIELDS, MULTIPART, parse_fields, parse_multipart
 from triggerd.model.definitions.keys import BodyFormat
 from triggerd.model.errors import InvalidValue
-from triggerd.model.values import SMALL, outline, parse_json, unparsed
+from triggerd.model.values import SMALL, outline, parse_json, to_json, unparsed
 
 _OPENS_LIKE_JSON = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]{0,64}[{\[]")  # also after a BOM, and in UTF-16
 _SPACE = re.compile(rb"[ \t\r\n]*")
 _NO_JSON = Raw()
+
+
+class Reading(NamedTuple):
+    value: Any
+    form: dict[str, Any]
+    fault: str | None = None  # why it is kept as text, though it is meant as more
 
 
 class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
@@ -54,27 +61,50 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     @property
     def value(self) -> Any:
         """The `body` variable. An authenticated body is never refused for its content."""
-        return self.reading[0]
+        return self.reading.value
 
     @property
     def form(self) -> dict[str, Any]:
         """The `form` variable: a form's fields as they came, even where `body` is the JSON in one."""
-        return self.reading[1]
+        return self.reading.form
 
     @cached_property
-    def reading(self) -> tuple[Any, dict[str, Any]]:
+    def reading(self) -> Reading:
         """Blocks the first time, if the body is large."""
         if not self.size:
-            return {}, {}
-        with suppress(InvalidValue):
+            return Reading({}, {})
+        fault = None
+        try:
             match self._format():
                 case "json":
-                    return self._as_json(), {}
-                case "form":
-                    return self._as_form()
+                    return Reading(self._as_json(), {})
+                case "form" if form := self._as_form():
+                    return Reading(*form)
                 case "xml":
-                    return self._as_xml(), {}
-        return {"raw": self._as_text()}, {}
+                    return Reading(self._as_xml(), {})
+                case "text" if self.json and self.format == "auto":
+                    fault = 'it is JSON under another Content-Type; set body_format to "json" or "text"'
+        except InvalidValue as error:
+            fault = str(error)
+        return Reading({"raw": self._as_text()}, {}, fault)
+
+    @property
+    def warning(self) -> str | None:
+        """For the run, where its variables are not what the sender is likely to have meant."""
+        if fault := self.reading.fault:
+            return f"The body is only in body.raw: {fault}."
+        if self._has_lost_characters():
+            return "The body is not UTF-8, so some characters became U+FFFD. $TRIGGERD_BODY has its bytes."
+        return None
+
+    def _has_lost_characters(self) -> bool:
+        kind, lost = media_type(self.content_type), "\ufffd"
+        if self.json or self.size > SMALL or lost.encode() in self.head or b"%EF%BF%BD" in self.head:
+            return False
+        if kind == MULTIPART or (self._format() == "text" and not kind.startswith("text/")):
+            return False  # it may well be no text
+        # XML can name its own encoding, and is a fault if it does not keep to it.
+        return self._format() != "xml" and lost in to_json(self.value)
 
     def _format(self) -> BodyFormat:
         if self.format != "auto":
@@ -95,14 +125,14 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
             return _outlined(self.json)
         return _json(self._as_text().encode() if legacy_charset(self.content_type) else bytes(self))
 
-    def _as_form(self) -> tuple[Any, dict[str, Any]]:
-        data = bytes(self)
+    def _as_form(self) -> tuple[Any, dict[str, Any]] | None:
+        data = bytes(self).removeprefix(codecs.BOM_UTF8)
         if media_type(self.content_type) == MULTIPART:
             fields, files = parse_multipart(data, self.content_type)
         elif b"=" in data and data.count(b"&") < MAX_FIELDS:
             fields, files = parse_fields(data, legacy_charset(self.content_type) or "utf-8"), set()
         else:
-            raise InvalidValue("not a form")
+            return None
         if isinstance(payload := fields.get("payload"), str):
             with suppress(InvalidValue):
                 if isinstance(value := _json(payload.encode()), dict):
