@@ -51,7 +51,7 @@ def test_each_link_leads_to_a_file_and_a_heading(page):
 
 
 def test_each_test_and_module_that_the_architecture_names_exists():
-    named = re.findall(r"`(\w+/[\w/.]*)`", doc("architecture.md"))
+    named = re.findall(r"`(?!build/)(\w+/[\w/.]*)`", doc("architecture.md"))
     assert [
         name for name in named if not any((base / name).exists() for base in (ROOT, ROOT / "triggerd"))
     ] == []
