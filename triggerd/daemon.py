@@ -22,8 +22,10 @@ from triggerd.host.sockets import Listeners, address_of, listen, raise_descripto
 from triggerd.host.state_dir import claim_state_dir
 from triggerd.ingress.app import Ingress
 from triggerd.model.definitions.config import Config
+from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import TriggerdError
 from triggerd.model.text import plural
+from triggerd.runner.optional_parts import load_optional_parts
 from triggerd.store.database import open_database
 
 log = logging.getLogger(__name__)
@@ -43,6 +45,7 @@ async def run(config: Config, secrets: Secrets) -> None:
         async with trio.open_nursery() as background:
             await background.start(engine.serve)
             background.start_soon(ingress.serve)
+            background.start_soon(_load_parts_once_needed, engine)
             background.start_soon(db.watch_file)
             background.start_soon(_feed_watchdog, engine)
             async with trio.open_nursery() as serving:
@@ -91,6 +94,18 @@ def _announce(context: Context) -> None:
         socket,
     )
     systemd.notify("READY=1", f"STATUS=Listening on {context.listen}")
+
+
+def _needs_optional_parts(trigger: Trigger) -> bool:
+    return bool(trigger.sandbox or trigger.conversation)
+
+
+async def _load_parts_once_needed(engine: Engine) -> None:
+    while not engine.catalog.where(_needs_optional_parts) and not any(
+        agent.preset or agent.workspace or agent.sandbox for agent in engine.config.agents.values()
+    ):
+        await engine.changed.wait()
+    load_optional_parts()
 
 
 async def _reload_until_stopped(engine: Engine, signals: AsyncIterator[int]) -> None:

@@ -29,6 +29,7 @@ from triggerd.model.text import plural
 from triggerd.runner.links.homes import Home, build, make_home, try_making_home
 from triggerd.runner.links.messages import Attach, Retire
 from triggerd.runner.links.service import RunnerService
+from triggerd.runner.optional_parts import load_optional_parts
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +55,7 @@ def run(path: str | None) -> None:
     handed = os.environ.pop(_SETUP, None) or _read_setup_apart(path)
     setup = msgspec.json.decode(handed, type=Setup) if handed else _read_setup(path)  # to raise why not
     set_up_logging(setup.log_format)
+    load_optional_parts()
     if setup.trial:
         try_making_home(Path(setup.state_dir))
         return

@@ -5,7 +5,6 @@ from contextlib import aclosing
 
 from triggerd.engine.engine import Engine
 from triggerd.model.requests import ReadLog
-from triggerd.runner.presets.transcript import Transcript
 
 
 async def log_chunks(engine: Engine, run_id: int, query: ReadLog, *, framed: bool) -> AsyncIterator[bytes]:
@@ -43,6 +42,8 @@ class _Text:
     """A transcript, less what `offset` skips and what the log up to `position` has already given."""
 
     def __init__(self, query: ReadLog) -> None:
+        from triggerd.runner.presets.transcript import Transcript
+
         self._transcript = Transcript(escapes=query.escapes)
         self._skipped, self._seen = query.offset, query.position or 0
 

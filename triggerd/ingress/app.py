@@ -1,18 +1,19 @@
 """The public listener's routes, and what the control API may ask of the sources behind them."""
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
 import trio
 from quart import Response
 
 from triggerd.engine.engine import Engine, Receipt
 from triggerd.host.web import create_app, json_answer, request_scope, text_answer
 from triggerd.ingress.deploys import Deploys
-from triggerd.ingress.github.endpoint import GitHub
 from triggerd.ingress.hooks import Hooks
 from triggerd.ingress.receiver import Receiver, request_headers
-from triggerd.ingress.rows.endpoints import Rows
 from triggerd.ingress.rows.otlp_answers import otlp_refusal
 from triggerd.ingress.sending import preview_fire, send
-from triggerd.ingress.slack.endpoint import Slack
 from triggerd.ingress.subscriptions import Subscriptions
 from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import NotFound, TriggerdError, WrongMethod
@@ -21,27 +22,58 @@ from triggerd.model.requests import Delivery, Deployed, Ingest
 from triggerd.model.text import quoted
 from triggerd.model.wire import RefusalJson, RowsAnswer, SendAnswer
 
+if TYPE_CHECKING:
+    from triggerd.ingress.github.endpoint import GitHub
+    from triggerd.ingress.rows.endpoints import Rows
+    from triggerd.ingress.slack.endpoint import Slack
+
 
 class Ingress:
+    """The code for a type of connection is loaded once there is one."""
+
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._receiver = Receiver(engine)
-        subscriptions = Subscriptions(engine)
+        self._subscriptions = subscriptions = Subscriptions(engine)
         self._deploys = Deploys(engine, self._receiver, subscriptions)
-        self._rows = Rows(engine, self._receiver, subscriptions)
-        self._slack = Slack(engine, self._receiver, subscriptions)
-        self._github = GitHub(engine, self._receiver, subscriptions, self._deploys)
 
         self.app = create_app("ingress")
         self.app.get("/healthz")(self._healthz)
         self.app.route_under("/hooks/", Hooks(engine, self._receiver).deliver)
         self.app.route_under("/connections/", self._connection_event)
 
+    @cached_property
+    def _rows(self) -> "Rows":
+        from triggerd.ingress.rows.endpoints import Rows
+
+        return Rows(self._engine, self._receiver, self._subscriptions)
+
+    @cached_property
+    def _slack(self) -> "Slack":
+        from triggerd.ingress.slack.endpoint import Slack
+
+        return Slack(self._engine, self._receiver, self._subscriptions)
+
+    @cached_property
+    def _github(self) -> "GitHub":
+        from triggerd.ingress.github.endpoint import GitHub
+
+        return GitHub(self._engine, self._receiver, self._subscriptions, self._deploys)
+
     async def serve(self) -> None:
         """Background work, until cancelled."""
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._slack.workspaces.serve)
-            nursery.start_soon(self._github.accounts.serve)
+            unserved: dict[str, Callable[[], object]] = {
+                "rows": lambda: self._rows,
+                "slack": lambda: nursery.start_soon(self._slack.workspaces.serve),
+                "github": lambda: nursery.start_soon(self._github.accounts.serve),
+            }
+            while unserved:
+                for kind in unserved.keys() & {
+                    each.type for each in self._engine.config.connections.values()
+                }:
+                    unserved.pop(kind)()
+                await self._engine.changed.wait()
 
     async def deployed(self, request: Deployed) -> list[Receipt]:
         return await self._deploys.announce(request)

@@ -11,7 +11,7 @@ from triggerd.model.repositories import is_url
 from triggerd.model.templates import variables_in
 from triggerd.model.text import quoted
 from triggerd.runner.invocation import command_line, program_path
-from triggerd.runner.presets.clis import argv_of
+from triggerd.runner.preview import argv_of
 from triggerd.runner.processes.accounts import find_account
 
 _FIRST_WORD = re.compile(r"\s*(?:exec\s+)?([\w./+-]+)(?:\s(?!\s*\()|[;|&]|$)")

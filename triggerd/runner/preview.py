@@ -7,7 +7,15 @@ from urllib.parse import urlsplit
 from triggerd.model.definitions.agent import Agent
 from triggerd.model.definitions.keys import Command
 from triggerd.runner.invocation import command_line, prompt_of
-from triggerd.runner.presets.clis import argv_of
+
+
+def argv_of(agent: Agent, variables: dict[str, Any]) -> list[str] | None:
+    """As far as it is known before a run. None for the kinds of agent that have no command line of their own."""
+    if agent.preset is None:
+        return command_line(agent.command, agent.folder, variables) if agent.command else None
+    from triggerd.runner.presets.clis import preset_argv
+
+    return preset_argv(agent, variables)
 
 
 def preview(

@@ -1,8 +1,9 @@
 """Takes one attempt of a run from its gate to its outcome."""
 
 import logging
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import trio
 from msgspec import structs
@@ -22,7 +23,6 @@ from triggerd.runner.kinds.url import run_url
 from triggerd.runner.kinds.workflow import run_workflow
 from triggerd.runner.memory import Memory
 from triggerd.runner.order import Order
-from triggerd.runner.presets.preset import run_preset
 from triggerd.runner.processes.accounts import find_account
 from triggerd.runner.processes.environment import Environments
 from triggerd.runner.processes.exchange import Exchanges, remove_folder
@@ -30,13 +30,22 @@ from triggerd.runner.processes.spawning import is_shortage
 from triggerd.runner.processes.supervisor import Processes
 from triggerd.runner.reports import GatePassed, Prompted
 from triggerd.runner.results import as_summary
-from triggerd.runner.workspaces.lifecycle import Workspaces
+
+if TYPE_CHECKING:
+    from triggerd.runner.workspaces.lifecycle import Workspaces
 
 log = logging.getLogger(__name__)
 
+
+async def _run_preset(turn: Turn) -> Outcome:
+    from triggerd.runner.presets.preset import run_preset
+
+    return await run_preset(turn)
+
+
 _KINDS: dict[AgentKind, Perform] = {
     "command": run_command,
-    "preset": run_preset,
+    "preset": _run_preset,
     "handler": run_handler,
     "url": run_url,
 }
@@ -56,9 +65,17 @@ class Runner:
         self.environments = Environments(socket_path)
         private_paths = (str(state_dir), socket_path) if socket_path else (str(state_dir),)
         self._host = Host(processes, self.environments, Exchanges(state_dir, processes.owner), private_paths)
-        self._workspaces = Workspaces(state_dir / "workspaces", self._host, home / "workspaces")
+        self._workspace_folder, self._workspace_records = state_dir / "workspaces", home / "workspaces"
+        for folder in (self._workspace_folder, self._workspace_records):
+            folder.mkdir(mode=0o700, exist_ok=True)
         self._conversations = state_dir / "conversations"
         self.logs = Logs(state_dir / "logs")
+
+    @cached_property
+    def _workspaces(self) -> "Workspaces":
+        from triggerd.runner.workspaces.lifecycle import Workspaces
+
+        return Workspaces(self._workspace_folder, self._host, self._workspace_records)
 
     async def end_survivors(self) -> None:
         await self._host.processes.end_survivors()
@@ -70,7 +87,7 @@ class Runner:
         """Clear up after the dead runner that had this home. Gives the branches that hold runs' work."""
         await self.end_survivors()
         self._host.exchanges.remove_leftovers()
-        return await self._workspaces.recover()
+        return await self._workspaces.recover() if any(self._workspace_records.glob("*")) else {}
 
     async def forget(self, conversations: list[str]) -> None:
         """Remove their folders. Their branches stay."""

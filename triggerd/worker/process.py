@@ -17,6 +17,7 @@ from triggerd.model.definitions.cluster import WorkerConfig
 from triggerd.model.errors import StartupError
 from triggerd.model.text import plural
 from triggerd.runner.links.homes import Home, build, make_home
+from triggerd.runner.optional_parts import load_optional_parts
 from triggerd.runner.runner import Runner
 from triggerd.worker.service import WorkerService
 from triggerd.worker.warden import Warden
@@ -40,6 +41,7 @@ def run(path: str) -> None:
         raise_descriptor_limit()
         home, listener = make_home(state_dir)
         listener.close()  # the lock is what tells a living worker from a dead one
+        load_optional_parts()
         runner = Runner(state_dir, "", home.path)
         warden = Warden(runner)
         try:

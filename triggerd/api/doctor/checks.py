@@ -35,7 +35,6 @@ from triggerd.model.times import iso
 from triggerd.model.units import format_duration, format_size
 from triggerd.model.wire import DoctorAnswer, FindingJson
 from triggerd.runner.checks import missing_programs
-from triggerd.runner.presets.probe import start_fault
 from triggerd.runner.processes.cgroups import controllers_for
 from triggerd.store.tables import Tables
 
@@ -166,6 +165,8 @@ async def _clis(engine: Engine) -> list[FindingJson]:
     findings, few_at_once = [], trio.CapacityLimiter(4)
 
     async def probe(agents: list[Agent]) -> None:
+        from triggerd.runner.presets.probe import start_fault
+
         async with few_at_once:
             if fault := await start_fault(agents[0], engine.catalog.hidden, engine.catalog.private_paths):
                 remedy = "Install what it needs, or set PATH in the agent's env or the service's unit."

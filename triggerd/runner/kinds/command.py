@@ -21,8 +21,6 @@ from triggerd.runner.processes.limits import Quota
 from triggerd.runner.processes.spawning import Program, Sink
 from triggerd.runner.results import Result, outcome_of, read_result
 from triggerd.runner.run_socket import run_socket
-from triggerd.runner.sandbox.bubblewrap import SOCKET as SOCKET_INSIDE
-from triggerd.runner.sandbox.jobs import reduced_environment, run_sandboxed
 from triggerd.runner.stop import Stop
 from triggerd.runner.streams import Printed
 
@@ -52,6 +50,9 @@ async def run_program(
         checked(argument, f"argument {position}")
     env = attempt.host.environments.of(attempt.order, agent, turn.variables, turn.account)
     if agent.sandbox:
+        from triggerd.runner.sandbox.bubblewrap import SOCKET as SOCKET_INSIDE
+        from triggerd.runner.sandbox.jobs import reduced_environment, run_sandboxed
+
         env = reduced_environment(turn, env)
     if attempt.order.body and attempt.order.body.size > SMALL:
         exchange, stdin = await trio.to_thread.run_sync(_hand_over, turn, files or {})

@@ -31,10 +31,7 @@ def args_of(agent: Agent, variables: dict[str, Any]) -> list[str]:
     return [defused(arg, fill) if CLIS[agent.preset].reads_mentions else fill(arg) for arg in agent.args]
 
 
-def argv_of(agent: Agent, variables: dict[str, Any]) -> list[str] | None:
-    """As far as it is known before a run. None for the kinds of agent that have no command line of their own."""
-    if agent.preset is None:
-        return command_line(agent.command, agent.folder, variables) if agent.command else None
+def preset_argv(agent: Agent, variables: dict[str, Any]) -> list[str]:
     call = Invocation(
         agent=agent,
         args=args_of(agent, variables),

@@ -49,8 +49,6 @@ class _Closing:
 class Workspaces:
     def __init__(self, folder: Path, host: Host, records: Path) -> None:
         """Runners share `folder`. Each has its own `records`, and recovers only what those name."""
-        folder.mkdir(mode=0o700, exist_ok=True)
-        records.mkdir(mode=0o700, exist_ok=True)
         self._records = records
         self._folder, self._host = folder, host
         self._clones = Clones(folder.with_name("repositories"))
