@@ -17,10 +17,12 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
+import pytest
 import tomli_w
 
 from ctl.cluster_files import PASSWORD_ENV, BrokerPlan, cluster_files
 from tests.harness import wait_for
+from triggerd.runner.links.nats.streams import EVENTS, LOGS
 
 NATS_SERVER = shutil.which("nats-server", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 
@@ -65,6 +67,12 @@ def can_make_networks():
     command = ["unshare", "--net", "ip", "link", "add", "type", "veth"]
     tools = all(map(shutil.which, ("unshare", "nsenter", "ip")))
     return os.geteuid() == 0 and tools and subprocess.run(command, capture_output=True).returncode == 0
+
+
+needs_broker = pytest.mark.skipif(
+    not NATS_SERVER, reason="nats-server is not installed; `make test` installs it"
+)
+needs_networks = pytest.mark.skipif(not can_make_networks(), reason="network namespaces cannot be made here")
 
 
 class Program:
@@ -246,6 +254,13 @@ class Cluster:
         """With a size of 1 it is full."""
         config = self.stream(stream)["config"] | {"max_bytes": size}
         assert "error" not in (answer := self.jetstream(f"STREAM.UPDATE.{stream}", config)), answer
+
+    def wait_until_clear(self, timeout=30):
+        def is_clear():
+            held = [*self.folder.glob("*/state/output/*"), *self.folder.glob("*/state/runners/*/*.reports")]
+            return not held and not any(self.stream(name)["state"]["messages"] for name in (EVENTS, LOGS))
+
+        wait_for(is_clear, "workers and broker to drop what the daemon has stored", timeout)
 
     def findings(self):
         return [

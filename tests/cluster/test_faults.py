@@ -7,13 +7,11 @@ import pytest
 
 from tests.cluster import jobs
 from tests.cluster.jobs import StagedJob
-from tests.cluster.rig import can_make_networks
+from tests.cluster.rig import can_make_networks, needs_networks
 from tests.harness import wait_for
 from triggerd.runner.links.nats.streams import EVENTS, LOGS
 
 SHORT = 5  # seconds of lease, for the tests that must outlast one
-
-needs_networks = pytest.mark.skipif(not can_make_networks(), reason="network namespaces cannot be made here")
 
 
 @pytest.fixture
@@ -24,14 +22,6 @@ def start(make_cluster):
         return cluster
 
     return start
-
-
-def check_nothing_is_left(cluster):
-    def is_clear():
-        held = [*cluster.folder.glob("*/state/output/*"), *cluster.folder.glob("*/state/runners/*/*.reports")]
-        return not held and not any(cluster.stream(name)["state"]["messages"] for name in (EVENTS, LOGS))
-
-    wait_for(is_clear, "workers and broker to drop what the daemon has stored")
 
 
 def test_a_daemon_that_is_down_for_longer_than_the_lease_loses_nothing(start, daemon):
@@ -52,7 +42,7 @@ def test_a_daemon_that_is_down_for_longer_than_the_lease_loses_nothing(start, da
         job.check_whole()
     assert [each["name"] for each in cluster.overview()["workers"]] == [lasting.worker]
     cluster.workers[leaving.worker].start()  # it never heard that its reports were stored, so it repeats them
-    check_nothing_is_left(cluster)
+    cluster.wait_until_clear()
     leaving.check_whole()
 
 
@@ -104,7 +94,7 @@ def test_a_dead_workers_runs_are_interrupted_and_repeat_only_with_retries(start,
     else:
         cluster.workers["a"].start()
     cluster.wait_state("a", "ready")
-    check_nothing_is_left(cluster)
+    cluster.wait_until_clear()
     assert (once.run["status"], len(once.pids), len(retried.pids)) == ("interrupted", 1, 2)
     assert (once.steps, once.log.split()[0], once.run["warnings"]) == (["first"], "first", [])
 
@@ -147,7 +137,7 @@ def test_a_worker_that_is_cut_off_ends_its_jobs_first_and_reports_later(start, d
 
     cluster.workers["a"].mend()
     cluster.wait_state("a", "ready")
-    check_nothing_is_left(cluster)
+    cluster.wait_until_clear()
     assert (once.run["status"], once.run["cost_usd"], len(once.pids)) == ("interrupted", 2, 1)
     assert once.log.split()[:2] == once.steps == ["first", "second"]
     assert retried.run["cost_usd"] == 3 + 2

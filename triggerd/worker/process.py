@@ -43,7 +43,7 @@ def run(path: str) -> None:
         listener.close()  # the lock is what tells a living worker from a dead one
         load_optional_parts()
         runner = Runner(state_dir, "", home.path)
-        warden = Warden(runner)
+        warden = Warden(runner, home.path)
         try:
             trio.run(_serve, config, home, runner, warden)
         finally:

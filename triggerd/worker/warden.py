@@ -10,6 +10,7 @@ import signal
 import struct
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import trio
 
@@ -27,14 +28,14 @@ def uptime() -> float:
 
 
 class Warden:
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: Runner, home: Path) -> None:
         """It forks, so it must come before any thread or event loop."""
         theirs, self._pipe = os.pipe()
         self._pid = os.fork()
         if self._pid == 0:
             try:
                 os.close(self._pipe)
-                _keep_watch(theirs, runner)
+                _keep_watch(theirs, runner, home)
             except BaseException:
                 log.exception("the process that ends a lost worker's jobs has failed")
             finally:
@@ -52,14 +53,16 @@ class Warden:
             os.waitpid(self._pid, 0)
 
 
-def _keep_watch(pipe: int, runner: Runner) -> None:
+def _keep_watch(pipe: int, runner: Runner, home: Path) -> None:
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     deadline = _NEVER
     while True:
         if select.select([pipe], [], [], min(max(deadline - uptime(), 0), 1))[0]:
             if not (news := os.read(pipe, 512 * _DEADLINE.size)):
-                return trio.run(runner.kill_jobs)
+                if home.exists():  # a worker that has drained removes it
+                    trio.run(runner.kill_jobs)
+                return
             [deadline] = _DEADLINE.unpack(news[-_DEADLINE.size :])
         elif uptime() >= deadline:
             trio.run(runner.kill_jobs)
