@@ -7,9 +7,12 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from triggerd.config.loader import ConfigError, load_config
+from triggerd.config.readers.cluster import is_worker_config, load_worker_config
+from triggerd.config.secrets import broker_password
 from triggerd.host.service import Service, account_of, acting_as, installed_service, service_warnings
 from triggerd.model.definitions.config import Config, Problem
 from triggerd.model.definitions.keys import Authenticated
+from triggerd.model.text import plural
 
 
 def load_as_daemon(path: Path) -> Config:
@@ -26,6 +29,19 @@ def load_as_daemon(path: Path) -> Config:
         denied = [replace(each, message=f"{each.message} {advice}") for each in found]
         config = replace(config, errors=(*config.errors, *denied))
     return replace(config, warnings=(*config.warnings, *warnings))
+
+
+def load_as_worker(path: Path) -> tuple[Config, str] | None:
+    """None for a daemon's config. Otherwise the problems, and what would come of it."""
+    try:
+        if not is_worker_config(str(path)):
+            return None
+        config = load_worker_config(str(path))
+        broker_password(config)
+    except ConfigError as error:
+        return Config(path=str(path), errors=(error.problem,)), "the worker would not start"
+    offer = f"{plural(config.worker.slots, 'slot')} for {', '.join(config.worker.pools)}"
+    return Config(path=config.path), f"it is for a worker with {offer}"
 
 
 def _load(path: Path) -> Config:

@@ -10,7 +10,7 @@ from typing import Any
 import click
 import msgspec
 
-from ctl.checking import load_as_daemon
+from ctl.checking import load_as_daemon, load_as_worker
 from ctl.display.spans import BOLD, DIM, GREEN, RED, Span, Text
 from ctl.display.table import Column, show_table
 from ctl.display.words import show_problems, upcoming
@@ -62,9 +62,10 @@ def init(session: Session, file: str | None) -> None:
 def check(session: Session, file: str | None) -> int:
     """Check a config, without a daemon. Exits 1 on errors.
 
-    Under sudo, it also checks that the service's user can read the files.
+    Under sudo, it also checks that the service's user can read the files. FILE may be a worker's config.
     """
-    config = load_as_daemon(find_config(file or session.config))
+    path = find_config(file or session.config)
+    config, summary = load_as_worker(path) or (load_as_daemon(path), None)
     now = time.time()
     triggers = [_checked(trigger, now) for trigger in config.triggers.values()]
     errors, warnings = msgspec.json.decode(msgspec.json.encode([config.errors, config.warnings]))
@@ -76,7 +77,8 @@ def check(session: Session, file: str | None) -> int:
         if triggers or errors or warnings:
             screen.line()
         verdict = Span(f"✗ {plural(len(errors), 'error')}", RED) if errors else Span("✓ No errors", GREEN)
-        screen.say(verdict, f" in {config.path}; {plural(len(triggers), 'trigger')} would load.")
+        summary = summary or f"{plural(len(triggers), 'trigger')} would load"
+        screen.say(verdict, f" in {config.path}; {summary}.")
     return REFUSED if errors else DONE
 
 

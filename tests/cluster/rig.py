@@ -77,13 +77,13 @@ needs_networks = pytest.mark.skipif(not can_make_networks(), reason="network nam
 
 class Program:
     def __init__(self, command, folder, env, log):
-        self._command, self.folder, self.env, self._log = command, folder, env, log
+        self.command, self.folder, self.env, self._log = command, folder, env, log
         self.process = None
 
     def start(self):
         with self._log.open("ab") as log:
             self.process = subprocess.Popen(
-                self._command, env=self.env, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+                self.command, env=self.env, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
         return self
 
@@ -134,6 +134,12 @@ class Worker(Program):
 
     def add_secret(self, name, value):
         self.env_file.write_text(f"{self.env_file.read_text()}{name}={value}\n")
+
+    def alter(self, code):
+        """Makes it another version, by running this first."""
+        at = self.command.index("-m")
+        self.command[at : at + 2] = ["-c", f"{code}\nfrom triggerd.__main__ import main\nmain()"]
+        return self
 
     def cut(self):
         self._hub.ip(f"link set {self._cable} down")
@@ -254,6 +260,22 @@ class Cluster:
         """With a size of 1 it is full."""
         config = self.stream(stream)["config"] | {"max_bytes": size}
         assert "error" not in (answer := self.jetstream(f"STREAM.UPDATE.{stream}", config)), answer
+
+    def wait_finding(self, words):
+        def found():
+            seen[:] = self.findings()
+            return any(words in each for each in seen)
+
+        seen = []
+        try:
+            wait_for(found)
+        except AssertionError:
+            pytest.fail(f"doctor does not say {words!r}: {seen}")
+
+    def edit_broker(self, old, new):
+        text = self.broker_config.read_text()
+        assert old in text
+        self.broker_config.write_text(text.replace(old, new))
 
     def wait_until_clear(self, timeout=30):
         def is_clear():

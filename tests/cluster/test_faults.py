@@ -52,7 +52,7 @@ def test_a_broker_that_is_killed_and_restarted_loses_nothing(start, daemon):
     cluster.broker.kill()
     ending.reach("third")
     lasting.reach("second")
-    wait_for(lambda: any("The daemon cannot use" in each for each in cluster.findings()))
+    cluster.wait_finding("The daemon cannot use")
     daemon.post(f"/api/runs/{cancelled.id}/cancel")
     waiting = daemon.fire("once")
     assert waiting["status"] == "queued"

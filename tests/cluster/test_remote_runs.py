@@ -2,18 +2,24 @@
 
 import base64
 import hashlib
+import hmac
 import json
 import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pytest
 
 from tests.cluster.rig import Cluster
 from tests.harness import wait_for
+from tests.runner.replay import replay
 from tests.runner.repositories import git, make_repository
+from tests.runner.test_urls import server as server
 from triggerd.client import Client
+from triggerd.model.signing import standard_key
 
+MAX_BODY = 25 * 2**20  # the default
 TOKEN, DAEMONS_TOKEN = "the-workers-own-token", "the-daemons-own-token"
 
 AGENTS = {
@@ -34,10 +40,19 @@ AGENTS = {
     "coder": 'command = "echo work >work.txt"\nworkspace = "git"\nrepository = "file://FOLDER/remote.git"\npush = true',
     "flow": 'steps = ["hello", "last"]',
     "talk": 'command = "echo $WORKER >> $TRIGGERD_CONVERSATION_DIR/turns; cat $TRIGGERD_CONVERSATION_DIR/turns"',
+    "quiet": 'command = "echo once; sleep 60"\nidle_timeout = "0.3s"',
+    "second-time": 'command = "echo try $TRIGGERD_ATTEMPT; test $TRIGGERD_ATTEMPT = 2"',
+    "budgeted": 'command = "echo \'{\\"cost_usd\\": 2}\' > $TRIGGERD_RESULT"',
+    "preset": 'preset = "claude"\ncommand = "FOLDER/cli"\naccess = "read"\nenv = { HOME = "FOLDER" }',
     "limited": 'command = "until [ -e go-$TRIGGERD_RUN_ID ]; do sleep 0.05; done"\nconcurrency_limit = 1',
 }
-TRIGGER_KEYS = {"talk": 'conversation = "{{ body.topic }}"'}
-CONFIG = "".join(
+TRIGGER_KEYS = {
+    "talk": 'conversation = "{{ body.topic }}"',
+    "second-time": 'retries = 1\nretry_delay = "10ms"',
+    "budgeted": "max_cost_per_day = 1",
+    "preset": 'prompt = "Fix {{ body.what }}"',
+}
+CONFIG = 'include = ["conf.d/*.toml"]\n' + "".join(
     f'[agents.{name}]\npool = "big"\n{keys}\n\n'
     f'[[triggers]]\nslug = "{name}"\nagent = "{name}"\nsecret_env = "HOOK_SECRET"\n{TRIGGER_KEYS.get(name, "")}\n\n'
     for name, keys in AGENTS.items()
@@ -116,6 +131,22 @@ def delivered(daemon, slug, body):
     return run, daemon.output(run["id"])
 
 
+@contextmanager
+def added(daemon, keys):
+    """One more agent and trigger, by a reload, which a run that is under way outlasts."""
+    (folder := daemon.folder / "conf.d").mkdir()
+    trigger = '[[triggers]]\nslug = "added"\nagent = "added"\npending = true'
+    (folder / "added.toml").write_text(f'[agents.added]\npool = "big"\n{keys}\n{trigger}')
+    held = daemon.fire("held")
+    try:
+        assert not daemon.post("/api/reload")["errors"]
+        yield
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        daemon.post("/api/reload")
+        assert release(daemon, held)[0]["status"] == "completed"
+
+
 def release(daemon, *runs):
     for run in runs:
         (daemon.folder / f"go-{run['id']}").touch()
@@ -154,7 +185,53 @@ def test_cancel_and_timeout(daemon):
     wait_for(lambda: daemon.output(run["id"]))
     daemon.post(f"/api/runs/{run['id']}/cancel")
     assert daemon.ended(run["id"])["status"] == "cancelled"
-    assert ran(daemon, "slow")[0]["status"] == "timed_out"
+    assert [ran(daemon, slug)[0]["status"] for slug in ("slow", "quiet")] == ["timed_out"] * 2
+
+
+def test_a_retry_adds_to_the_log(daemon):
+    run, output = ran(daemon, "second-time")
+    assert (run["status"], output) == ("completed", "try 1\n--- attempt 2 ---\ntry 2\n")
+
+
+def test_a_budget_and_a_pause_hold(daemon):
+    assert delivered(daemon, "budgeted", {})[0]["cost_usd"] == 2
+    assert delivered(daemon, "budgeted", {})[0]["status"] == "skipped"
+    held = [daemon.fire("held") for _ in range(4)]
+    run_id = daemon.deliver("numbers", {"price": 1}).json()["run_id"]
+    daemon.post("/api/triggers/numbers/pause")
+    release(daemon, *held)
+    assert daemon.run(run_id)["waiting_for"] == "paused"
+    daemon.post("/api/triggers/numbers/resume")
+    assert daemon.ended(run_id)["status"] == "completed"
+
+
+def test_a_preset_gets_its_prompt_and_reports_steps_and_cost(daemon):
+    replay(daemon.folder, "claude", "work")
+    run, _ = delivered(daemon, "preset", {"what": "this"})
+    assert (run["summary"], run["tokens"], run["cost_usd"]) == ("All done.", 360, 0.003)
+    assert [step["name"] for step in run["steps"]] == ["tool Read", "tool Write", "turns"]
+    assert (daemon.folder / "stdin").read_text().startswith("Fix ")
+
+
+def test_a_url_is_called_with_the_workers_secret(daemon, server):
+    server.reply = 200, b'{"summary": "taken"}', 1
+    with added(daemon, f'url = "{server.url}"\nsecret_env = "TOKEN"'):
+        assert ran(daemon, "added")[0]["summary"] == "taken"
+    [(headers, body)] = server.requests
+    signed = f"{headers['webhook-id']}.{headers['webhook-timestamp']}.".encode() + body
+    assert (
+        headers["webhook-signature"][3:]
+        == base64.b64encode(hmac.digest(standard_key(TOKEN), signed, "sha256")).decode()
+    )
+
+
+def test_the_workers_folder_stands_for_one_that_it_lacks(cluster, daemon):
+    for worker in cluster.workers.values():
+        (worker.folder / "where.py").write_text("import os\ndef run(input, ctx): return os.getcwd()")
+    with added(daemon, 'handler = "where.py:run"'):
+        shutil.rmtree(daemon.folder / "conf.d")
+        run, _ = ran(daemon, "added")
+    assert run["output"] == str(cluster.workers[run["worker"]].folder), run["summary"]
 
 
 def test_a_secret_is_the_workers_own_and_is_masked_there(daemon):
@@ -177,8 +254,8 @@ def test_no_secret_crosses_the_broker(cluster, daemon):
     assert b"***" in heard and TOKEN.encode() not in heard and DAEMONS_TOKEN.encode() not in heard
 
 
-def test_a_body_of_many_frames_arrives_as_it_was_sent(daemon):
-    body = json.dumps({"text": "é" * 600_000}).encode()
+def test_a_body_of_max_body_arrives_as_it_was_sent(daemon):
+    body = json.dumps({"text": "é" * 600_000}).encode().ljust(MAX_BODY)
     assert delivered(daemon, "digest", body)[1].split()[0] == hashlib.sha256(body).hexdigest()
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from triggerd.config.coercion import ENV_NAME_PATTERN
 from triggerd.config.errors import ConfigError
 from triggerd.config.text import BadText, check_decoded, read_text, typing_hint
+from triggerd.model.definitions.cluster import WorkerConfig
 from triggerd.model.definitions.config import Config
 from triggerd.model.definitions.keys import Authenticated
 from triggerd.model.definitions.trigger import Trigger
@@ -145,3 +146,12 @@ def _unquoted(piece: str) -> str:
     if piece.startswith('"'):
         return re.sub(r"(?s)\\(.)", lambda escape: _ESCAPES.get(escape[1], escape[0]), piece[1:-1])
     return "'" if piece == r"\'" else piece[1:-1]
+
+
+def broker_password(config: WorkerConfig) -> str | None:
+    """A worker's, as it is now."""
+    sources, name = SecretSources(config.worker.env_file), config.cluster.password_env
+    if name and not sources.get(name):
+        why = f"the secret {name}, which holds the broker's password, is not set; add it to env_file"
+        raise ConfigError(config.path, why)
+    return sources.get(name) if name else None

@@ -9,7 +9,7 @@ from pathlib import Path
 import trio
 
 from triggerd.config.readers.cluster import load_worker_config
-from triggerd.config.secrets import SecretSources
+from triggerd.config.secrets import broker_password
 from triggerd.host import systemd
 from triggerd.host.sockets import raise_descriptor_limit
 from triggerd.host.state_dir import claim_state_dir
@@ -27,11 +27,7 @@ log = logging.getLogger(__name__)
 
 def run(path: str) -> None:
     config = load_worker_config(path)
-    sources, password_env = SecretSources(config.worker.env_file), config.cluster.password_env
-    if password_env and not sources.get(password_env):
-        raise StartupError(
-            f"the secret {password_env}, which holds the broker's password, is not set; add it to env_file."
-        )
+    broker_password(config)
     state_dir = Path(config.worker.state_dir)
     if (state_dir / "triggerd.db").exists():
         raise StartupError(

@@ -13,7 +13,7 @@ from nats.aio.msg import Msg
 
 from triggerd import __version__
 from triggerd.config.errors import ConfigError
-from triggerd.config.secrets import SecretSources
+from triggerd.config.secrets import broker_password
 from triggerd.model.definitions.cluster import DEFAULT_LEASE, WorkerConfig, group_of, subject
 from triggerd.model.errors import CannotRun
 from triggerd.model.run import Outcome
@@ -158,7 +158,7 @@ class WorkerService:
     async def _use_connection(self) -> None:
         cluster, worker = self._config.cluster, self._config.worker
         try:
-            password = cluster.password_env and SecretSources(worker.env_file).get(cluster.password_env)
+            password = broker_password(self._config)
         except ConfigError as error:
             raise BrokerError(str(error)) from None
         async with connect(cluster, password, worker.name, subject("inbox", self._address)) as broker:

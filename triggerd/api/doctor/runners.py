@@ -42,3 +42,10 @@ def check_cluster(engine: Engine, tables: Tables) -> Iterator[FindingJson]:
         from triggerd.api.cluster.findings import cluster_findings
 
         yield from cluster_findings(cluster, engine.catalog.pools)
+    elif engine.catalog.pools:
+        yield FindingJson(
+            level="error",
+            subject="broker",
+            message="[cluster] was added since the daemon started, so the runs of its pools wait.",
+            remedy="Restart the daemon.",
+        )

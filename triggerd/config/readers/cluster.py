@@ -4,6 +4,7 @@ import os
 import re
 import socket
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -67,6 +68,13 @@ def pool_fault(config: Config, name: str) -> str | None:
                 f'set pool = "{step.pool}" here, or change the step\'s'
             )
     return None
+
+
+def is_worker_config(path: str) -> bool:
+    with suppress(ConfigError):  # which reading it as a daemon's tells of
+        tables = set(map(snake_case, File(absolute(path)).document))
+        return "worker" in tables and tables <= {"cluster", "worker"}
+    return False
 
 
 def load_worker_config(path: str) -> WorkerConfig:

@@ -187,6 +187,7 @@ class Broker:
 def _loop() -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
     loop.set_exception_handler(lambda *_: None)  # of a connection that has ended, which `_watch` tells of
+    logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns whenever nats-py closes a TLS connection
     threading.Thread(target=loop.run_forever, name="nats", daemon=True).start()
     return loop
 
