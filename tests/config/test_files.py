@@ -185,6 +185,7 @@ def test_single_brackets_are_an_error_but_the_singular_table_is_one_trigger(load
         ('[agents.a]\nurl = "http://localhost"\nhandler = "a:b"', "cannot be combined"),
         ('[agents.a]\ncommand = "x"\nargs = ["y"]', "does not apply to command agents"),
         ('[agents.a]\nurl = "http://localhost"\nworkspace = "temp"', "does not apply to url agents"),
+        ('[connections.a]\ntype = "slack"\ntoken_env = "A"', "names its token in bot_token_env"),
         ('[agents.a]\nurl = "http://localhost/{{ input }}"', "not a template"),
         ('[agents.a]\ncommand = "x"\npush = true', 'without workspace = "git"'),
         ('[agents.a]\ncommand = "x"\nworkspace = "git"', "needs repository"),

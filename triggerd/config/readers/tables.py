@@ -40,6 +40,7 @@ NAME_PATTERN = "[A-Za-z0-9][A-Za-z0-9_.-]{0,127}"
 
 _KINDS = ("preset", "command", "handler", "url", "steps")
 _HOST_AND_PORT = re.compile(r"(?:[A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+(?:%\w+)?\]):([0-9]{1,5})")
+_TOKEN_KEYS = {"slack": "bot_token_env", "github": "token_env"}
 
 
 def parse_agent(name: str, raw: dict[str, Any], folder: str) -> Agent:
@@ -100,6 +101,9 @@ def parse_connection(name: str, raw: dict[str, Any], folder: str, config: Config
     values = read_keys(snake_case_keys(raw), fields, folder)
     if "type" not in values:
         raise BadKey("type", f"every connection needs one: {', '.join(fields['type'].choices)}")
+    if own := _TOKEN_KEYS.get(values["type"]):
+        for other in values.keys() & set(_TOKEN_KEYS.values()) - {own}:
+            raise BadKey(other, f"a {values['type']} connection names its token in {own}; rename this")
     check_applies(values, fields, values["type"], "connection")
     check_authentication(values)
     own_scheme = find_scheme(values, config)
