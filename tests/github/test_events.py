@@ -8,6 +8,7 @@ from tests.github.description import answer_for, check_request
 from tests.github.stand_in import comment, payload, pull_request, written_by
 from tests.harness import sample
 from triggerd.config.loader import load_config
+from triggerd.config.writing import shown_keys
 from triggerd.ingress.github.events import concerns, is_automatic, is_insider, read_event
 from triggerd.model.bodies.raw import RawBody
 from triggerd.model.definitions.agent import Agent
@@ -159,6 +160,7 @@ def test_addresses():
 
 
 GH = 'connections.gh = { type = "github", secret_env = "S", token_env = "T" }\n'
+ON_PUSH = 'triggers = [{ slug = "t", events = "push", command = "true"'
 PUSHER = 'agents.default = { command = "true", workspace = "git", repository = ".", pull_request = true'
 
 
@@ -176,6 +178,14 @@ PUSHER = 'agents.default = { command = "true", workspace = "git", repository = "
             "only a comment",
         ),
         (GH + 'triggers = [{ slug = "t", command = "true", secrets = ["T"] }]', "which no job gets"),
+        (
+            GH + ON_PUSH + ', type = "github", secret_env = "X" }]',
+            "does not apply to github triggers, only to webhook",
+        ),
+        (GH + ON_PUSH + ', rate_limit = "1/m" }]', "does not apply to github triggers, only to webhook"),
+        (GH + ON_PUSH + ", reply = true }]", "no effect without an event about an issue"),
+        (GH + ON_PUSH.replace("push", "issues") + ", commit_status = true }]", "an event about a commit"),
+        (GH + ON_PUSH + ', approval_timeout = "1h", strangers = "skip" }]', "no effect without approval"),
         (GH.replace('token_env = "T"', 'recover = "a/b"'), "no effect without token_env"),
         (GH.replace(" }", ', recover = "a/*" }'), "neither a repository"),
         (GH.replace(" }", ', auth = "token" }'), "signs in its own way"),
@@ -188,6 +198,13 @@ def test_a_mistake_in_the_config_is_named(toml, said, tmp_path):
     config = load_config(tmp_path / "c.toml")
     [problem] = config.errors + config.warnings
     assert said in problem.message
+
+
+def test_approval_timeout_holds_for_strangers(tmp_path):
+    (tmp_path / "c.toml").write_text(GH + ON_PUSH + ', approval_timeout = "1h" }]')
+    config = load_config(tmp_path / "c.toml")
+    shown = shown_keys(config.triggers["t"])
+    assert (shown["approval_timeout"], "auth" in shown, bool(config.warnings)) == ("1h", False, False)
 
 
 def test_the_stand_in_is_held_to_the_description():

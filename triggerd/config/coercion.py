@@ -62,7 +62,7 @@ def check_applies(names: Iterable[str], fields: dict[str, Field], kind: str, nou
 
 
 def misplaced(field: Field, kind: str, noun: str) -> BadKey:
-    kinds = ("webhook",) if noun == "trigger" and "webhook" in field.key.only else field.key.only
+    kinds = field.key.only
     return BadKey(field.name, f"does not apply to {kind} {noun}s, only to {', '.join(kinds)}; remove it")
 
 

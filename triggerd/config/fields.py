@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_ori
 
 from msgspec import Struct, structs
 
-from triggerd.model.definitions.keys import LONG_TEXT, MANY, Command, Key
-from triggerd.model.definitions.trigger import Keep
+from triggerd.model.definitions.keys import LONG_TEXT, MANY, RECEIVERS, Command, Key
+from triggerd.model.definitions.trigger import Keep, TriggerKeys
 from triggerd.model.units import MAX_DURATION, MAX_SIZE
 
 Shape = Literal[
@@ -69,6 +69,8 @@ def _fields(table: type[Struct]) -> Iterator[Field]:
     hints = get_type_hints(table, include_extras=True)
     for info in structs.fields(table):
         *_, key = hints[info.name].__metadata__
+        if key.only == RECEIVERS and issubclass(table, TriggerKeys):  # "github" is also a trigger's type
+            key = key._replace(only=("webhook",))
         shape, choices = _shape(hints[info.name])
         most = key.most or _CEILINGS.get(shape) or (LONG_TEXT if key.verbatim else SHORT_TEXT)
         default = info.default_factory() if callable(info.default_factory) else info.default

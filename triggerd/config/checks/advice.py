@@ -100,7 +100,7 @@ def _idle_keys(trigger: Trigger) -> Iterator[BadKey]:
         )
     elif trigger.debounce_max and trigger.debounce_max < trigger.debounce:
         yield BadKey("debounce_max", "is shorter than debounce, so every wait lasts just this long; raise it")
-    if not trigger.approval and trigger.approval_timeout != fields["approval_timeout"].default:
+    if not trigger.may_ask_approval and trigger.approval_timeout != fields["approval_timeout"].default:
         yield needs("approval_timeout", "approval")
     if not trigger.conversation and trigger.conversation_idle != fields["conversation_idle"].default:
         yield needs("conversation_idle", "conversation")

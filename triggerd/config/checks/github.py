@@ -85,6 +85,11 @@ def github_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
     for key in ("reply", "commit_status"):
         if getattr(trigger, key) and not connection.token_env:
             yield needs(key, f"token_env in [connections.{connection.name}]")
+    events = {name.partition(".")[0] for name in trigger.events}
+    if trigger.reply and not any(event.startswith(("issue", "pull_request")) for event in events):
+        yield needs("reply", "an event about an issue or a pull request")
+    if trigger.commit_status and events == {"issues"}:
+        yield needs("commit_status", "an event about a commit, which an issue is not")
     for event, _, action in (name.partition(".") for name in trigger.events):
         if event in _USUAL_ACTIONS:
             if action and action not in (usual := _USUAL_ACTIONS[event].split()):

@@ -200,6 +200,10 @@ class Trigger(TriggerKeys, frozen=True, kw_only=True):
         return any(map(is_reboot, self.cron))
 
     @property
+    def may_ask_approval(self) -> bool:
+        return bool(self.approval) or (self.type == "github" and self.strangers == "approve")
+
+    @property
     def display_name(self) -> str:
         return self.name or self.default_name or self.slug
 
