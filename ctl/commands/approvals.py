@@ -50,6 +50,8 @@ def _show(screen: Screen, run: RunDetailJson, full: bool) -> None:
     if approval is None:
         screen.say("Its trigger does not load, so nobody can tell what it would run.", indent=2)
         return
+    if event := approval.get("about"):
+        screen.paragraphs(event, indent=2)
     for each in approval["commands"]:
         show_value(
             screen,

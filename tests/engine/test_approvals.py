@@ -48,7 +48,7 @@ async def test_a_predicate_chooses_the_fires_and_a_source_can_insist(rig, jobs):
     ) as engine:
         for env in ("prod", "test"):
             await rig.event(env=env)
-        await engine.fire(engine.triggers["t"], Fire(source="webhook", needs_approval=True))
+        await engine.fire(engine.triggers["t"], Fire(source="webhook", doubt="it is from a stranger"))
         assert await rig.waits() == ["debounce"] * 3
         await rig.advance(1)
         assert await rig.waits() == ["approval", None, "approval"]

@@ -118,6 +118,9 @@ def test_a_rejected_run_ends_its_status_and_posts_nothing(gh):
     run_id = fire(gh, "pull_request", pull_request(7, sha(70), by="eve"))
     wait_for(lambda: gh.statuses)
     assert gh.statuses[0]["description"].endswith("waits for approval")
+    shown = gh.daemon.ctl("approvals").stdout
+    assert "pull_request.opened by eve on acme/shop#7" in shown and f"The commit is {sha(70)}" in shown
+    assert "as 'eve' is no owner" in shown
     gh.daemon.post(f"/api/runs/{run_id}/reject", {})
     settled(gh, run_id)
     assert (gh.states(sha(70)), gh.comments) == (["pending", "error"], [])

@@ -53,11 +53,15 @@ class Fire(Struct, frozen=True, kw_only=True):
     awaited: bool = False  # the parent is blocked on it, and lends it its slots
     depth: int = 0
     from_a_run: bool = False  # by hand as far as its source goes, but no person's
-    needs_approval: bool = False  # whatever its trigger says
+    doubt: str | None = None  # why it needs approval, whatever its trigger says
     unwanted: str | None = None  # why its source has it skipped, like one that the filter stops
     subject: str | None = None  # what it is about, from a source whose events can come out of order
     occurred_at: float | None = None  # if that was not just now
     conversation: str | None = None  # the key, where its source knows better than the trigger's template
+
+    @property
+    def needs_approval(self) -> bool:
+        return self.doubt is not None
 
 
 def variables(trigger: Trigger, payload: Payload, source: Source, fired_at: float) -> dict[str, Any]:

@@ -90,6 +90,7 @@ class ApprovalJson(TypedDict):
     """What a run would be given if it were approved now."""
 
     version: str  # of the definition
+    about: str | None  # of an event from GitHub: who did what, at which commit, and why it is doubted
     prompt: str | None
     commands: list[CommandJson]  # in order
 

@@ -125,8 +125,8 @@ class Intake:
         for key in remembered:
             tx.dedupe.remember(state.id, key, run.id, tx.now)
         if not run.ended:
-            if fire.needs_approval:
-                strangers.keep_apart(tx, run, own_conversation)
+            if fire.doubt:
+                strangers.keep_apart(tx, run, own_conversation, fire.doubt)
             if fire.subject:
                 latecomers.note_arrival(tx, trigger, state, fire, keys, run)
             if fire.source in FROM_GITHUB:

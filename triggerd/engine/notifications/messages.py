@@ -54,7 +54,8 @@ def _ending(run: Run, zone: str) -> str:
     if run.finished_at:
         words += f" at {moment(run.finished_at, zone)}"
         if run.started_at:
-            words += f", after {format_duration(round(max(run.finished_at - run.started_at, 0), 1))}"
+            took = max(run.finished_at - run.started_at, 0.1)
+            words += f", after {took:.1f}s" if took < 60 else f", after {format_duration(round(took))}"
     return f"{words}, on attempt {run.attempt}." if run.attempt > 1 else f"{words}."
 
 
@@ -175,7 +176,11 @@ def budget_spent(state: TriggerState, why: str) -> Notification:
 def approval(state: TriggerState, run: Run, what: ApprovalJson) -> Notification:
     """A run's summary says why it asks again, if it does."""
     commands = "\n".join(f"$ {shlex.join(each['argv'])}" for each in what["commands"])
-    parts = [shorten(part, LOG_BYTES // 2) for part in (run.summary, what["prompt"], commands) if part]
+    parts = [
+        shorten(part, LOG_BYTES // 2)
+        for part in (run.summary, what["about"], what["prompt"], commands)
+        if part
+    ]
     expiry = f" It expires at {moment(run.not_before, state.zone)}." if run.not_before else ""
     return Notification(
         level="info",

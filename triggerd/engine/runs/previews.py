@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from triggerd.engine.github import strangers
 from triggerd.engine.runs.approvals import version_to_approve
 from triggerd.model.definitions.config import Config
 from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.fire import read_payload, variables
+from triggerd.model.github import event_in
 from triggerd.model.run import Run
 from triggerd.model.vocabulary import AUTOMATIC
 from triggerd.model.wire import ApprovalJson
@@ -25,10 +27,12 @@ def variables_of(tables: Tables, trigger: Trigger, run: Run) -> dict[str, Any]:
 def to_approve(tables: Tables, config: Config, trigger: Trigger, run: Run) -> ApprovalJson:
     gate = trigger.gate if run.source in AUTOMATIC else None
     agent, names = config.agent_of(trigger), variables_of(tables, trigger, run)
-    template = read_payload(tables.runs.payload(run.id)).prompt_under(trigger)
+    payload = read_payload(tables.runs.payload(run.id))
+    template, event = payload.prompt_under(trigger), event_in(payload)
     prompt, commands = preview_all(agent, config.agents, template, gate, names)
     return {
         "version": version_to_approve(trigger, config),
+        "about": strangers.about(tables, run, event) if event else None,
         "prompt": prompt,
         "commands": [{"agent": name, "argv": argv} for name, argv in commands],
     }

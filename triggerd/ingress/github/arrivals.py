@@ -183,7 +183,7 @@ class Arrivals:
         ):
             why = f"it needs approval, but nobody could be told which commit would run: {seen.unpinned}"
             return replace(fire, unwanted=why)
-        return replace(fire, needs_approval=asks)
+        return replace(fire, doubt=seen.doubt if asks else None)
 
 
 def _has_role(answer: Any, body: Any) -> bool:

@@ -28,6 +28,7 @@ export function whatWouldRun({ id, approval }) {
   if (!approval) return null;
   const line = ({ agent, argv }) => `${approval.commands.length > 1 || agent ? `# ${agent ?? "command"}\n` : ""}${argv.map(quoted).join(" ")}`;
   return [
+    approval.about && panel("Event", null, textBlock(approval.about)),
     panel("What will run", null, textBlock(approval.commands.map(line).join("\n"))),
     textPanel("Prompt to be given", approval.prompt, `run-${id}`),
   ];
