@@ -51,6 +51,10 @@ def test_the_transcript_is_the_same_wherever_the_chunks_end(cuts):
     ) == rendered(LOG)
 
 
+def test_a_line_end_that_is_cut_in_two_is_still_one():
+    assert rendered(b"a\r", b"\nb\r", b"\x1b[K", b"\n", b"\nc") == rendered(b"a\nb\n\nc")
+
+
 def test_an_event_is_shown_as_soon_as_its_line_is_whole():
     transcript, log = Transcript(), printed("claude", "work").encode().splitlines(keepends=True)
     transcript.feed(log[0])

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 
 import msgspec
 import trio
@@ -62,9 +61,8 @@ def check(data):
     assert whole == cut
 
     shown = transcript([out])
-    assert not re.search(r"[^\n\t]", "".join(c for c in set(shown) if printable(c) != c))
-    # A CR LF that is cut in two gives a blank line.
-    assert transcript(pieces(out)) == shown or b"\r" in out
+    assert printable(rest := shown.replace("\n", "").replace("\t", "")) == rest
+    assert transcript(pieces(out)) == shown
     return bool(whole[0])
 
 

@@ -40,6 +40,7 @@ class Transcript:
         self._at_line_start = True  # of the log, where `_held` begins
         self._out: list[bytes] = []
         self._in_mid_line = False  # of the transcript
+        self._after_cr = False
         self._speaking = False
         self._decoder: Decoder | None = None
         self._session_id: str | None = None
@@ -91,11 +92,12 @@ class Transcript:
         if data:
             if self._speaking:
                 self._line(None)
-            self._write(
-                self._tamer.feed(data).replace("\r\n", "\n").replace("\r", "\n").encode()
-                if self._tamer
-                else data
-            )
+            self._write(self._with_plain_line_ends(self._tamer.feed(data)) if self._tamer else data)
+
+    def _with_plain_line_ends(self, text: str) -> bytes:
+        if text:  # a chunk can end between a CR and its LF
+            text, self._after_cr = text.removeprefix("\n" if self._after_cr else ""), text.endswith("\r")
+        return text.replace("\r\n", "\n").replace("\r", "\n").encode()
 
     def _show(self, text: bytes) -> bool:
         """False if it is not a CLI's."""
