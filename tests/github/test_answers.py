@@ -211,6 +211,13 @@ def test_without_a_head_a_member_runs_and_a_stranger_is_not_put_up_for_approval(
     assert not health(gh.daemon)["degraded"]
 
 
+def test_a_reload_clears_a_missing_permission_that_no_call_is_left_to_try(gh):
+    settled(gh, fire(gh, "issue_comment", comment(21, "/ask", on_pull_request=True)))
+    assert "Pull requests: read" in gh.daemon.ctl("doctor").stdout
+    gh.daemon.post("/api/reload")
+    wait_for(lambda: not health(gh.daemon)["degraded"])
+
+
 @pytest.mark.parametrize("kind", ["primary", "secondary"])
 def test_a_rate_limit_is_waited_out_and_the_event_kept(gh, kind):
     gh.pulls[13] = head_and_base(sha(130))

@@ -36,6 +36,7 @@ class GitHubAccount:
         deliver = partial(self._engine.outbox.deliver, on_expiry=self._expire)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._watch_token)
+            nursery.start_soon(self._watch_reloads)
             nursery.start_soon(self.recovery.serve)
             nursery.start_soon(deliver, self.arrivals.route, self.arrivals.take_stored)
             nursery.start_soon(deliver, self._senders.held, self._senders.send_held)
@@ -52,6 +53,14 @@ class GitHubAccount:
             await trio.sleep(1)
             with trio.move_on_after(EVERY):
                 await (changed.wait() if self._health.degraded else trio.sleep_forever())
+
+    async def _watch_reloads(self) -> NoReturn:
+        """A permission may have been granted to the same token, and no call may come to show it."""
+        while True:
+            config = self._engine.config
+            await self._engine.changed.wait()
+            if self._engine.config is not config:
+                self._api.forget_missing_permissions()
 
     def _expire(self, owed: Owed) -> None:
         self._engine.reject("expired", connection=self.connection.name)

@@ -74,6 +74,7 @@ class RestApi:
     def __init__(self, url: str, token: str | None, token_name: str | None, note_fault: NoteFault) -> None:
         self._url, self._token, self._token_name = url, (token or "").strip(), token_name
         self._note_fault = note_fault
+        self._lacking: set[str] = set()
         self._limited_until = 0.0
         self._secondary_wait = SECONDARY_WAIT
         self._writing = trio.Lock()
@@ -102,6 +103,10 @@ class RestApi:
         await self._writes.wait()
         async with self._writing:
             return _json(await self._call(method, self._url + path, needs, may_be_gone, body=body))
+
+    def forget_missing_permissions(self) -> None:
+        while self._lacking:
+            self._note_fault(self._lacking.pop(), None)
 
     def _check_limit(self) -> None:
         if (left := self._limited_until - trio.current_time()) > 0:
@@ -137,6 +142,7 @@ class RestApi:
         if (status == 403 and not is_closed) or (status == 404 and not may_be_gone):
             holder = f"the token in {self._token_name}" if self._token_name else "a token (set token_env)"
             message = f'{holder} needs the permission "{needs}" on {place}: GitHub answered {said}'
+            self._lacking.add(fault)
             self._note_fault(fault, message)
             raise MissingPermission(message)
         raise Declined(f"GitHub answered {said}", status, _json(response))
