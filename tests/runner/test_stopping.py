@@ -2,15 +2,18 @@ import os
 import shutil
 import signal
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 import trio
 
 from tests.harness import is_alive
 from tests.runner.rig import Rig, until
+from triggerd.runner.processes.census import Census, ProcessFamily
 from triggerd.runner.processes.ledger import Ledger
 from triggerd.runner.processes.procfs import Identity, identify
 from triggerd.runner.processes.supervisor import Processes
+from triggerd.runner.processes.tree import Tree
 
 # Each gets away in its own manner, and all ignore SIGTERM.
 ESCAPEES = """
@@ -49,6 +52,26 @@ async def test_cancelling_the_task_itself_also_ends_the_tree(rig):
         await until((rig.folder / "ready").exists)
         nursery.cancel_scope.cancel()
     assert not any(is_alive(pid) for pid in rig.pids())
+
+
+@pytest.mark.parametrize("in_cgroup", [True, False])
+async def test_only_its_cgroup_reaches_a_process_that_went_through_sudo(bystander, monkeypatch, in_cgroup):
+    kill = os.kill
+
+    def refuse(*_):
+        raise PermissionError
+
+    cgroup = SimpleNamespace(
+        pids=lambda: [bystander.pid] * in_cgroup,
+        kill=lambda: in_cgroup and kill(bystander.pid, signal.SIGKILL),
+    )
+    census, family = Census(b"MARK"), ProcessFamily("mark", identify(bystander.pid), cgroup)
+    census.add(family)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "kill", refuse)
+        patch.setattr(os, "killpg", refuse)
+        await Tree(census, family).end(grace=0.05)
+    assert is_alive(bystander.pid) != in_cgroup
 
 
 async def test_a_job_may_clean_up_at_length_within_its_grace(rig):

@@ -91,7 +91,9 @@ class Tree:
             except ProcessLookupError:
                 pass
             except PermissionError:  # it went through sudo
-                self._out_of_reach.add(member)
+                cgroup = self._family.cgroup if self._group is None else None
+                if not (cgroup and member.pid in cgroup.pids()):  # which `strike` ends whoever owns it
+                    self._out_of_reach.add(member)
 
     async def _gone(self, members: list[Stat]) -> None:
         for member in members:
