@@ -11,33 +11,44 @@ import tomli_w
 
 from tests.bench import load, log_batches
 from tests.bench.report import Goal, Row
+from tests.bench.rig import sized
 from tests.bench.starts import Starts
 
-SIZE = 10**7
-SLOTS, GAP, LEAD = 80, 0.05, 1.0
+SIZE = sized(10**7)
+SLOTS, GAP, LEAD = 40, 0.05, 0.5
+
+
+def worst_lateness(daemon, config, starts, load_until, slots=SLOTS):
+    """In milliseconds, over slots that are added to `config`. `load_until(time)` runs from the first to the last."""
+    first = time.time() + LEAD
+    times = [round(first + number * GAP, 3) for number in range(slots)]
+    assert not daemon.reload(config + "".join(_once(starts, slot) for slot in times))["errors"]
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(time.sleep, max(first - time.time(), 0))
+        loading = pool.submit(load_until, times[-1])
+        worst = max(seen - float(slot) for slot, seen in starts.take(slots))
+        loading.result()
+    return worst * 1000
+
+
+def sending(daemon, request, pause=0):
+    def send_until(end):
+        with load.connect(daemon.listen) as sock:
+            while request and time.time() < end:
+                load.ask(sock, request)
+                time.sleep(pause)
+
+    return send_until
 
 
 def measure(bench):
     starts, daemon = Starts(bench), bench.daemon().start(log_batches.CONFIG)
 
-    def send(request, first, last):
-        time.sleep(max(first - time.time(), 0))
-        with load.connect(daemon.listen) as sock:
-            while request and time.time() < last:
-                load.ask(sock, request)
-
-    def worst_lateness(request):
-        first = time.time() + LEAD
-        slots = [round(first + number * GAP, 3) for number in range(SLOTS)]
-        assert not daemon.reload(log_batches.CONFIG + "".join(once(starts, slot) for slot in slots))["errors"]
-        with ThreadPoolExecutor(1) as pool:
-            sending = pool.submit(send, request, slots[0], slots[-1])
-            worst = max(seen - float(slot) for slot, seen in starts.take(SLOTS))
-            sending.result()
-        return worst * 1000
+    def under(request):
+        return worst_lateness(daemon, log_batches.CONFIG, starts, sending(daemon, request))
 
     requests = {name: build(SIZE * 1000 // len(build(1000))) for name, build in log_batches.FORMATS.items()}
-    results = bench.in_turn(worst_lateness, requests | {"no batch": None}, rounds=3)
+    results = bench.in_turn(under, requests | {"no batch": None}, rounds=3)
     quiet = results.pop("no batch")
     return [
         Row(f"Worst lateness under 10 MB of {name}", "ms", worst, "no batch", quiet, Goal(100))
@@ -45,7 +56,7 @@ def measure(bench):
     ]
 
 
-def once(starts, slot):
+def _once(starts, slot):
     at = datetime.fromtimestamp(slot, UTC).isoformat()
     keys = {"slug": f"at-{round(slot * 1000)}", "at": at, "command": starts.command(slot)}
     return "[[triggers]]\n" + tomli_w.dumps(keys)

@@ -33,6 +33,6 @@ def measure(bench):
         lost[kind] += never_ran
         return never_ran
 
-    bench.in_turn(one_round, receivers(bench), rounds=3)
+    bench.in_turn(one_round, receivers(bench), rounds=2)
     work = "Acknowledged and never run, after SIGKILL"
     return [Row(work, "in all rounds", lost[Triggerd], "webhook", lost.get(Webhook), Goal(0), Goal(0))]

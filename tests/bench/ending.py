@@ -9,10 +9,10 @@ import signal
 from contextlib import suppress
 
 from tests.bench.report import Goal, Row, times
-from tests.bench.rig import milliseconds
+from tests.bench.rig import milliseconds, sized
 from tests.harness import is_alive, wait_for
 
-FEW, MANY = 50, 500
+FEW, MANY = sized(50), sized(500)
 CONFIG = """
 [[triggers]]
 slug = "hold"

@@ -1,19 +1,17 @@
 """How late a schedule's job starts at worst, and the daemon's peak memory, while 20 MB webhooks are run."""
 
 import json
-import re
-import time
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from functools import partial
 
-from tests.bench import load
-from tests.bench.batch import GAP, LEAD, SLOTS, once
+from tests.bench import load, usage
+from tests.bench.batch import sending, worst_lateness
 from tests.bench.report import Goal, Row
+from tests.bench.rig import RUNNERS, sized
 from tests.bench.starts import Starts
 from tests.harness import signature
 
-SIZE = 20 * 10**6
-PAUSE = 0.5
+SIZE = sized(20 * 10**6)
+PAUSE = 0.3
 CONFIG = """
 [[triggers]]
 slug = "push"
@@ -38,31 +36,29 @@ def _request():
 
 
 def measure(bench):
-    starts = Starts(bench)
+    starts, request, rows = Starts(bench), _request(), []
 
-    def send(daemon, request, first, last):
-        time.sleep(max(first - time.time(), 0))
-        with load.connect(daemon.listen) as sock:
-            while request and time.time() < last:
-                load.ask(sock, request)
-                time.sleep(PAUSE)
+    def under(daemon, request):
+        return worst_lateness(daemon, CONFIG, starts, sending(daemon, request, PAUSE))
 
-    def under(request):
-        daemon, first = bench.daemon().start(CONFIG), time.time() + LEAD
-        slots = [round(first + number * GAP, 3) for number in range(SLOTS)]
-        assert not daemon.reload(CONFIG + "".join(once(starts, slot) for slot in slots))["errors"]
-        with ThreadPoolExecutor(1) as pool:
-            sending = pool.submit(send, daemon, request, slots[0], slots[-1])
-            worst = max(seen - float(slot) for slot, seen in starts.take(SLOTS))
-            sending.result()
-        assert not request or daemon.wait_runs("push")[0]["summary"] == "main shop"
-        peak = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{daemon.pid}/status").read_text())[1]
-        daemon.stop()
-        return {"late": worst * 1000, "peak": int(peak) / 1024}
-
-    results = bench.in_turn(under, {"body": _request(), "none": None}, rounds=3)
-    body, none = results["body"], results["none"]
-    return [
-        Row("Worst lateness under 20 MB webhooks", "ms", body["late"], "none", none["late"], Goal(100)),
-        Row("Peak memory under 20 MB webhooks", "MiB", body["peak"], "none", none["peak"], Goal(200)),
-    ]
+    for runner in RUNNERS:
+        daemon = bench.daemon(runner).start(CONFIG)
+        processes = {"the daemon": daemon.pid} | ({"the runner": daemon.runner.pid} if daemon.runner else {})
+        before = {name: usage.peak_mib(pid) for name, pid in processes.items()}
+        late = bench.in_turn(partial(under, daemon), {"body": request, "none": None}, rounds=3)
+        assert daemon.wait_runs("push")[0]["summary"] == "main shop"
+        work = f"20 MB webhooks, {runner}"
+        rows.append(Row(f"{work}: worst lateness", "ms", late["body"], "none", late["none"], Goal(100)))
+        rows += [
+            Row(
+                f"{work}: peak memory of {name}",
+                "MiB",
+                usage.peak_mib(pid),
+                "before",
+                before[name],
+                Goal(200),
+            )
+            for name, pid in processes.items()
+        ]
+        daemon.close()
+    return rows

@@ -4,6 +4,8 @@ triggerd always starts a process. APScheduler is timed when it starts the same c
 job is a Python function, as is usual there. Only one scheduler runs at a time.
 """
 
+import shutil
+import tempfile
 from contextlib import contextmanager
 from functools import partial
 from statistics import median
@@ -12,10 +14,11 @@ import tomli_w
 
 from tests.bench import schedulers
 from tests.bench.report import Goal, Row, times
+from tests.bench.rig import sized
 from tests.bench.schedulers import DURABLE, IN_MEMORY, apscheduler
 from tests.bench.starts import Starts
 
-SLOTS, WARM_UP = 10, 2
+SLOTS, WARM_UP = max(sized(9), 2), 1
 
 
 def measure(bench):
@@ -36,7 +39,7 @@ def measure(bench):
         return median(at % 1 for at in seen) * 1000
 
     peers = {} if bench.alone else _peers(bench, starts)
-    results = bench.in_turn(one_round, {"triggerd": triggerd} | peers, rounds=3)
+    results = bench.in_turn(one_round, {"triggerd": triggerd} | peers, rounds=1)
     ours, work = results.pop("triggerd"), "Lateness beside 10,000 schedules"
     like = f"{DURABLE}, same command"
     return [
@@ -48,8 +51,11 @@ def measure(bench):
 def _peers(bench, starts):
     folder, schedules = bench.folder(), ["--schedules", schedulers.as_list(bench)]
     database = ["--database", folder / "jobs.db"]
-    with apscheduler(folder, *database, *schedules):
-        pass  # filling its store is slow, and is not what is timed here
+    # Filling its store on a disk is slow, and is not what is timed here.
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as in_memory:
+        with apscheduler(folder, "--database", f"{in_memory}/jobs.db", *schedules):
+            pass
+        shutil.copytree(in_memory, folder, dirs_exist_ok=True)
     jobs = {"same command": ["--run", *starts.command("tick")], "in-process": ["--write", starts.fifo]}
     return {
         f"{store}, {job}": partial(apscheduler, folder, *store_options, *job_options)

@@ -57,9 +57,10 @@ def read_answer(sock):
         data += _receive(sock)
     start, _, body = data.partition(b"\r\n\r\n")
     length = int(_LENGTH.search(start)[1])
-    while len(body) < length:
-        body += _receive(sock)
-    return Answer(int(start[9:12]), body)
+    whole = bytearray(body)
+    while len(whole) < length:
+        whole += _receive(sock)
+    return Answer(int(start[9:12]), bytes(whole))
 
 
 def _receive(sock):

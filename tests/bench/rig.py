@@ -4,6 +4,8 @@ import os
 import shlex
 import signal
 import socket
+import subprocess
+import sys
 import tempfile
 import time
 from contextlib import ExitStack, closing, contextmanager
@@ -11,9 +13,20 @@ from itertools import count
 from pathlib import Path
 from statistics import median
 
-from tests.harness import Daemon
+import pytest
+
+from tests.harness import ROOT, Daemon
+from tests.released import FORMAT_1, unpack
+
+RELEASED = FORMAT_1
+RUNNERS = ("embedded", "separate")
 
 _daemon_numbers = count(1)
+
+
+def sized(number):
+    """A twentieth under --smoke."""
+    return max(number // 20, 1) if os.environ.get("BENCH_SMOKE") else number
 
 
 class MissingPeer(Exception):
@@ -23,9 +36,9 @@ class MissingPeer(Exception):
 class BenchDaemon(Daemon):
     """Knows the daemon's own process, which under a profiler is not the one that was started."""
 
-    def __init__(self, folder, under):
+    def __init__(self, folder, under, runner="embedded"):
         super().__init__(folder)
-        self._under = under
+        self._under, self._is_separate = under, runner == "separate"
         self.pid = None
         self.env.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed copy is compiled
 
@@ -33,10 +46,15 @@ class BenchDaemon(Daemon):
         return shlex.split(self._under.replace("{n}", str(next(_daemon_numbers))))
 
     def start(self, toml=None, **settings):
-        super().start(toml, prefix=self.prefix(), **settings)
+        if toml is not None:
+            self.configure(toml, **settings)
+        if self._is_separate and not self.runner:
+            self.start_runner()
+        super().start(prefix=self.prefix())
         status = self.get("/api/status")
         self.pid = status["pid"]
         assert not status["errors"], status["errors"][:3]
+        assert not self._is_separate or status["runner"] == "separate"
         return self
 
     def stop(self, how=signal.SIGTERM):
@@ -55,9 +73,23 @@ class Bench(ExitStack):
         # Not /tmp: that is often in memory, where a sync costs nothing.
         return Path(self.enter_context(tempfile.TemporaryDirectory(prefix="td-", dir="/var/tmp")))
 
-    def daemon(self):
-        """Yet to be started."""
-        return self.enter_context(closing(BenchDaemon(self.folder(), self._under)))
+    def daemon(self, runner="embedded"):
+        """Yet to be started. A separate runner starts with it."""
+        return self.enter_context(closing(BenchDaemon(self.folder(), self._under, runner)))
+
+    def released_daemon(self):
+        try:
+            code = unpack(RELEASED, self.folder())
+        except pytest.skip.Exception:
+            raise MissingPeer(f"fetch the commit {RELEASED}") from None
+        daemon = self.daemon()
+        daemon.env["PYTHONPATH"] = str(_compiled(code))
+        return daemon
+
+    def versions(self):
+        """A daemon of this version and one of the released one, both compiled."""
+        _compiled(ROOT)
+        return {"triggerd": self.daemon()} | ({} if self.alone else {RELEASED: self.released_daemon()})
 
     def in_turn(self, measure, sides, rounds):
         """By side, the median of what `measure(sides[side])` gives: a number, or a dict of them.
@@ -69,6 +101,11 @@ class Bench(ExitStack):
             for side in reversed(sides) if number % 2 else sides:
                 results[side].append(measure(sides[side]))
         return {side: _median(figures) for side, figures in results.items()}
+
+
+def _compiled(code):
+    subprocess.run([sys.executable, "-m", "compileall", "-q", code / "triggerd", code / "ctl"], check=True)
+    return code
 
 
 def _median(figures):

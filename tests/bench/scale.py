@@ -11,11 +11,11 @@ from statistics import median
 
 from tests.bench import load
 from tests.bench.report import Row, times
-from tests.bench.rig import milliseconds
+from tests.bench.rig import milliseconds, sized
 from triggerd.api.paging import make_token
 from triggerd.store.database import FILE_NAME
 
-FEW, STORED, WAITING = 1000, 1_000_000, 50_000
+FEW, STORED, WAITING = 1000, sized(1_000_000), sized(50_000)
 REQUESTS = 15  # of each kind in a round
 DEDUPE_ROW = "trigger_id, randomblob(16), 'id', 1, id, created_at, created_at + 30 * 86400, NULL"
 
@@ -60,11 +60,16 @@ def _get(path):
     return lambda _: load.request("GET", path)
 
 
+def answer_time(daemon, request, count):
+    """The median over `count` requests, each made by `request()`."""
+    with load.connect(daemon.socket) as sock:
+        return median(milliseconds(load.ask, sock, request()) for _ in range(count))
+
+
 def _compare(bench, state, build, many, requests):
     def one_round(request_for, side):
         daemon, runs = side
-        with load.connect(daemon.socket) as sock:
-            return median(milliseconds(load.ask, sock, request_for(runs)) for _ in range(REQUESTS))
+        return answer_time(daemon, lambda: request_for(runs), REQUESTS)
 
     sides, rows = {runs: (build(bench.daemon(), runs), runs) for runs in (many, FEW)}, []
     for work, request_for in requests.items():
@@ -107,19 +112,23 @@ def database(daemon):
     return closing(db)
 
 
-def copy_run(db, model, copies, changes, key=DEDUPE_ROW):
+def copy_rows(db, table, copies, changes, where="1"):
     """`changes` holds SQL by column, in which `n` numbers the copies."""
-    columns = [name for _, name, *_ in db.execute("PRAGMA table_info(runs)") if name != "id"]
-    values = [({"ending": "ending + n"} | changes).get(name, name) for name in columns]
-    db.execute("BEGIN")
+    columns = [name for _, name, *_ in db.execute(f"PRAGMA table_info({table})")]
     db.execute(
-        f"""WITH RECURSIVE copies (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM copies WHERE n < ?2),
-                           model AS (SELECT * FROM runs WHERE id = ?1)
-            INSERT INTO runs ({", ".join(columns)}) SELECT {", ".join(values)} FROM model, copies""",
-        (model, copies),
+        f"""INSERT INTO {table} ({", ".join(columns)})
+            WITH RECURSIVE copies (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM copies WHERE n < ?),
+                           model AS MATERIALIZED (SELECT * FROM {table} WHERE {where})
+            SELECT {", ".join(changes.get(name, name) for name in columns)} FROM model, copies""",
+        (copies,),
     )
+
+
+def copy_run(db, model, copies, changes, key=DEDUPE_ROW):
+    copy_rows(db, "runs", copies, {"id": "NULL", "ending": "ending + n"} | changes, f"id = {model}")
     db.execute(
         "INSERT INTO payloads (run_id, payload) SELECT id, payload FROM runs, payloads WHERE id > ?1 AND run_id = ?1",
         (model,),
     )
-    db.execute(f"INSERT INTO dedupe SELECT {key} FROM runs WHERE id > ?", (model,))
+    if key:
+        db.execute(f"INSERT INTO dedupe SELECT {key} FROM runs WHERE id > ?", (model,))

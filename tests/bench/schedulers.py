@@ -13,9 +13,9 @@ from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 
-from tests.bench.rig import MissingPeer, until_ready
+from tests.bench.rig import MissingPeer, sized, until_ready
 
-COUNT = 10_000
+COUNT = sized(10_000)
 DURABLE, IN_MEMORY = "APScheduler, SQLite", "APScheduler, in memory"
 
 

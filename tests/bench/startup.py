@@ -1,16 +1,18 @@
 """From starting the process until it says that it is ready, with 10,000 schedules.
 
 On a restart triggerd reads its config again, and APScheduler declares its jobs again with
-`replace_existing`. APScheduler is also timed when it trusts its store and declares nothing.
+`replace_existing`. APScheduler is also timed when it trusts its store and declares nothing. It gets one
+round, since that takes over a minute.
 """
 
+import shutil
 import subprocess
 import sys
 import time
 
 from tests.bench import schedulers, usage
 from tests.bench.report import Goal, Row, times
-from tests.bench.rig import until_ready
+from tests.bench.rig import RELEASED, until_ready
 from tests.bench.schedulers import DURABLE, IN_MEMORY, apscheduler
 
 
@@ -18,8 +20,8 @@ def measure(bench):
     toml = schedulers.as_toml()
     schedules = [] if bench.alone else ["--schedules", schedulers.as_list(bench)]
 
-    def triggerd():
-        daemon = bench.daemon()
+    def triggerd(daemon):
+        shutil.rmtree(daemon.state_dir, ignore_errors=True)
         daemon.configure(toml)
         (first, first_peak), (again, peak) = _start_triggerd(daemon), _start_triggerd(daemon)
         return {"first": first, "again": again, "peak": max(first_peak, peak)}
@@ -35,8 +37,9 @@ def measure(bench):
         seconds, peak = _start_peer(bench.folder(), *schedules)
         return {"first": seconds, "again": seconds, "peak": peak}
 
-    sides = {"triggerd": triggerd} | ({} if bench.alone else {DURABLE: durable, IN_MEMORY: in_memory})
-    results = bench.in_turn(lambda side: side(), sides, rounds=3)
+    results = bench.in_turn(triggerd, bench.versions(), rounds=5)
+    if not bench.alone:
+        results |= {DURABLE: durable(), IN_MEMORY: in_memory()}
     ours, rows = results["triggerd"], []
     for work, unit, name, goals in [
         ("First start with 10,000 schedules", "s", "first", (times(0.75), times(0.2))),
@@ -45,6 +48,8 @@ def measure(bench):
     ]:
         rows.append(Row(work, unit, ours[name], DURABLE, results.get(DURABLE, {}).get(name), *goals))
         if not bench.alone:
+            goal = None if name == "peak" else times(1)
+            rows.append(Row(work, unit, ours[name], RELEASED, results[RELEASED][name], goal))
             rows.append(Row(work, unit, ours[name], IN_MEMORY, results[IN_MEMORY][name]))
             if name == "again":
                 rows.append(

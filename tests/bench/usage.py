@@ -25,3 +25,11 @@ def descriptors(pid):
 def cpu_seconds(pid):
     """From the clock that clock_getcpuclockid(3) names; /proc counts only in hundredths of a second."""
     return time.clock_gettime(~pid << 3 | 2)
+
+
+def until_idle(pid, quiet=2.5):
+    """Until it has used next to no CPU for longer than the period of its upkeep."""
+    before = -1
+    while (now := cpu_seconds(pid)) - before > 0.02:
+        before = now
+        time.sleep(quiet)
