@@ -43,7 +43,7 @@ def failing_aloud() -> Iterator[None]:
 
 
 def _begin_service() -> None:
-    gc.disable()  # start-up makes next to no garbage; each turns this back on once it is ready
+    gc.disable()  # start-up makes little garbage; each turns this back on once it is ready
     signal.signal(signal.SIGHUP, lambda *_: None)  # an early reload must not kill it
 
 
@@ -63,6 +63,7 @@ def main(context: click.Context, path: str | None) -> None:
     _begin_service()
     import trio
 
+    gc.collect()  # trio leaves a mebibyte of discarded classes, whose room the next imports can use
     from triggerd import daemon
     from triggerd.config.loader import load_config
     from triggerd.config.locations import find_config

@@ -35,7 +35,7 @@ def triggerctl(bench):
     command = [_bare_python(bench.folder()), Path(sysconfig.get_path("scripts"), "triggerctl")]
 
     def run(daemon, *arguments):
-        env = {"PYTHONPATH": str(ROOT)} | daemon.env | {"TRIGGERD_SOCKET": str(daemon.socket)}
+        env = daemon.env | {"TRIGGERD_SOCKET": str(daemon.socket)}
         return subprocess.check_output([*command, *arguments], env=env, cwd=daemon.folder)
 
     return run
@@ -44,5 +44,5 @@ def triggerctl(bench):
 def _bare_python(folder):
     venv.create(folder, symlinks=True)
     [packages] = folder.glob("lib/*/site-packages")
-    (packages / "paths.pth").write_text(f"{sysconfig.get_path('purelib')}\n")
+    (packages / "paths.pth").write_text(f"{ROOT}\n{sysconfig.get_path('purelib')}\n")
     return folder / "bin" / "python"

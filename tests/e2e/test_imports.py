@@ -16,7 +16,7 @@ cron = "30 2 1 * *"
 slug = "hook"
 secret_env = "HOOK_SECRET"
 """
-LIBRARIES = ("apprise", "google", "httpx", "nats", "opentelemetry", "prometheus_client", "yaml")
+LIBRARIES = ("apprise", "croniter", "google", "httpx", "nats", "opentelemetry", "prometheus_client", "yaml")
 OWN = (
     "api.dashboard", "api.openapi", "config.schema", "engine.cluster", "engine.metrics", "ingress.github",
     "ingress.rows.endpoints", "ingress.slack", "outbound.github", "runner.links.nats", "runner.presets",

@@ -51,7 +51,7 @@ def read_keys(raw: dict[str, Any], fields: dict[str, Field], folder: str) -> dic
             except InvalidValue as error:
                 raise BadKey(name, str(error)) from None
             if not (field.key.only and value == field.default):  # `pending = false` makes no webhook
-                values[name] = absolute(value, folder) if field.shape == "path" else value
+                values[field.name] = absolute(value, folder) if field.shape == "path" else value
     return values
 
 

@@ -63,7 +63,11 @@ def _in_month(days: Days, shape: Shape) -> tuple[int, ...]:
 @cache
 def _walk(month_day: str, weekday: str, shape: Shape) -> tuple[int, ...]:
     """The days that one term selects. croniter gets one at a time: it combines them unlike cron."""
-    from croniter import croniter
+    if month_day.isdecimal():
+        return (int(month_day),)
+    if weekday.isdecimal():  # cron's week starts a day before the calendar's
+        return tuple(range((int(weekday) - 1 - shape[0]) % 7 + 1, shape[1] + 1, 7))
+    from croniter import croniter  # it takes a mebibyte, and few schedules have an L, a W or a #
 
     first = _month_of(shape)
     walker = croniter(f"0 0 {month_day} * {weekday}", first - timedelta(seconds=1))

@@ -42,7 +42,7 @@ async def health(context: Context) -> wire.HealthAnswer:
 
 
 def _health(context: Context, tables: Tables, sums: Sums) -> wire.HealthAnswer:
-    catalog, states = context.engine.catalog, tables.triggers.not_over()
+    catalog, states = context.engine.catalog, tables.triggers.progress_of_not_over()
     statuses = Counter(
         status_of(catalog.triggers[state.slug], state)
         for state in states

@@ -86,18 +86,16 @@ def _conversation_warnings(template: str, agents: list[Agent]) -> Iterator[BadKe
 def _idle_keys(trigger: Trigger) -> Iterator[BadKey]:
     fields = fields_of(TriggerKeys)
     for key in HARMLESS_TRIGGER_KEYS:
-        if getattr(trigger, key) != fields[key].default and not fields[key].applies_to(trigger.type):
+        if getattr(trigger, key) == fields[key].default:
+            continue
+        if not fields[key].applies_to(trigger.type):
             yield misplaced(fields[key], trigger.type, "trigger")
-    if trigger.runs_at_boot and len(trigger.cron) == 1:
-        for key in ("catch_up", "catch_up_window", "jitter"):
-            if getattr(trigger, key) != fields[key].default:
-                yield BadKey(
-                    key, "has no effect on @reboot, which runs as soon as the daemon starts; remove it"
-                )
+        elif trigger.runs_at_boot and len(trigger.cron) == 1:
+            yield BadKey(key, "has no effect on @reboot, which runs as soon as the daemon starts; remove it")
     if not trigger.debounce:
-        yield from (
-            needs(key, "debounce") for key in ("debounce_key", "debounce_max") if getattr(trigger, key)
-        )
+        for key in ("debounce_key", "debounce_max"):
+            if getattr(trigger, key):
+                yield needs(key, "debounce")
     elif trigger.debounce_max and trigger.debounce_max < trigger.debounce:
         yield BadKey("debounce_max", "is shorter than debounce, so every wait lasts just this long; raise it")
     if not trigger.may_ask_approval and trigger.approval_timeout != fields["approval_timeout"].default:

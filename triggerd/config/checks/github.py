@@ -61,6 +61,8 @@ def check_trigger(values: dict[str, Any]) -> None:
 
 def check_token_use(trigger: Trigger, config: Config) -> None:
     """For any trigger, since its agent may open pull requests."""
+    if not (trigger.agent_name or trigger.secrets):
+        return
     agents = list(config.agents_within(trigger.agent_name))
     for connection in config.connections.values():
         if connection.token_env in trigger.secrets or any(

@@ -75,13 +75,17 @@ class Registry:
         )
 
         def install(tx: Transaction) -> None:
-            for slug in set(tx.triggers.present()).difference(
-                catalog.triggers, config.broken, catalog.faults
-            ):
+            stored = tx.triggers.present()
+            for slug in set(stored).difference(catalog.triggers, config.broken, catalog.faults):
                 if slug in loaded_before or not unsure:
                     self._retire(tx, slug)
-            self._store(tx, list(catalog.triggers.values()))
-            self._plan(tx, catalog, tx.triggers.not_over())
+            changed = [
+                trigger
+                for slug, trigger in catalog.triggers.items()
+                if slug not in stored or stored[slug] != fingerprint_of(trigger)
+            ]
+            self._store(tx, changed)
+            self._plan(tx, catalog, tx.triggers.progress_of_not_over())
             self._keyring.forget_unwanted(tx, config.connections.values())
             self._put_in_force(tx, catalog)
 

@@ -14,6 +14,7 @@ def _digest(value: object) -> bytes:
 
 
 def fingerprint_of(trigger: Trigger) -> bytes:
+    """Defaults are left out, so that a release with a new key edits no trigger."""
     return _digest(trigger)
 
 

@@ -119,11 +119,13 @@ class History(Table):
     def _marks_of_ended(
         self, trigger_id: int, status: Status, since: float, until: float, bucket: float
     ) -> Iterator[Mark]:
-        """A query for each bucket that has runs: GROUP BY would sort them all, at five times the cost."""
+        """A query for each bucket that has runs: GROUP BY would sort them all."""
         runs = "runs INDEXED BY runs_on_timeline WHERE trigger_id = ?1 AND status = ?2 AND finished_at >="
         first_from = f"SELECT min(finished_at) FROM {runs} ?3"
-        query = f"""SELECT ({first_from}), max(id), count(*), min(coalesce(started_at, created_at)), max(finished_at)
-                    FROM {runs} ?4 AND finished_at < ?3"""
+        in_bucket = f"{runs} ?4 AND finished_at < ?3"
+        query = f"""SELECT ({first_from}), id, runs, start, finished_at
+                    FROM (SELECT count(*) AS runs, min(coalesce(started_at, created_at)) AS start FROM {in_bucket}),
+                         (SELECT id, finished_at FROM {in_bucket} ORDER BY finished_at DESC LIMIT 1)"""
         [first] = self.db.execute(first_from, (trigger_id, status, since)).fetchone()
         while first is not None and first <= until:
             edge = max((first // bucket + 1) * bucket, math.nextafter(first, math.inf))

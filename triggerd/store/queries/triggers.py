@@ -85,6 +85,19 @@ class Triggers(Table):
     def not_over(self) -> list[TriggerState]:
         return self._states("INDEXED BY triggers_by_over_since WHERE over_since IS NULL")
 
+    def progress_of_not_over(self) -> list[TriggerState]:
+        """Only the fields that decide a status and the next slot, which are read in a third of the time."""
+        query = """SELECT slug, id, holds_slug, present, paused, anchor, cursor, fired, counted_runs, waiting, running
+                   FROM triggers INDEXED BY triggers_by_over_since WHERE over_since IS NULL"""
+        return [
+            TriggerState(
+                slug, id, holds_slug=holds, present=present, paused=paused, anchor=anchor, cursor=cursor,
+                fired=fired, counted_runs=counted, waiting=waiting, running=running,
+            )
+            for slug, id, holds, present, paused, anchor, cursor, fired, counted, waiting, running
+            in self.db.execute(query)
+        ]  # fmt: skip
+
     def slugs_not_over(self, origins: Iterable[Origin] = ("file", "api")) -> list[str]:
         query = f"""SELECT json_group_array(slug) FROM triggers INDEXED BY triggers_by_over_since
                     WHERE over_since IS NULL AND present AND origin IN {one_of(origins)}"""
@@ -133,8 +146,9 @@ class Triggers(Table):
             self.db.execute("SELECT count(*) FROM triggers WHERE made_by = ?", (run_id,)).fetchone()[0]
         )
 
-    def present(self) -> list[str]:
-        return [slug for (slug,) in self.db.execute("SELECT slug FROM triggers WHERE present")]
+    def present(self) -> dict[str, bytes]:
+        """Their fingerprints, by slug."""
+        return dict(self.db.execute("SELECT slug, fingerprint FROM triggers WHERE present"))
 
     def retired_with_waiting_runs(self) -> list[TriggerState]:
         return self._states("WHERE NOT present AND waiting")
