@@ -82,7 +82,7 @@ def test_answers_show_the_values_in_force_for_the_type(reference):
     shown = {slug: shown_keys(trigger) for slug, trigger in reference.triggers.items()}
     assert {"overlap": "skip", "concurrency_limit": 1, "agent": "default"}.items() <= shown["renew"].items()
     assert (shown["lookup"]["auth"], shown["errors"]["connection"]) == ("token", "logs")
-    assert not {"auth", "pending", "reply"} & shown["renew"].keys()
+    assert not {"auth", "pending", "reply", "conversation_idle"} & shown["renew"].keys()
     assert {key for keys in shown.values() for key in keys} <= TriggerJson.__annotations__.keys()
 
 

@@ -363,6 +363,7 @@ def test_a_webhooks_page_says_why_its_last_request_was_refused(daemon, visitor):
 def test_a_run_that_waits_for_approval_is_listed_shown_and_decided_on(daemon, visitor):
     page = visitor.sign_in(daemon)
     first, second = (daemon.deliver("guarded", {"ref": ref}).json()["run_id"] for ref in (MARKUP, "v2"))
+    expect(panel(page, "Waiting for approval").locator(".row").first).not_to_contain_text("Waiting")
     panel(page, "Waiting for approval").get_by_role("link", name=f"#{first}").click()
     expect(panel(page, "What will run")).to_contain_text(f"echo '{MARKUP}'")
     button(page, "Approve").click()

@@ -71,6 +71,7 @@ _IN_FORCE: dict[str, Callable[[Trigger], Any]] = {
     "notify_on": lambda t: None if t.notify_on == DEFAULT_EVENTS else t.notify_on,
     "approval": lambda t: t.approval or None,
     "approval_timeout": lambda t: t.approval_timeout if t.may_ask_approval else None,
+    "conversation_idle": lambda t: t.conversation_idle if t.conversation else None,
     "notify_after": lambda t: None if t.notify_after == 1 else t.notify_after,
     "mask_secrets": lambda t: t.mask_secrets if t.secrets or not t.mask_secrets else None,
     "cwd": lambda t: None if t.agent_name else t.cwd or t.folder,

@@ -14,8 +14,12 @@ export const findApprovals = async (signal) => (await get("approvals", { page_si
 
 export function approvalList(runs, total) {
   const note = total > runs.length && h("span", { class: "muted" }, `the first of ${count(total)}`);
-  return runs.length > 0 && panel("Waiting for approval", note, runTable(runs, { withTrigger: true }));
+  const list = runTable(runs, { withTrigger: true, describe: whatItIs });
+  return runs.length > 0 && panel("Waiting for approval", note, list);
 }
+
+const whatItIs = ({ approval }) =>
+  approval && (approval.about || approval.prompt || approval.commands.at(-1)?.argv.map(quoted).join(" "));
 
 export const decisionButtons = (run, refresh) => [
   button("Reject", "cancelled", () => reject(run, refresh)),

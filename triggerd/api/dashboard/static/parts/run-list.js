@@ -17,7 +17,7 @@ export function findRuns(path, { status, source, page }, signal) {
   return get(path, { status, source, page_token: page, page_size: PAGE_SIZE }, signal);
 }
 
-export function runTable(runs, { withTrigger }) {
+export function runTable(runs, { withTrigger, describe }) {
   const columns = {
     id: "Run",
     outcome: "Status",
@@ -32,7 +32,7 @@ export function runTable(runs, { withTrigger }) {
     id: h("a", { href: runHref(run.id), class: "row-link" }, `#${run.id}`),
     outcome: status(run.status),
     trigger: link(triggerHref(run.trigger), run.trigger),
-    summary: gist(run),
+    summary: gist(run, describe?.(run)),
     source: SOURCES[run.source],
     created: time(run.created_at),
     took: took(run) ?? nothing,
@@ -41,8 +41,8 @@ export function runTable(runs, { withTrigger }) {
   return table("runs", columns, runs, (run) => run.id, cells);
 }
 
-function gist(run) {
-  const text = run.waiting_for ? waitOf(run) : run.summary;
+function gist(run, told) {
+  const text = told || (run.waiting_for ? waitOf(run) : run.summary);
   const count = run.warnings.length;
   return [
     count > 0 && h("span", { title: run.warnings.join("\n") }, status("warning", plural(count, "warning")), " "),
