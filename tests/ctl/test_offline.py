@@ -48,6 +48,14 @@ def test_each_key_is_under_one_heading_of_the_help(capsys):
     assert all(len(re.findall(rf"\n  {flag_of(name)}\s", keys)) == 1 for name in FIELDS)
 
 
+def test_cluster_init_gives_a_pool_the_certificate_but_never_the_key_beside_it(daemon):
+    certificate = "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n"
+    (daemon.folder / "both.pem").write_text(certificate.replace("CERTIFICATE", "PRIVATE KEY") + certificate)
+    files = [word for option in ("--cert", "--key", "--ca") for word in (option, "both.pem")]
+    ctl(daemon, "cluster", "init", "--pool", "big", "--url", "tls://localhost:1", *files)
+    assert (daemon.folder / "cluster/pool-big/ca.pem").read_text() == certificate
+
+
 def test_the_version_is_printed(daemon):
     assert ctl(daemon, "--version").stdout == f"triggerctl {__version__}\n"
 

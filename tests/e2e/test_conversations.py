@@ -1,13 +1,15 @@
 """Conversations of commands, through a real daemon: their folders, their branches, and `continue`."""
 
 import os
+import re
+import shlex
 import shutil
 from pathlib import Path
 
 import pytest
 import tomli_w
 
-from tests.harness import wait_for
+from tests.harness import ROOT, wait_for
 from tests.runner.repositories import NO_GIT_CONFIG, branches, files_on, git, make_repository, worktrees
 from triggerd.client import Client
 
@@ -141,3 +143,11 @@ def test_another_users_folder_lasts_and_is_removed(daemon):
     assert say(daemon, "echo $(id -un) $(cat one $TRIGGERD_CONVERSATION_DIR/two)")["summary"] == "nobody a b"
     daemon.reload(config({"conversation_idle": "1s"}, **keys))
     wait_for(lambda: not any(map(os.path.exists, folders["summary"].split())))
+
+
+def test_the_manuals_command_remembers_its_messages(daemon):
+    page = (ROOT / "docs/conversations.md").read_text()
+    config, commands = re.search(r'(?s)```toml\n([^`]*"notes".*?)```\s*```sh\n(.*?)```', page).groups()
+    daemon.start(config)
+    printed = [daemon.ctl(*shlex.split(line)[1:]).stdout for line in commands.splitlines()]
+    assert printed == ["Buy seeds\n", "Buy seeds\nWater them\n"]
