@@ -16,7 +16,7 @@ SOURCES := $(shell find triggerd ctl -type f -not -path '*/__pycache__/*')
 AGENT_CLIS ?= .agent-clis
 AGENT_PACKAGES := @anthropic-ai/claude-code@2.1.353 @openai/codex@0.177.3 @google/gemini-cli@0.72.0 opencode-ai@1.19.5
 
-.PHONY: demo demo-cluster test test-agents test-systemd github-openapi lint soak fuzz bench dist install uninstall clean
+.PHONY: demo demo-cluster test test-agents test-systemd github-openapi pictures lint soak fuzz bench dist install uninstall clean
 
 demo: $(VENV)/.with-run
 	@sh config/demo.sh $(BIN)
@@ -39,6 +39,9 @@ test-systemd: $(VENV)/.with-test $(VENV)/.with-dist
 github-openapi: $(VENV)/.with-test
 	npm install --no-audit --no-fund --no-save --prefix build/openapi @octokit/openapi@24.0.0
 	$(BIN)/python -m tests.github.description build/openapi/node_modules/@octokit/openapi
+
+pictures: $(VENV)/.with-test
+	$(BIN)/python -m tests.e2e.pictures docs/images
 
 lint: $(VENV)/.with-lint $(VENV)/.with-dist
 	$(BIN)/ruff check .
