@@ -285,3 +285,10 @@ def test_a_glob_passes_over_a_pipe_and_reports_a_name_that_cannot_be_shown(load,
     (tmp_path / os.fsdecode(b"caf\xe9.inc")).touch()
     with pytest.raises(ConfigError, match="rename it"):
         load('include = ["*.inc"]')
+
+
+@pytest.mark.parametrize("theirs", ['cluster = "prod"', "[cluster]\nnodes = 3", '[[cluster]]\nname = "a"'])
+def test_another_tools_cluster_only_draws_a_warning(load, theirs):
+    config = load(f'{theirs}\n[[triggers]]\nslug = "a"\ncommand = "true"')
+    assert (list(config.triggers), config.errors) == (["a"], ())
+    assert "'cluster' is ignored" in config.warnings[0].message

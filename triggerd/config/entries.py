@@ -50,13 +50,24 @@ def unknown_sections(file: File) -> Iterator[Problem]:
     if "slug" in top and top.keys() & {"command", "agent", "handler", "prompt", "cron"}:
         raise Entry(file, (top["slug"],), None).fatal("write [[triggers]] above this trigger's keys")
     for key, value in file.document.items():
-        if snake_case(key) not in (*_SECTIONS, "trigger"):
+        if is_another_tools(key, value):
+            yield Entry(file, (key,), value).problem(
+                f"{quoted(key)} is ignored: it has none of triggerd's keys."
+            )
+        elif snake_case(key) not in (*_SECTIONS, "trigger"):
             entry = Entry(file, (key,), value)
             if meant := meant_section(key, value):
                 raise entry.fatal(f"unknown top-level key {quoted(key)}. Did you mean '{meant}'?")
             yield entry.problem(
                 f"unknown top-level key {quoted(key)} is ignored.{did_you_mean(key, _SECTIONS)}"
             )
+
+
+def is_another_tools(key: str, value: object) -> bool:
+    """A shared file can have had a `cluster` before triggerd read one, and must not stop the daemon for it."""
+    tables = value if isinstance(value, list) else [value]
+    keys = {snake_case(name) for table in tables if isinstance(table, dict) for name in table}
+    return snake_case(key) == "cluster" and value != {} and keys.isdisjoint(ClusterSettings.__struct_fields__)
 
 
 def meant_section(key: str, value: object) -> str | None:

@@ -12,6 +12,7 @@ from triggerd.config.checks.advice import agent_warnings, api_warnings, secret_w
 from triggerd.config.checks.references import missing
 from triggerd.config.entries import (
     duplicate,
+    is_another_tools,
     named_entries,
     secret_files,
     secret_names,
@@ -109,9 +110,12 @@ class _Loader:
         )
 
     def _settings(self, name: str, parse: Callable[[dict[str, Any], str], T]) -> T:
+        def own(file: File) -> list[Entry]:
+            return [entry for entry in file.sections(name) if not is_another_tools(name, entry.value)]
+
         main, *included = self._files
-        first, *others = [*main.sections(name)] or [Entry(main, (), {})]
-        for entry in others + [entry for file in included for entry in file.sections(name)]:
+        first, *others = own(main) or [Entry(main, (), {})]
+        for entry in others + [entry for file in included for entry in own(file)]:
             self._errors.append(
                 entry.problem(f"[{name}] is read once, from {main.path}; move these keys there")
             )
