@@ -9,7 +9,7 @@ from typing import Any
 from ctl.importers.columns import is_supercronic, seems_a_user, split_schedule
 from ctl.importers.mail import EVENTS, Mail
 from ctl.importers.result import Imported, unused, verbatim
-from ctl.importers.shell import is_cut, program_name, split_input, without_comment
+from ctl.importers.shell import is_cut, program_name, program_words, split_input, without_comment
 from triggerd.config.text import is_decoded, typing_hint
 from triggerd.model.definitions.trigger import OVERLAP_FREELY, is_reboot
 from triggerd.model.errors import InvalidValue
@@ -32,6 +32,12 @@ def import_crontab(
 ) -> Imported:
     """With `system`, each line names its user. Without, `user` is whose crontab it is, if known."""
     return _Crontab(zone, system, user, keep_percent).read(text)
+
+
+def _with_subcommand(command: str) -> str | None:
+    """Tells one program's jobs apart, where their slugs only have numbers."""
+    name = " ".join(program_words(command)[:2])
+    return name if re.fullmatch(r"[\w.-]{1,40} \w[\w:-]{0,40}", name) else None
 
 
 class _Crontab:
@@ -100,10 +106,11 @@ class _Crontab:
         if placeholders(stdin):
             raise InvalidValue("its input holds {{ ... }} that triggerd would fill in; move it into a file")
         comment = above.lstrip("#").strip() if above.startswith("#") and is_decoded(above) else ""
-        name = program_name(command, with_subcommand=program_name(command) in self._slugs)
+        program = program_name(command)
         delay = self._variables.get("RANDOM_DELAY")
         keys: dict[str, Any] = {
-            "slug": unused(name, self._slugs, "-"),
+            "slug": (slug := unused(program, self._slugs, "-")),
+            "name": _with_subcommand(command) if slug != program else None,
             "description": shorten(comment, 200) if comment and not _NO_DESCRIPTION.match(comment) else None,
             "cron": schedule,
             "timezone": self._variables.get("CRON_TZ") or self._zone,

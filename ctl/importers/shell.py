@@ -35,19 +35,22 @@ def is_well_known(word: str) -> bool:
     return any(known.fullmatch(word) for known in (_PREPARES, _RUNS_ANOTHER, _COMMON))
 
 
-def program_name(command: str, *, with_subcommand: bool = False) -> str:
-    """A slug from the program that does the work: `cd /srv && nice ./Backup.sh -v` gives `backup`."""
+def program_name(command: str) -> str:
+    """A slug from the program that does the work: `cd /srv && nice ./Backup.sh -v` gives `backup`.
+
+    A crontab that is imported again must get the same slugs, or its jobs lose their history.
+    """
+    program = splitext(words[0])[0] if (words := program_words(command)) else ""
+    return re.sub("[^a-z0-9_]+", "-", program.lower())[:40].strip("-_") or "job"
+
+
+def program_words(command: str) -> list[str]:
+    """The program that does the work, and what follows it."""
     for step in re.split(r"&&|\|\||;", command):
         words = re.findall(r"""[^\s"'(){}]+""", step)
         if not words or _PREPARES.fullmatch(words[0]):
             continue
         for index, word in enumerate(map(basename, words)):
             if not _RUNS_ANOTHER.fullmatch(word) and not _WRAPS.fullmatch(word):
-                is_module = words[index - 1] == "-m"
-                name = word.rpartition(".")[2] if is_module else splitext(word)[0]
-                if with_subcommand and re.fullmatch(
-                    r"\w[\w:-]*", after := "".join(words[index + 1 : index + 2])
-                ):
-                    name = f"{name}-{after}"
-                return re.sub("[^a-z0-9_]+", "-", name.lower())[:40].strip("-_") or "job"
-    return "job"
+                return [word, *words[index + 1 :]]
+    return []

@@ -87,7 +87,7 @@ def test_percent_signs_are_read_as_cron_reads_them(written, command, stdin):
     [
         ("test -x /usr/sbin/anacron || { cd / && run-parts --report /etc/cron.daily; }", "run-parts"),
         ("LANG=C flock -n /tmp/a.lock /usr/bin/python3 /opt/sync_db.py", "sync_db"),
-        ("python3 -m app.jobs.digest", "digest"),
+        ("python3 -m app.jobs.digest", "app-jobs"),
         ("/opt/\u65e5\u672c", "job"),
     ],
 )
@@ -97,7 +97,8 @@ def test_a_job_is_named_after_the_program_that_does_the_work(command, slug):
 
 def test_slugs_are_unique_and_never_the_reserved_one():
     imported = import_crontab("@daily a\n@hourly a\n@daily health\n@daily a mail:send -v", zone="UTC")
-    assert [keys["slug"] for keys in imported.triggers] == ["a", "a-2", "health-2", "a-mail-send"]
+    assert [keys["slug"] for keys in imported.triggers] == ["a", "a-2", "health-2", "a-3"]
+    assert [keys.get("name") for keys in imported.triggers] == [None, None, None, "a mail:send"]
 
 
 def test_home_and_a_random_delay_are_carried_over():
