@@ -63,6 +63,8 @@ def web_server():
                 server.paths.append(self.path)
                 server.posts += [json.loads(body)] if body else []
             self.send_response(status)
+            if status == 429:
+                self.send_header("Retry-After", "120")
             self.send_header("Content-Length", "0")
             self.end_headers()
 

@@ -45,6 +45,13 @@ async def test_mail_is_plain_text_and_says_when_only_some_got_it(smtp):
     assert HOSTILE in mail.get_content()
 
 
+async def test_a_service_that_asks_for_a_pause_gets_it(web):
+    web.status = 429
+    with pytest.raises(SendLater, match="answered 429") as caught:
+        await send_message(f"json://{web.place}", MESSAGE, ())
+    assert caught.value.after == 120
+
+
 async def test_a_message_that_is_refused_for_its_text_goes_without(web):
     web.status = lambda body: 400 if b"everyone" in body else 200
     await send_message(f"json://{web.place}", MESSAGE, ())

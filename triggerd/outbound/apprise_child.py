@@ -44,6 +44,7 @@ class _Heard(logging.Handler):
         super().__init__()
         self.lines: list[str] = []
         self.sent_some = False
+        self.headers: dict[str, str] = {}  # of the last answer, as far as they say when to come back
 
     def emit(self, record: logging.LogRecord) -> None:
         line = record.getMessage()
@@ -56,6 +57,20 @@ class _Heard(logging.Handler):
             if found := re.search(pattern, "\n".join(self.lines)):
                 return words.format(*found.groups())
         return "the service did not take the message; `apprise -vv -b test URL` says why"
+
+
+def _overhear_answers(heard: _Heard) -> None:
+    """Apprise makes its calls with `requests`, and tells nothing of an answer's headers."""
+    from requests import Session
+
+    send = Session.send
+
+    def overheard(*arguments: Any, **options: Any) -> Any:
+        answer = send(*arguments, **options)
+        heard.headers = {name: answer.headers.get(name, "") for name in ("retry-after", "date")}
+        return answer
+
+    Session.send = overheard  # type: ignore[method-assign]
 
 
 def body_for(service: Any, message: dict[str, str]) -> str:
@@ -95,6 +110,7 @@ def send(url: str, message: dict[str, str] | None) -> dict[str, Any]:
     heard, logger = _Heard(), logging.getLogger("apprise")
     logger.addHandler(heard)
     logger.setLevel(logging.DEBUG)
+    _overhear_answers(heard)
     asset = apprise.AppriseAsset(async_mode=False)
     asset.app_id = asset.app_desc = "triggerd"
     services = apprise.Apprise(asset=asset)
@@ -119,7 +135,7 @@ def send(url: str, message: dict[str, str] | None) -> dict[str, Any]:
         message | {"quote": "(The service refused this message with its details.)"}
     ):
         return {}
-    return {"error": heard.cause(), "partly": heard.sent_some}
+    return {"error": heard.cause(), "partly": heard.sent_some, "headers": heard.headers}
 
 
 def main() -> None:

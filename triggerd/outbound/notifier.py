@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Collection
 from typing import Literal
 
@@ -10,9 +11,10 @@ import msgspec
 import trio
 
 from triggerd.model.errors import SendLater
-from triggerd.outbound.http import host_bundle
+from triggerd.outbound.http import host_bundle, retry_after
 
 TIME_LIMIT = 60
+MAX_PAUSE = 600.0  # a reload does not end it, so a URL that is replaced waits this long at most
 
 _CHILD = os.path.join(os.path.dirname(__file__), "apprise_child.py")
 _LOOPBACK = "localhost,127.0.0.1,::1"
@@ -36,6 +38,7 @@ class PartlySent(SendLater):
 class _Answer(msgspec.Struct):
     error: str | None = None
     partly: bool = False
+    headers: dict[str, str] = {}
 
 
 async def send_message(url: str, message: Notification | None, hidden: Collection[str]) -> None:
@@ -63,7 +66,10 @@ async def send_message(url: str, message: Notification | None, hidden: Collectio
     except msgspec.DecodeError:
         raise SendLater(f"the process that sends ended with status {child.returncode}") from None
     if answer.error:
-        raise (PartlySent if answer.partly else SendLater)(answer.error)
+        refusal = (PartlySent if answer.partly else SendLater)(answer.error)
+        if (asked := retry_after(answer.headers, time.time())) and asked >= 1:
+            refusal.after = min(asked, MAX_PAUSE)
+        raise refusal
 
 
 def _environment(hidden: Collection[str]) -> dict[str, str]:
