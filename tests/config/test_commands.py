@@ -3,6 +3,7 @@ import tomli_w
 
 from triggerd.config.checks.commands import check_command
 from triggerd.model.errors import InvalidValue
+from triggerd.model.values import to_json
 
 V = "{{ body.x }}"
 
@@ -87,3 +88,10 @@ def test_braces_that_will_not_be_filled_in_draw_a_warning(load, keys):
     command = "['docker', 'ps', '{{json .Names}}', '{{ body.`a b` }}']"
     config = load(f"[[triggers]]\nslug = 'a'\ninterval = '1h'\ncommand = {command}\n{keys}")
     assert ["will not be filled in" in warning.message for warning in config.warnings] == [True]
+
+
+def test_a_bare_number_in_an_argument_or_a_variable_keeps_its_text(load):
+    keys = "command = ['use', 3.10]\nenv.PYTHON = 3.10\ninput.rate = 0.50\ntimeout = 1.50"
+    trigger = load(f"[[triggers]]\nslug = 'a'\n{keys}").triggers["a"]
+    assert (trigger.command, trigger.env) == (("use", "3.10"), {"PYTHON": "3.10"})
+    assert to_json([trigger.input, trigger.timeout]) == '[{"rate":0.5},1.5]'

@@ -11,6 +11,7 @@ from triggerd.config.errors import BadKey
 from triggerd.config.fields import MAX_ITEMS, PRICES, Field
 from triggerd.config.locations import absolute
 from triggerd.config.readers.sandboxes import read_sandbox
+from triggerd.config.syntax import WrittenFloat
 from triggerd.model.definitions.sandbox import SandboxKeys
 from triggerd.model.errors import InvalidValue, did_you_mean
 from triggerd.model.text import quoted
@@ -42,6 +43,8 @@ def read_keys(raw: dict[str, Any], fields: dict[str, Field], folder: str) -> dic
             raise BadKey(name, _unknown(name, fields))
         if name == "created_by" and type(value) is int:  # a user's id in some other system
             value = str(value)
+        if isinstance(value, WrittenFloat):
+            value = float(value)
         if value is not None and not (value == "" and name in _OPTIONAL_TEXT):
             try:
                 if field.shape != "sandbox":
@@ -92,6 +95,8 @@ def _text(value: Any, field: Field) -> str:
 
 def _word(value: Any, field: Field) -> str:
     """An argument or a variable's value, which people also write as a bare number or boolean."""
+    if isinstance(value, WrittenFloat):
+        return value.text
     return str(value).lower() if type(value) in (int, float, bool) else _text(value, field)
 
 
@@ -243,8 +248,10 @@ def _json_safe(value: Any) -> Any:
         return {key: _json_safe(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_json_safe(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        raise InvalidValue("holds inf or nan, which JSON cannot carry; put it in quotes")
+    if isinstance(value, float):
+        if not math.isfinite(value):
+            raise InvalidValue("holds inf or nan, which JSON cannot carry; put it in quotes")
+        return float(value)
     return value.isoformat() if isinstance(value, _MOMENTS) else value
 
 

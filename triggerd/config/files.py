@@ -11,7 +11,7 @@ from triggerd.config.errors import BadKey, ConfigError
 from triggerd.config.lines import Place, key_lines
 from triggerd.config.locations import absolute
 from triggerd.config.spellings import canonical_key, snake_case
-from triggerd.config.syntax import parse_toml
+from triggerd.config.syntax import WrittenFloat, parse_toml
 from triggerd.config.text import BadText, read_text
 from triggerd.model.definitions.config import Problem
 from triggerd.model.text import printable, shorten
@@ -28,7 +28,7 @@ class File:
         self.folder = os.path.dirname(path)
         try:
             self.text = read_text(path, keep_undecoded=True)
-            self.document = parse_toml(self.text)
+            self.document = parse_toml(self.text, WrittenFloat)
         except BadText as error:
             raise ConfigError(path, str(error), error.line) from None
 

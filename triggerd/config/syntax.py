@@ -23,9 +23,20 @@ _ADVICE = {
 }
 
 
-def parse_toml(text: str) -> dict[str, Any]:
+class WrittenFloat(float):
+    """A number that can also be a word, as in `env.PYTHON = 3.10`."""
+
+    text: str
+
+    def __new__(cls, text: str) -> "WrittenFloat":
+        number = super().__new__(cls, text)
+        number.text = text
+        return number
+
+
+def parse_toml(text: str, floats: type[float] = float) -> dict[str, Any]:
     try:
-        document = tomllib.loads(text)
+        document = tomllib.loads(text, parse_float=floats)
     except tomllib.TOMLDecodeError as error:
         raise _explained(str(error), text) from None
     except RecursionError:
