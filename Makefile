@@ -97,9 +97,8 @@ $(VENV)/.with-run: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
 	@touch $@
 
-$(VENV)/.with-broker: tests/cluster/broker.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --require-hashes --only-binary :all: -r $<
-	@touch $@
+$(VENV)/.with-broker: | $(BIN)/python
+	@if sh tests/cluster/get-broker.sh $(BIN); then touch $@; fi
 
 $(VENV)/.with-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[$*]'

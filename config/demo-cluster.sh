@@ -10,6 +10,7 @@ root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd)
 bin=$(CDPATH='' cd -- "${1:-$root/.venv/bin}" && pwd)
 demo=${DEMO_DIR:-$root/.demo}/cluster
 PATH=$bin:$PATH
+command -v nats-server >/dev/null || { echo "The demo needs nats-server 2.10 or later."; exit 1; }
 rm -rf "$demo"
 
 triggerctl cluster init "$demo" --pool big --store-dir "$demo/broker" \

@@ -29,6 +29,8 @@ NAMES = (
     "sandbox",
     "ending",
     "runner",
+    "cluster",
+    "fleet",
 )
 
 

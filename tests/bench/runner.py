@@ -13,34 +13,51 @@ from tests.bench.starts import Starts
 LONE, BURST, PAUSE = 30, 500, 0.02
 
 
-def measure(bench):
-    starts, numbers = Starts(bench), count()
-    trigger = {"slug": "job", "secret_env": "HOOK_SECRET", "command": starts.command("{{ body.n }}")}
-    daemons = {mode: bench.daemon() for mode in ("separate", "embedded")}
-    for mode, daemon in daemons.items():
-        daemon.configure(tomli_w.dumps({"triggers": [trigger]}), runner=mode)
-        if mode == "separate":
-            daemon.start_runner()
-        daemon.start()
+class Deliveries:
+    """Lone ones and then a burst, to a daemon with `config()`."""
 
-    def delay(sock):
+    def __init__(self, bench):
+        self._starts, self._numbers = Starts(bench), count()
+
+    def config(self, **keys):
+        agent = {"command": self._starts.command("{{ body.n }}"), **keys}
+        trigger = {"slug": "job", "secret_env": "HOOK_SECRET"}
+        return tomli_w.dumps({"agents": {"default": agent}, "triggers": [trigger]})
+
+    def one_round(self, daemon):
+        with load.connect(daemon.listen) as sock:
+            lone = median(self._delay(sock) for _ in range(LONE))
+        requests = [(index, load.delivery("job", next(self._numbers))) for index in range(BURST)]
+        began, cpu = time.perf_counter(), usage.cpu_seconds(daemon.pid)
+        assert all(answer.status < 300 for _, answer in load.flood(daemon.listen, requests, 32))
+        self._starts.take(BURST)
+        return {
+            "delay": lone,
+            "rate": BURST / (time.perf_counter() - began),
+            "cpu": (usage.cpu_seconds(daemon.pid) - cpu) / BURST * 1000,
+        }
+
+    def _delay(self, sock):
         time.sleep(PAUSE)
-        request, sent = load.delivery("job", next(numbers)), time.time()
+        request, sent = load.delivery("job", next(self._numbers)), time.time()
         sock.sendall(request)
-        [(_, started)] = starts.take(1)
+        [(_, started)] = self._starts.take(1)
         assert load.read_answer(sock).status < 300
         return (started - sent) * 1000
 
-    def one_round(daemon):
-        with load.connect(daemon.listen) as sock:
-            lone = median(delay(sock) for _ in range(LONE))
-        requests = [(index, load.delivery("job", next(numbers))) for index in range(BURST)]
-        began = time.perf_counter()
-        assert all(answer.status < 300 for _, answer in load.flood(daemon.listen, requests, 32))
-        starts.take(BURST)
-        return {"delay": lone, "rate": BURST / (time.perf_counter() - began)}
 
-    results = bench.in_turn(one_round, daemons, rounds=5)
+def daemon_with(bench, mode, toml):
+    daemon = bench.daemon()
+    daemon.configure(toml, runner=mode)
+    if mode == "separate":
+        daemon.start_runner()
+    return daemon.start()
+
+
+def measure(bench):
+    deliveries = Deliveries(bench)
+    daemons = {mode: daemon_with(bench, mode, deliveries.config()) for mode in ("separate", "embedded")}
+    results = bench.in_turn(deliveries.one_round, daemons, rounds=5)
     ours, theirs = results["separate"], results["embedded"]
     memory = usage.resident_mib(daemons["separate"].runner.pid)
     return [

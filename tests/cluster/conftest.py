@@ -6,7 +6,7 @@ from tests.cluster.rig import NATS_SERVER, Cluster
 @pytest.fixture(autouse=True, scope="session")
 def _needs_a_broker():
     if not NATS_SERVER:
-        pytest.skip("nats-server is not installed; `make test` installs it")
+        pytest.skip("nats-server is not installed")
 
 
 @pytest.fixture

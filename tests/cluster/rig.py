@@ -69,9 +69,7 @@ def can_make_networks():
     return os.geteuid() == 0 and tools and subprocess.run(command, capture_output=True).returncode == 0
 
 
-needs_broker = pytest.mark.skipif(
-    not NATS_SERVER, reason="nats-server is not installed; `make test` installs it"
-)
+needs_broker = pytest.mark.skipif(not NATS_SERVER, reason="nats-server is not installed")
 needs_networks = pytest.mark.skipif(not can_make_networks(), reason="network namespaces cannot be made here")
 
 
@@ -178,7 +176,7 @@ class Cluster:
         return self.start_daemon()
 
     def start_daemon(self):
-        self.daemon.start(prefix=self._prefix)
+        self.daemon.start(**{"prefix": self._prefix} if self.hub else {})
         return self
 
     def start_broker(self):

@@ -226,7 +226,7 @@ def test_an_install_with_pip_works_outside_the_checkout(source, daemon, make_clu
 
 def run_in_each_role(daemon, make_cluster):
     if not NATS_SERVER:
-        pytest.skip("nats-server is not installed; `make test` installs it")
+        pytest.skip("nats-server is not installed")
     cluster = make_cluster()
     daemon.configure(cluster.config(HERE_AND_THERE))
     cluster.start_broker()

@@ -1,0 +1,84 @@
+"""Whether the daemon stays punctual with 50 workers that hold 1,000 sleeping jobs.
+
+An every-second job on the daemon's own host is timed before the workers join, and once they are full. To stand
+for other machines, the workers have a low priority, and each sees only its own processes.
+"""
+
+import os
+import subprocess
+import time
+from statistics import median
+
+import tomli_w
+
+from tests.bench import usage
+from tests.bench.cluster import cluster_with
+from tests.bench.report import Goal, Row
+from tests.bench.rig import MissingPeer
+from tests.bench.starts import Starts
+
+WORKERS, JOBS, SLOTS = 50, 1000, 15  # the slots span three beats of each worker
+
+APART = [
+    "nice",
+    "unshare",
+    *["--map-root-user"] * bool(os.geteuid()),
+    "--pid",
+    "--mount-proc",
+    "--kill-child",
+]
+
+
+def measure(bench):
+    if subprocess.run([*APART, "true"], capture_output=True).returncode:
+        raise MissingPeer("allow `unshare --pid`")
+    starts, sleepers = Starts(bench), Starts(bench)
+    asleep = ["/bin/sh", "-c", f"echo asleep > {sleepers.fifo}; exec sleep 900"]
+    triggers = [
+        {"slug": "tick", "cron": "* * * * * *", "command": starts.command("tick")},
+        {"slug": "job", "secret_env": "HOOK_SECRET", "agent": "sleeper"},
+    ]
+    agents = {"sleeper": {"command": asleep, "pool": "big"}}
+    cluster = cluster_with(bench, tomli_w.dumps({"agents": agents, "triggers": triggers}))
+    daemon = cluster.daemon
+
+    def watch():
+        starts.until_quiet(0)
+        starts.take(1)
+        began, cpu = time.monotonic(), usage.cpu_seconds(daemon.pid)
+        seen = [at for _, at in starts.take(SLOTS)]
+        late = [(at - int(seen[0]) - number) * 1000 for number, at in enumerate(seen)]
+        return {
+            "median": median(late),
+            "worst": max(late),
+            "cpu": (usage.cpu_seconds(daemon.pid) - cpu) / (time.monotonic() - began) * 100,
+            "memory": usage.resident_mib(daemon.pid),
+        }
+
+    before = watch()
+    for number in range(WORKERS):
+        worker = cluster.add_worker(f"w{number}", start=False, slots=JOBS // WORKERS)
+        worker.command[:0] = APART
+        worker.start()
+        cluster.wait_state(f"w{max(number - 2, 0)}", "ready")
+    for name in cluster.workers:
+        cluster.wait_state(name, "ready")
+    began = time.monotonic()
+    for _ in range(JOBS):
+        daemon.fire("job")
+    sleepers.take(JOBS)
+    filling = time.monotonic() - began
+    full = watch()
+    [pool] = cluster.overview()["pools"]
+    assert (pool["workers"], pool["running"]) == (WORKERS, JOBS), pool
+
+    def row(work, unit, name, target=None):
+        return Row(f"50 workers, 1,000 jobs: {work}", unit, full[name], "none", before[name], target)
+
+    return [
+        row("a schedule's median lateness", "ms", "median", Goal(8)),
+        row("its worst lateness", "ms", "worst", Goal(100)),
+        row("the daemon's CPU", "% of a core", "cpu"),
+        row("the daemon's memory", "MiB", "memory"),
+        Row("50 workers, 1,000 jobs: firing and starting them, one by one", "s", filling),
+    ]
