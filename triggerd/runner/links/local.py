@@ -7,8 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import trio
+from msgspec import Raw
 from msgspec.structs import replace
 
 from triggerd.logs.logs import Logs
@@ -36,7 +38,6 @@ from triggerd.runner.links.messages import (
     OtherVersion,
     State,
     Tell,
-    raw,
 )
 from triggerd.runner.links.pipe import Pipe
 from triggerd.runner.order import Order
@@ -102,7 +103,7 @@ class LocalLink:
         if peer is None or peer.state is None:
             return ending_as(_NEVER_SENT)
         try:
-            peer.post(Carry(assignment.order_id, raw(order)))
+            peer.post(Carry(assignment.order_id, cast("Raw", order)))  # the same JSON, with one copy less
         except UnicodeEncodeError:
             summary = "a secret or a path is not UTF-8, so it cannot be sent to the runner"
             return ending_as(Outcome(status="failed", summary=summary))

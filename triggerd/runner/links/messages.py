@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 VERSION = 1
 _HEAD = struct.Struct("<HQ")  # the version, and the size of the JSON that follows
+_ENCODER = msgspec.json.Encoder()
 
 # A runner that lacks one of these would ignore it, and it might be a limit or a sandbox.
 ORDER_FIELDS = frozenset({*Order.__struct_fields__, *(f"agent.{name}" for name in Agent.__struct_fields__)})
@@ -171,8 +172,19 @@ def _decoder() -> "msgspec.json.Decoder[Message]":
 
 
 def encode(message: Message) -> bytes:
-    body = msgspec.json.encode(message)
-    return _HEAD.pack(VERSION, len(body)) + body
+    append(buffer := bytearray(), message)
+    return bytes(buffer)
+
+
+def append(buffer: bytearray, message: Message) -> None:
+    """In place, as each copy of a large order holds up the event loop."""
+    start = len(buffer)
+    try:
+        _ENCODER.encode_into(message, buffer, start + _HEAD.size)
+    except BaseException:
+        del buffer[start:]
+        raise
+    _HEAD.pack_into(buffer, start, VERSION, len(buffer) - start - _HEAD.size)
 
 
 def decode(buffer: bytearray) -> list[Message]:
@@ -187,7 +199,7 @@ def decode(buffer: bytearray) -> list[Message]:
         if len(buffer) < (end := _HEAD.size + size):
             break
         try:
-            messages.append(_decoder().decode(bytes(buffer[_HEAD.size : end])))
+            messages.append(_decoder().decode(bytes(memoryview(buffer)[_HEAD.size : end])))
         except (msgspec.DecodeError, RecursionError):
             log.warning("passed over a message that this version of triggerd cannot read")
         del buffer[:end]

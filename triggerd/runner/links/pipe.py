@@ -5,20 +5,20 @@ from contextlib import suppress
 
 import trio
 
-from triggerd.runner.links.messages import Message, decode, encode
+from triggerd.runner.links.messages import Message, append, decode
 
 
 class Pipe:
     def __init__(self, stream: trio.SocketStream) -> None:
         self._stream = stream
-        self._outgoing: list[bytes] = []
+        self._outgoing = bytearray()
         self._posted = trio.Event()
         self._scope = trio.CancelScope()
         self.congested = False  # while the other side has not taken what was posted
 
     def post(self, message: Message) -> None:
         """Never waits, so that one side that stalls does not hold up the other."""
-        self._outgoing.append(encode(message))
+        append(self._outgoing, message)
         self._posted.set()
 
     def close(self) -> None:
@@ -47,7 +47,7 @@ class Pipe:
             while True:
                 await self._posted.wait()
                 self._posted, self.congested = trio.Event(), True
-                data, self._outgoing = b"".join(self._outgoing), []
+                data, self._outgoing = self._outgoing, bytearray()
                 await self._stream.send_all(data)
                 self.congested = False
                 del data  # an order can be large
