@@ -1,23 +1,28 @@
 """A body as it is stored and sent to a runner, and the values that it reads as."""
 
 import codecs
+import io
 import re
+from binascii import a2b_base64, b2a_base64
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import msgspec
-from msgspec import Raw, Struct
+from msgspec import Raw, Struct, field
 
 from triggerd.model.bodies.charsets import decode_text, legacy_charset
 from triggerd.model.bodies.forms import FORM, MAX_FIELDS, MULTIPART, parse_fields, parse_multipart
+from triggerd.model.bodies.switching import switching_often
 from triggerd.model.definitions.keys import BodyFormat
 from triggerd.model.errors import InvalidValue
 from triggerd.model.values import SMALL, outline, parse_json, to_json, unparsed
 
 _OPENS_LIKE_JSON = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]{0,64}[{\[]")  # also after a BOM, and in UTF-16
 _SPACE = re.compile(rb"[ \t\r\n]*")
-_NO_JSON = Raw()
+_NOTHING = Raw()
+_SLICE = 12 * 2**14  # whole groups of base64, before and after
 
 
 class Reading(NamedTuple):
@@ -30,28 +35,45 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     """Its bytes are `head`, `json` and `tail` in a row.
 
     JSON is held as such, so that it takes no more room inside a payload, and is not copied to be read.
+    Anything else is `head`, whose base64 is only decoded by a thread that needs it.
     """
 
     content_type: str = ""
     format: BodyFormat = "auto"
-    head: bytes = b""
-    json: Raw = _NO_JSON
+    encoded_head: Raw = field(name="head", default=_NOTHING)
+    json: Raw = _NOTHING
     tail: bytes = b""
 
     @classmethod
     def of(cls, data: bytes, content_type: str, format: BodyFormat = "auto") -> "RawBody":
         if not _OPENS_LIKE_JSON.match(data) or (json := unparsed(data)) is None:
-            return cls(content_type=content_type, format=format, head=data)
+            return cls(content_type=content_type, format=format, encoded_head=_to_base64(data))
         head = space[0] if (space := _SPACE.match(data)) else b""
         tail = data[len(head) + len(json) :]
-        return cls(content_type=content_type, format=format, head=head, json=json, tail=tail)
+        return cls(
+            content_type=content_type, format=format, encoded_head=_to_base64(head), json=json, tail=tail
+        )
+
+    @property
+    def head(self) -> bytes:
+        """Blocks, if it is large."""
+        if not self.encoded_head:
+            return b""
+        return _in_slices(a2b_base64, self._digits)
+
+    @property
+    def _digits(self) -> memoryview:
+        return memoryview(self.encoded_head)[1:-1]
 
     def __bytes__(self) -> bytes:
         return b"".join((self.head, self.json, self.tail)) if self.json else self.head
 
     @property
     def size(self) -> int:
-        return len(self.head) + len(self.json) + len(self.tail)
+        size = len(self.json) + len(self.tail)
+        if self.encoded_head:
+            size += len(self._digits) * 3 // 4 - bytes(self._digits[-2:]).count(b"=")
+        return size
 
     @property
     def is_large_json(self) -> bool:
@@ -71,8 +93,12 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     @cached_property
     def reading(self) -> Reading:
         """Blocks the first time, if the body is large."""
-        if not self.size:
-            return Reading({}, {})
+        if self.size <= SMALL:
+            return self._read() if self.size else Reading({}, {})
+        with switching_often():
+            return self._read()
+
+    def _read(self) -> Reading:
         fault = None
         try:
             match self._format():
@@ -111,7 +137,9 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
             return self.format
         kind = media_type(self.content_type)
         # A form is what curl calls any body, unless told otherwise.
-        if kind.endswith("json") or (kind in ("", FORM) and (self.json or _OPENS_LIKE_JSON.match(self.head))):
+        if kind.endswith("json") or (
+            kind in ("", FORM) and (self.json or _OPENS_LIKE_JSON.match(a2b_base64(self._digits[:128])))
+        ):
             return "json"
         if kind in (FORM, MULTIPART):
             return "form"
@@ -147,6 +175,21 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
 
         text = self._as_text()
         return parse_xml(text if legacy_charset(self.content_type) else bytes(self)) | {"raw": text}
+
+
+def _to_base64(data: bytes) -> Raw:
+    if not data:
+        return _NOTHING
+    return Raw(_in_slices(partial(b2a_base64, newline=False), memoryview(data), quote=b'"'))
+
+
+def _in_slices(convert: Callable[[memoryview], bytes], data: memoryview, quote: bytes = b"") -> bytes:
+    """Other threads can run between two, and the result is never copied."""
+    result = io.BytesIO()
+    result.write(quote)
+    result.writelines(convert(data[start : start + _SLICE]) for start in range(0, len(data), _SLICE))
+    result.write(quote)
+    return result.getvalue()
 
 
 def media_type(content_type: str) -> str:
