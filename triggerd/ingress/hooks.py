@@ -91,6 +91,7 @@ class Hooks:
         envelope = self._receiver.envelope(trigger, headers)
         async with self._receiver.content(trigger, headers) as data:
             body = await self._receiver.read(trigger, data, headers)
+            del data  # unless it is JSON, the body has a copy
             if answer := self._receiver.signed_handshake(trigger, headers, body.value):
                 return answer
             fire = webhook_fire(trigger, method, envelope, body, self._receiver.client(headers))

@@ -161,6 +161,7 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
             fields, files = parse_fields(data, legacy_charset(self.content_type) or "utf-8"), set()
         else:
             return None
+        del data  # it may be large
         if isinstance(payload := fields.get("payload"), str):
             with suppress(InvalidValue):
                 if isinstance(value := _json(payload.encode()), dict):
