@@ -1,8 +1,9 @@
-"""The released version beside today's, as they meet between an install and a restart."""
+"""The released version beside today's: what it offered, and how they meet between an install and a restart."""
 
 import subprocess
 import sys
 from contextlib import nullcontext
+from pathlib import Path
 
 import pytest
 
@@ -57,6 +58,14 @@ client = Client(socket="control.sock")
 run = client.execute("note", wait=True)["run"]
 print(client.get_run(run["id"], wait=True)["status"], b"".join(client.log(run["id"], follow=True))[:2])
 """
+LOOKS_AROUND = '[[triggers]]\nslug = "look"\nhandler = "look.py:look"'
+HANDLER = """
+import os
+
+def look(input, ctx):
+    variables = [name for name in os.environ if not name.startswith(("TRIGGERD_JOB_", "PYTHONPATH"))]
+    return variables + [f"ctx.{name}" for name in dir(ctx) if name[0] != "_"]
+"""
 
 
 @pytest.mark.parametrize("released", ["daemon", "client"])
@@ -69,6 +78,23 @@ def test_the_released_and_the_current_version_work_together(daemon, released):
             assert done.returncode == 0 and words in done.stdout, (command, done.stdout, done.stderr)
         program = [sys.executable, "-c", PROGRAM]
         assert subprocess.check_output(program, env=daemon.env, cwd=daemon.folder) == b"completed b'hi'\n"
+
+
+def test_every_name_that_the_released_version_offers_is_still_there(daemon):
+    def offered():
+        daemon.start(CONFIG + LOOKS_AROUND)
+        program = [sys.executable, Path(__file__).with_name("surface.py"), daemon.socket]
+        names = subprocess.check_output(program, env=daemon.env, cwd=daemon.folder, text=True).splitlines()
+        names += daemon.fire("look", wait=True)["output"]
+        daemon.stop()
+        return set(names)
+
+    (daemon.folder / "look.py").write_text(HANDLER)
+    with as_released(daemon):
+        released = offered()
+    assert {"triggerctl fire --wait", "config.triggers.cron", "ctx.invoke", "TRIGGERD_INPUT"} < released
+    today = offered()
+    assert released - today == set() and "triggerctl approve" in today - released
 
 
 def test_the_released_reference_and_recipes_still_load(folder):
