@@ -70,6 +70,7 @@ class Daemon:
         self.env["HOOK_SECRET"] = SECRET
         self.env.pop("PYTHONDONTWRITEBYTECODE", None)  # or every start would compile the whole project
         self.triggerd, self.triggerctl = ([sys.executable, "-m", name] for name in ("triggerd", "ctl"))
+        self.separate = SEPARATE
         self.process = self.runner = None
         transport = httpx.HTTPTransport(uds=str(self.socket), verify=False)
         self.api = httpx.Client(transport=transport, base_url="http://triggerd", timeout=60, trust_env=False)
@@ -85,7 +86,7 @@ class Daemon:
         """Start, or start again. `prefix` is a command that the daemon is run under."""
         if toml is not None:
             self.configure(toml, **settings)
-        if SEPARATE and not (self.runner and self.runner.poll() is None):
+        if self.separate and not (self.runner and self.runner.poll() is None):
             self.start_runner(prefix=() if "systemd-socket-activate" in prefix else prefix)
         command = [*prefix, *self.triggerd, "--config", str(self.config)]
         with (self.folder / "daemon.log").open("ab") as log:

@@ -23,7 +23,9 @@ def unpack(commit, folder, paths=("triggerd", "ctl")):
 def as_released(daemon, commit=FORMAT_1):
     """Whatever `daemon` starts meanwhile is that commit's program."""
     daemon.env["PYTHONPATH"] = str(unpack(commit, daemon.folder / "released"))
+    separate, daemon.separate = daemon.separate, False  # it has no runner apart
     try:
         yield daemon
     finally:
+        daemon.separate = separate
         del daemon.env["PYTHONPATH"]
