@@ -55,8 +55,8 @@ def start(cluster, toml=""):
 class StagedJob:
     """Is at its first stage once it is made."""
 
-    def __init__(self, daemon, slug="once", **input):
-        self._daemon, self.id = daemon, daemon.fire(slug, input=input)["id"]
+    def __init__(self, daemon, slug="once", run_id=None, **input):
+        self._daemon, self.id = daemon, run_id or daemon.fire(slug, input=input)["id"]
         self._folder = Path(daemon.folder, f"job-{self.id}")
         self.reach("first")
         self.worker = self.run["worker"]

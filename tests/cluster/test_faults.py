@@ -16,9 +16,9 @@ SHORT = 5  # seconds of lease, for the tests that must outlast one
 
 @pytest.fixture
 def start(make_cluster):
-    def start(*workers, lease=60, groups=("big",), **keys):
+    def start(*workers, lease=60, groups=("big",), toml="", **keys):
         cluster = make_cluster(groups, lease=f"{lease}s", networks=can_make_networks())
-        jobs.start(cluster).add_workers(*workers, **keys)
+        jobs.start(cluster, toml).add_workers(*workers, **keys)
         return cluster
 
     return start
@@ -61,6 +61,58 @@ def test_a_broker_that_is_killed_and_restarted_loses_nothing(start, daemon):
     lasting.check_whole()
     assert cancelled.ended()["status"] == "cancelled" and not cancelled.is_alive
     assert daemon.wait_status(waiting["id"], "running")["attempt"] == 1
+
+
+PARENTS = """
+[agents.following]
+pool = "big"
+command = "triggerctl fire once --follow"
+
+[agents.late]
+pool = "big"
+command = "until [ -e go ]; do sleep 0.05; done; python -m late"
+
+[agents.invoking]
+pool = "big"
+handler = "invoking.py:run"
+""" + "".join(
+    f'[[triggers]]\nslug = "{name}"\nagent = "{name}"\n' for name in ("following", "late", "invoking")
+)
+
+LATE = """
+import os, pathlib, socket
+sock = socket.socket(socket.AF_UNIX)
+sock.connect(os.environ["TRIGGERD_SOCKET"])
+sock.sendall(f"GET /api/runs/{os.environ['TRIGGERD_RUN_ID']} HTTP/1.1\\r\\nHost: x\\r\\n\\r\\n".encode())
+pathlib.Path("asked").touch()
+print(sock.recv(12).decode())
+"""
+
+
+def test_a_jobs_calls_and_waits_outlast_the_broker_and_the_daemon(start, daemon):
+    (daemon.folder / "invoking.py").write_text("def run(input, ctx): return ctx.invoke('once')")
+    (daemon.folder / "late.py").write_text(LATE)
+    cluster = start("a", toml=PARENTS)
+    following, invoking, late = (daemon.fire(slug)["id"] for slug in ("following", "invoking", "late"))
+    wait_for(lambda: daemon.output(following) == "first\n" and len(daemon.runs("once")) == 2)
+    children = [StagedJob(daemon, run_id=run["id"]) for run in daemon.runs("once")]
+    cluster.broker.kill()
+    wait_for(lambda: "cannot use the broker" in cluster.workers["a"].log.rpartition("started")[2])
+    (daemon.folder / "go").touch()
+    wait_for((daemon.folder / "asked").exists)
+    cluster.start_broker()
+    assert (daemon.ended(late)["status"], daemon.output(late)) == ("completed", "HTTP/1.1 200\n")
+    daemon.kill()
+    children[0].reach("second")
+    cluster.start_daemon()
+    for child in children:
+        child.check_whole()
+    assert daemon.ended(invoking)["output"] == "the result"
+    assert daemon.ended(following)["status"] == "completed"
+    assert [line for line in daemon.output(following).splitlines() if line in jobs.STAGES] == list(
+        jobs.STAGES
+    )
+    assert len(daemon.runs("once")) == 2
 
 
 def test_what_only_the_broker_holds_outlasts_its_death(start, daemon):

@@ -11,21 +11,23 @@ from pathlib import Path
 
 import pytest
 
+from tests.cluster.rig import free_port
 from tests.harness import AMBIENT, ROOT, sample, wait_for
 from triggerd.config.loader import load_config
 
 
 class Demo:
-    def __init__(self, checkout):
+    def __init__(self, checkout, script="demo.sh"):
         self.checkout = checkout
         (checkout / "config").mkdir(parents=True)
-        for name in ("demo.sh", "demo.toml", "demo-agent.py"):
+        for name in (script, "demo.toml", "demo-agent.py"):
             shutil.copy(ROOT / "config" / name, checkout / "config")
         self.env = {name: value for name, value in os.environ.items() if not name.startswith(AMBIENT)}
         self.env |= {"DEMO_PORT": "0", "DEMO_API_PORT": "0", "TMPDIR": str(checkout.parent)}
+        self.env["DEMO_BROKER_PORT"] = str(free_port())
         self.screen = checkout / "screen"
         with self.screen.open("w") as screen:
-            command = ["sh", "config/demo.sh", str(Path(sys.executable).parent)]
+            command = ["sh", f"config/{script}", str(Path(sys.executable).parent)]
             self.process = subprocess.Popen(command, cwd=checkout, env=self.env, stdout=screen, stderr=screen)
 
     def wait_until_up(self):

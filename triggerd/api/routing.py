@@ -86,7 +86,8 @@ class Route:
             response = Response(result, self.status, content_type=self.media_type)
         if isinstance(result, AsyncIterator | Response):
             response.headers["X-Accel-Buffering"] = "no"
-        if context.engine.runners.is_separate:  # tells a client that a wait is worth taking up again
+        runners = context.engine.runners
+        if runners.is_separate or runners.cluster:  # tells a client that a wait is worth taking up again
             response.headers["X-Triggerd-Runner"] = "separate"
         return response
 

@@ -1,4 +1,4 @@
-"""Waits for a run across a restart of the daemon, which the run outlives where the runner is separate."""
+"""Waits for a run across a restart of the daemon, which the run outlives on a separate runner or a worker."""
 
 import time
 from collections.abc import Callable, Iterator

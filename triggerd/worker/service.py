@@ -182,7 +182,7 @@ class WorkerService:
         self._session, self._expected, self._buffer = session, 0, bytearray()
         self._outgoing, self._telling = Outgoing(), self._telling + 1
         self._shipper.rewind()
-        self.keeper.attach(self._post)
+        self.keeper.attach(self._post, stored_only=not session)
         for home, gone in self._dead.values():
             for message in (*ReportJournal(home.path).all_reports(), gone):
                 self._post(message)

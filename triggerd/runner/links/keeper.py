@@ -78,10 +78,16 @@ class Keeper:
         self.held: dict[str, _Held] = {}
         self.running = 0
 
-    def attach(self, post: Callable[[Message], None]) -> None:
-        """A daemon is in reach, and is told again whatever none has confirmed."""
+    def attach(self, post: Callable[[Message], None], *, stored_only: bool = False) -> None:
+        """A daemon is in reach, and is told again whatever none has confirmed.
+
+        With `stored_only` it will read this later, so a job's connection to it has to wait.
+        """
         self._post = post
-        self._attached.set()
+        if not stored_only:
+            self._attached.set()
+        elif self._attached.is_set():
+            self._attached = trio.Event()
         for held in self.held.values():
             for number, tunnel in held.tunnels.items():  # a piece may have been lost in the gap
                 tunnel.cut()
@@ -185,7 +191,7 @@ class Keeper:
 
     async def _connect(self, held: _Held, connection: socket.socket, grant: Grant) -> None:
         """While there is no daemon a new connection waits, as it does on a socket that systemd holds."""
-        while self._post is None:
+        while self._post is None or not self._attached.is_set():
             await self._attached.wait()
         number = held.dialled = held.dialled + 1
         held.tunnels[number] = Tunnel(held.order_id, number, self._post)
