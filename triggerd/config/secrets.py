@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
+from operator import attrgetter
 
 from triggerd.config.coercion import ENV_NAME_PATTERN
 from triggerd.config.errors import ConfigError
@@ -46,6 +47,9 @@ class SecretSources:
         return self._from_file.get(name, os.environ.get(name))
 
 
+_SECRET_NAMES = attrgetter("secret_env", "secrets", "verify_token_env", "ping_url_env")
+
+
 class Secrets(SecretSources):
     def __init__(self, config: Config) -> None:
         super().__init__(config.daemon.env_file)
@@ -69,10 +73,8 @@ class Secrets(SecretSources):
         names: set[str | None] = {*self._from_file, *self._config.stray_secrets, self._config.api.token_env}
         names.update(token.secret_env for token in self._config.api.tokens.values())
         names.add(self._config.cluster.password_env)
-        for trigger in triggers:
-            names.update(
-                trigger.secret_env, trigger.secrets, [trigger.verify_token_env, trigger.ping_url_env]
-            )
+        for own, given, *single in set(map(_SECRET_NAMES, triggers)):
+            names.update(own, given, single)
         for connection in self._config.connections.values():
             names.update(
                 connection.secret_env,

@@ -4,8 +4,9 @@ A wall time is the seconds since 1970 as a clock on the wall counts them, with 8
 """
 
 from bisect import bisect_left
-from dataclasses import dataclass
 from functools import lru_cache
+
+from msgspec import Struct
 
 from triggerd.model.errors import InvalidValue, did_you_mean
 from triggerd.model.text import plural, quoted
@@ -25,8 +26,7 @@ MACROS = {
 }
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Cron:
+class Cron(Struct, frozen=True, eq=False):
     seconds: tuple[int, ...]
     minutes: tuple[int, ...]
     hours: tuple[int, ...]

@@ -1,9 +1,10 @@
 """The three kinds of schedule. Each is an ordered series of instants, its slots."""
 
-from dataclasses import dataclass
 from math import floor
 from typing import Protocol
 from zoneinfo import ZoneInfo
+
+from msgspec import Struct
 
 from triggerd.model.definitions.trigger import Trigger, is_reboot
 from triggerd.model.errors import InvalidValue
@@ -38,7 +39,7 @@ def schedule_of(trigger: Trigger, anchor: float) -> Schedule:
 
 def cron_schedule(expressions: tuple[str, ...], zone: str) -> Schedule:
     return CronSchedule(
-        tuple(parse_cron(text) for text in expressions if not is_reboot(text)), find_zone(zone)
+        tuple([parse_cron(text) for text in expressions if not is_reboot(text)]), find_zone(zone)
     )
 
 
@@ -55,8 +56,7 @@ def check_cron(expression: str, zone: str, now: float) -> None:
         )
 
 
-@dataclass(frozen=True, slots=True)
-class OnceSchedule:
+class OnceSchedule(Struct, frozen=True):
     at: float
 
     def next_after(self, instant: float) -> float | None:
@@ -66,8 +66,7 @@ class OnceSchedule:
         return int(after < self.at <= until)
 
 
-@dataclass(frozen=True, slots=True)
-class IntervalSchedule:
+class IntervalSchedule(Struct, frozen=True):
     """Kept in whole milliseconds, so that no rounding error adds up."""
 
     anchor_ms: int
@@ -87,8 +86,7 @@ class IntervalSchedule:
         return max(number - (self._slot(number) > instant), 0)
 
 
-@dataclass(frozen=True, slots=True)
-class CronSchedule:
+class CronSchedule(Struct, frozen=True):
     """Wall times become instants one stretch at a time, so clock changes are only met at the seams."""
 
     crons: tuple[Cron, ...]

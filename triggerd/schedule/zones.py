@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from datetime import datetime
 from functools import cache, lru_cache
+from operator import attrgetter
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -51,9 +52,12 @@ class Stretch(NamedTuple):
     repeated: bool = False  # the wall clock was set back, and shows these times a second time
 
 
+_START = attrgetter("start")
+
+
 def stretch_at(zone: ZoneInfo, instant: int) -> Stretch:
     stretches = _survey(zone, instant // _SURVEY)
-    return stretches[bisect_right(stretches, instant, key=lambda stretch: stretch.start) - 1]
+    return stretches[bisect_right(stretches, instant, key=_START) - 1]
 
 
 @lru_cache(maxsize=2048)

@@ -43,9 +43,10 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
     for_an_agent = trigger.agent_name and trigger.defined_in != API
     if for_an_agent and file_named_by(trigger.prompt or "", trigger.folder):
         yield BadKey("prompt", "is the name of a file, and the agent gets only that name; use prompt_file")
-    yield from _unfilled("env", trigger.env.values())
-    for key in ("command", "gate"):
-        if command := getattr(trigger, key):
+    if trigger.env:
+        yield from _unfilled("env", trigger.env.values())
+    for key, command in (("command", trigger.command), ("gate", trigger.gate)):
+        if command:
             yield from _command_warnings(key, command)
     agents = list(config.agents_within(trigger.agent_name))
     if trigger.max_cost_per_day or any(agent.steps and agent.max_cost for agent in agents):
@@ -148,12 +149,13 @@ def agent_warnings(agent: Agent) -> Iterator[BadKey]:
 
 
 def _command_warnings(key: str, command: Command) -> Iterator[BadKey]:
-    if risk := command_risk(command):
-        yield BadKey(key, risk)
-    if not isinstance(command, str):
+    if isinstance(command, str):
+        if not command.isascii() and (hint := typing_hint(command)):
+            yield BadKey(key, f"a shell will not read it as it looks: {hint}")
+    elif "{" in "".join(command):
+        if risk := command_risk(command):
+            yield BadKey(key, risk)
         yield from _unfilled(key, command)
-    if isinstance(command, str) and not command.isascii() and (hint := typing_hint(command)):
-        yield BadKey(key, f"a shell will not read it as it looks: {hint}")
 
 
 def _unknown_variables(key: str, template: str) -> Iterator[BadKey]:

@@ -98,7 +98,12 @@ def build_trigger(
     values = with_bare_names(read_keys(keys, fields, folder))
     _check_slug(values.get("slug"))
     kind = values["type"] = values.get("type") or _inferred_type(values, keys, config)
-    check_applies((key for key in values if key not in HARMLESS_TRIGGER_KEYS), fields, kind, "trigger")
+    check_applies(
+        [key for key in values if fields[key].key.only and key not in HARMLESS_TRIGGER_KEYS],
+        fields,
+        kind,
+        "trigger",
+    )
     if kind in _REQUIRED:
         key, example = _REQUIRED[kind]
         if not values.get(key):
