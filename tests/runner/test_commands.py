@@ -177,7 +177,7 @@ async def test_the_result_file_gives_summary_output_and_cost(rig, encoding):
         ("mkfifo $R", "not a regular file"),
         ("mkdir $R", "not a regular file"),
         ("echo '{\"cost_usd\": -1}' > $R", "`cost_usd` is '-1'"),
-        ("echo '{\"cost_usd\": 1e999}' > $R", "not valid JSON"),
+        ("echo '{\"cost_usd\": 1e999}' > $R", "`cost_usd` is '1e999'"),
         ("echo '{\"tokens\": 99999999999999999999999}' > $R", "`tokens`"),
         ('printf \'{"output": "%01100000d"}\' 0 > $R', "over 1MiB"),
     ],
