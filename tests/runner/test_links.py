@@ -15,6 +15,7 @@ from triggerd.runner.links.link import Ended
 from triggerd.runner.links.mailbox import Mailbox
 from triggerd.runner.links.messages import (
     Carry,
+    Forget,
     Halt,
     Invoke,
     OtherVersion,
@@ -26,6 +27,7 @@ from triggerd.runner.links.messages import (
     raw,
 )
 from triggerd.runner.links.nats.frames import Beat, unpack
+from triggerd.runner.links.pipe import Pipe
 from triggerd.runner.order import Order
 from triggerd.runner.reports import Prompted, Warned
 from triggerd.runner.stop import Stop
@@ -124,3 +126,24 @@ async def test_two_runners_take_turns_at_a_repository(tmp_path, autojump_clock):
     with trio.fail_after(1):
         await new["shop"].acquire()
     new["shop"].release()
+
+
+async def test_messages_around_a_large_one_arrive_whole_and_in_order():
+    sent = [Forget(["a"]), Carry("1", raw("x" * 3 * 2**20)), Forget(["b"]), Carry("2", raw("y" * 2**20))]
+    ours, theirs = (Pipe(trio.SocketStream(end)) for end in trio.socket.socketpair())
+    arrived = []
+
+    def receive(message):
+        arrived.append(message)
+        if len(arrived) == len(sent):
+            nursery.cancel_scope.cancel()
+
+    for message in sent:
+        ours.post(message)
+        with pytest.raises(UnicodeEncodeError):
+            ours.post(Forget(["\udc80"]))
+    with trio.fail_after(30):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(ours.serve, receive)
+            nursery.start_soon(theirs.serve, receive)
+    assert arrived == sent

@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 VERSION = 1
 _HEAD = struct.Struct("<HQ")  # the version, and the size of the JSON that follows
+_LARGE = 2**20
 _ENCODER = msgspec.json.Encoder()
 
 # A runner that lacks one of these would ignore it, and it might be a limit or a sandbox.
@@ -198,12 +199,26 @@ def decode(buffer: bytearray) -> list[Message]:
             raise OtherVersion(f"it speaks version {version} of the runner's protocol, and not {VERSION}")
         if len(buffer) < (end := _HEAD.size + size):
             break
-        try:
-            messages.append(_decoder().decode(bytes(memoryview(buffer)[_HEAD.size : end])))
-        except (msgspec.DecodeError, RecursionError):
-            log.warning("passed over a message that this version of triggerd cannot read")
+        messages += _read(bytes(memoryview(buffer)[_HEAD.size : end]))
         del buffer[:end]
     return messages
+
+
+def decode_large(buffer: bytearray) -> tuple[list[Message], bytearray]:
+    """A large message at the front, if it is whole, and the rest. It keeps `buffer`, to save a copy."""
+    if len(buffer) > _LARGE:
+        version, size = _HEAD.unpack_from(buffer)
+        if version == VERSION and _LARGE < (end := _HEAD.size + size) <= len(buffer):
+            return _read(memoryview(buffer)[_HEAD.size : end]), buffer[end:]
+    return [], buffer
+
+
+def _read(json: bytes | memoryview) -> list[Message]:
+    try:
+        return [_decoder().decode(json)]
+    except (msgspec.DecodeError, RecursionError):
+        log.warning("passed over a message that this version of triggerd cannot read")
+        return []
 
 
 def raw(value: object) -> msgspec.Raw:

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import trio
 
-from triggerd.runner.links.messages import Message, append, decode
+from triggerd.runner.links.messages import Message, append, decode, decode_large
 
 
 class Pipe:
@@ -34,6 +34,9 @@ class Pipe:
                 with suppress(trio.BrokenResourceError):
                     async for chunk in self._stream:
                         buffer += chunk
+                        large, buffer = decode_large(buffer)
+                        self._hand_on(large, receive)
+                        del large
                         self._hand_on(decode(buffer), receive)
                 nursery.cancel_scope.cancel()
 
