@@ -55,6 +55,13 @@ def measure(bench):
             "memory": usage.resident_mib(daemon.pid),
         }
 
+    def start_a_hundred():
+        cpu = usage.cpu_seconds(daemon.pid)
+        for _ in range(100):
+            daemon.fire("job")
+        sleepers.take(100)
+        return (usage.cpu_seconds(daemon.pid) - cpu) / 100 * 1000
+
     before = watch()
     for number in range(WORKERS):
         worker = cluster.add_worker(f"w{number}", start=False, slots=JOBS // WORKERS)
@@ -63,11 +70,7 @@ def measure(bench):
         cluster.wait_state(f"w{max(number - 2, 0)}", "ready")
     for name in cluster.workers:
         cluster.wait_state(name, "ready")
-    began = time.monotonic()
-    for _ in range(JOBS):
-        daemon.fire("job")
-    sleepers.take(JOBS)
-    filling = time.monotonic() - began
+    costs = [start_a_hundred() for _ in range(JOBS // 100)]
     full = watch()
     [pool] = cluster.overview()["pools"]
     assert (pool["workers"], pool["running"]) == (WORKERS, JOBS), pool
@@ -80,5 +83,11 @@ def measure(bench):
         row("its worst lateness", "ms", "worst", Goal(100)),
         row("the daemon's CPU", "% of a core", "cpu"),
         row("the daemon's memory", "MiB", "memory"),
-        Row("50 workers, 1,000 jobs: firing and starting them, one by one", "s", filling),
+        Row(
+            "50 workers: the daemon's CPU for a lone start, of the last 100",
+            "ms",
+            costs[-1],
+            "the first 100",
+            costs[0],
+        ),
     ]

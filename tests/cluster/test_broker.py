@@ -1,6 +1,8 @@
 """Setting a broker up, what `doctor` says of a bad one, and which daemon may use it."""
 
+import re
 import shutil
+import signal
 import socket
 import subprocess
 import threading
@@ -9,6 +11,7 @@ from contextlib import closing, suppress
 
 import pytest
 
+from ctl.cluster_files import BrokerPlan, cluster_files
 from tests.cluster import jobs
 from tests.cluster.jobs import StagedJob
 from tests.harness import Daemon, wait_for
@@ -123,6 +126,36 @@ def test_a_second_daemon_is_refused_and_a_standby_adopts_the_runs(make_cluster, 
     daemon.state_dir = daemon.state_dir.rename(second.state_dir)
     daemon.start(cluster.config(jobs.CONFIG))
     job.check_whole()
+
+
+def test_a_daemon_on_a_backup_stops_the_jobs_that_it_does_not_know(make_cluster, daemon):
+    cluster = jobs.start(make_cluster())
+    cluster.add_worker("a")
+    over, lasting = StagedJob(daemon), StagedJob(daemon)
+    backup = shutil.copy(daemon.post("/api/backup")["path"], daemon.folder)
+    over.check_whole()
+    unknown = StagedJob(daemon)
+    daemon.kill()
+    shutil.rmtree(daemon.state_dir)
+    restore = [*daemon.triggerd, "restore", backup, "--config", daemon.config]
+    subprocess.run(restore, env=daemon.env, check=True, capture_output=True)
+    cluster.start_daemon()
+    wait_for(lambda: not unknown.is_alive)
+    assert over.ended()["status"] in ("interrupted", "completed") and len(over.pids) == 1
+    lasting.reach("third")
+    assert lasting.ended()["output"] == "the result"
+    wait_for(lambda: lasting.log.split() == list(jobs.STAGES))
+    cluster.wait_until_clear()
+
+
+def test_a_pool_is_added_to_a_running_broker(make_cluster, daemon):
+    cluster = jobs.start(make_cluster())
+    more = cluster_files(BrokerPlan(cluster.url, ""), ["small"])
+    user = re.search(r'(?s)      {\n        user: "pool-small".*?\n      }\n', more["nats-server.conf"])[0]
+    cluster.edit_broker("users: [\n", f"users: [\n{user}")
+    cluster.broker.process.send_signal(signal.SIGHUP)
+    cluster.files = more | cluster.files
+    cluster.add_workers("s", group="small")
 
 
 def test_a_cluster_that_a_reload_adds_waits_for_a_restart(make_cluster, daemon):
