@@ -15,14 +15,14 @@ from tests.systemd.machine import SOCKET, SUITES, Machine
 collect_ignore_glob = [] if os.environ.get("VM_DIR") else ["test_*.py"]
 
 # Without KVM, a first start can take longer than systemd waits.
-PATIENCE = """
+SLOW_STARTS = """
 for manager in system user; do
     mkdir -p /etc/systemd/$manager.conf.d
     printf '[Manager]\\nDefaultTimeoutStartSec=800\\n' >/etc/systemd/$manager.conf.d/slow.conf
 done
 systemctl daemon-reload
 """
-# The unpacked builds stay, as compiling them again is most of a scenario's time.
+# The unpacked builds stay.
 WIPE = """
 systemctl kill --signal=KILL triggerd triggerd-runner 2>/dev/null || true
 systemctl stop 'triggerd*'
@@ -46,8 +46,9 @@ def booted(tmp_path_factory):
     try:
         if not keep or machine.vm("is-up").returncode:
             machine.vm("up", *([] if keep else ["--fresh"]))
-        machine.sh(PATIENCE + "rm -rf /root/payload")
+        machine.sh(SLOW_STARTS + "rm -rf /root/payload")
         machine.vm("put", payload)
+        machine.sh(releases.SEED_CACHES)
         yield machine
     finally:
         if not keep:

@@ -10,17 +10,18 @@ import textwrap
 import time
 from pathlib import Path
 
-from tests.harness import ROOT, UNFINISHED
+from tests.harness import ROOT
 
 # The single file runs only on the Python that built it.
 SUITES = {(3, 11): "bookworm", (3, 13): "trixie"}
-MANUAL = (ROOT / "docs/operations.md").read_text()
+PATIENCE = 600  # seconds, as emulation on a busy host is a hundred times slower than the real thing
 SOCKET = "/run/triggerd/control.sock"
 SCENARIO = "/etc/triggerd/conf.d/scenario.toml"
 
 
-def documented(heading, number=0, manual=MANUAL):
-    """A block of shell commands on the operations page."""
+def documented(heading, number=0, page="operations"):
+    """A block of shell commands in the manual."""
+    manual = (ROOT / f"docs/{page}.md").read_text()
     section = re.split(r"(?m)^##+ ", re.split(rf"(?m)^##+ {re.escape(heading)}\n", manual)[1])[0]
     return re.findall(r"(?ms)^```sh\n(.*?)^```", section)[number]
 
@@ -44,7 +45,7 @@ class Machine:
 
     def sh(self, script):
         result = self.attempt(script)
-        assert result.returncode == 0, f"{script}\n{result.stdout}\n{self.journal()[-4000:]}"
+        assert result.returncode == 0, f"{script}\n{result.stdout}\n{self.state()}"
         return result.stdout.strip()
 
     def refused(self, script):
@@ -61,28 +62,34 @@ class Machine:
     def journal(self):
         return self.attempt("journalctl -b -o cat -u 'triggerd*'").stdout
 
+    def state(self):
+        """For a failure's report."""
+        return self.journal()[-4000:] + self.attempt("ps -u triggerd f -o stat,time,cmd | head -40").stdout
+
     def console(self):
         return Path(os.environ["VM_DIR"], "console.log").read_text(errors="replace")
 
     def show(self, unit, name):
         return self.sh(f"systemctl show {unit} -P {name}")
 
-    def wait_for(self, condition, what, timeout=300):
-        deadline = time.monotonic() + timeout
+    def wait_for(self, condition, what):
+        deadline = time.monotonic() + PATIENCE
         while not (result := condition()):
-            assert time.monotonic() < deadline, f"timed out waiting for {what}\n{self.journal()[-4000:]}"
-            time.sleep(1)
+            assert time.monotonic() < deadline, f"timed out waiting for {what}\n{self.state()}"
+            time.sleep(3)
         return result
 
     def until(self, test):
-        self.sh(f"timeout 300 bash -c {shlex.quote(f'until {test}; do sleep 1; done')} >/dev/null 2>&1")
+        self.sh(
+            f"timeout {PATIENCE} bash -c {shlex.quote(f'until {test}; do sleep 3; done')} >/dev/null 2>&1"
+        )
 
     def request(self, path, body=None):
         """With curl, as each start of Python takes seconds under emulation."""
         data = "" if body is None else f"--json {shlex.quote(json.dumps(body))}"
-        curl = f"curl -s --unix-socket {self.socket}"
+        curl = f"curl -sS -m {PATIENCE} --unix-socket {self.socket}"
         return self.sh(f"""
-            for try in $(seq 150); do {curl} -o /dev/null http://triggerd/api/status && break; sleep 2; done
+            for try in $(seq 150); do {curl} http://triggerd/api/status &>/dev/null && break; sleep 4; done
             {curl} --fail-with-body {data} 'http://triggerd{path}'
         """)
 
@@ -102,9 +109,11 @@ class Machine:
         return self.api(f"/api/runs/{run_id}")["run"]
 
     def ended(self, run_id):
-        return self.wait_for(
-            lambda: (run := self.run(run_id))["status"] not in UNFINISHED and run, f"run {run_id} to end"
-        )
+        """It does not poll, which would take most of the machine's one core."""
+        return self.api(f"/api/runs/{run_id}?wait=true")["run"]
+
+    def finish(self, slug):
+        return self.ended(self.fire(slug)["id"])
 
     def output(self, run_id):
         return self.request(f"/api/runs/{run_id}/log")

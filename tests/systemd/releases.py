@@ -21,13 +21,28 @@ chmod +x .venv/bin/python; touch .venv/.with-dist
 """
 PUBLISH = "git -C /root/payload/origin branch -f main {version}"
 
+# Compiling a build takes minutes under emulation, so that is done outside. The next version is left to
+# unpack and compile itself, as every build does on a real host.
+SEED_CACHES = """
+for cache in /root/.cache/triggerd /var/cache/triggerd; do
+    rm -rf $cache; mkdir -p $cache; tar -x --no-same-owner -C $cache -f /root/payload/unpacked.tar
+done
+"""
+_COMPILE = """
+import compileall, os, sys
+os.chdir(sys.argv[1]); sys.path.insert(0, sys.argv[1])
+import triggerd.daemon, click, httpx
+for package in ("triggerd", "ctl", "nats"):
+    compileall.compile_dir(package, quiet=2)
+"""
+
 
 def has_release():
     return subprocess.run(["git", "cat-file", "-e", RELEASE], cwd=ROOT, capture_output=True).returncode == 0
 
 
 def prepare(payload):
-    origin = payload / "origin"
+    origin, cache = payload / "origin", payload.with_name("cache")
     origin.mkdir(parents=True)
 
     def run(*command, **options):
@@ -50,6 +65,11 @@ def prepare(payload):
         else:
             shutil.copy(ROOT / name, origin)
     publish("current")
+    for build in (payload / "builds").iterdir():
+        run(sys.executable, build, "--version", env={"CACHE_DIRECTORY": cache})
+    for folder in cache.iterdir():
+        run(sys.executable, "-IS", "-c", _COMPILE, folder)
+    run("tar", "-c", "-f", payload / "unpacked.tar", "-C", cache, ".")
     with (origin / "triggerd/__init__.py").open("a") as module:
         module.write(f'__version__ = "{NEXT_VERSION}"\n')
     publish("next")

@@ -30,8 +30,8 @@ def test_a_sandboxed_job_works_in_git_and_gets_only_what_it_was_given(service):
         max_memory = "64MiB"
         sandbox = true
     """)
-    run = service.ended(service.fire("boxed")["id"])
+    run = service.finish("boxed")
     assert (run["status"], run["summary"]) == ("completed", "404 403 3")
     assert run["branch"] and "127.0.0.1:8421" in run["warnings"][0]
-    assert "max_memory" in service.ended(service.fire("greedy")["id"])["summary"]
+    assert "max_memory" in service.finish("greedy")["summary"]
     assert [each for each in service.api("/api/doctor")["findings"] if each["subject"] == "sandbox"] == []
