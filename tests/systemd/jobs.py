@@ -1,15 +1,16 @@
 """Jobs that the scenarios share."""
 
 # It notes each start, and ends when told to. The file in its private /tmp must last as long.
-LONG = """
+LONG_COMMAND = """
+echo $TRIGGERD_RUN_ID >>/srv/scratch/starts; echo before; echo after >/tmp/note-$TRIGGERD_RUN_ID
+until [ -e /srv/scratch/finish ]; do sleep 3; done
+cat /tmp/note-$TRIGGERD_RUN_ID
+"""
+LONG = f"""
 [[triggers]]
 slug = "long"
 concurrency_limit = 5
-command = '''
-echo $TRIGGERD_RUN_ID >>/srv/scratch/starts; echo before; echo after >/tmp/note-$TRIGGERD_RUN_ID
-until [ -e /srv/scratch/finish ]; do sleep 1; done
-cat /tmp/note-$TRIGGERD_RUN_ID
-'''
+command = '''{LONG_COMMAND}'''
 """
 
 
