@@ -36,8 +36,8 @@ def measure(bench):
 
 
 def _start_and_stop(daemon):
-    with until_ready(daemon.folder) as notify:
+    with (daemon.folder / "daemon.log").open("ab") as log, until_ready(daemon.folder) as notify:
         command = [sys.executable, "-m", "triggerd", "--config", daemon.config]
-        process = subprocess.Popen(command, env=daemon.env | notify)
+        process = subprocess.Popen(command, env=daemon.env | notify, stderr=log)
     process.terminate()
     process.wait()
