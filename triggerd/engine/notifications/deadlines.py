@@ -64,9 +64,10 @@ class Deadlines:
 
     def _look(self, tx: Transaction) -> None:
         catalog, alerts = self._in_force.for_writes, defaultdict[int, dict[str, Alert]](dict)
-        for alert in tx.alerts.of_triggers():
+        expected = tx.triggers.some(catalog.expected).values()
+        for alert in tx.alerts.of_triggers(also=(state.id for state in expected)):
             alerts[alert.trigger_id][alert.topic] = alert
-        states = {*tx.triggers.by_ids(alerts), *tx.triggers.some(catalog.expected).values()}
+        states = {*tx.triggers.by_ids(alerts), *expected}
         due, overdue = tx.now + LONGEST_REST if states or catalog.config.notifiers else math.inf, set()
         for state in sorted(states, key=lambda state: state.slug):
             if trigger := catalog.triggers.get(state.slug) if state.present else None:

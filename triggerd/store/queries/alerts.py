@@ -1,8 +1,9 @@
 """What people have been told is wrong, and have not yet been told is over."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from triggerd.store.queries.table import Table
+from triggerd.store.queries.table import Table, encode
 
 DAEMON = 0  # in the place of a trigger's id
 
@@ -20,8 +21,11 @@ class Alerts(Table):
         rows = self.db.execute("SELECT * FROM alerts WHERE trigger_id = ?", (trigger_id,))
         return {row[1]: Alert(*row) for row in rows}
 
-    def of_triggers(self) -> list[Alert]:
-        return [Alert(*row) for row in self.db.execute("SELECT * FROM alerts WHERE trigger_id > 0")]
+    def of_triggers(self, also: Iterable[int]) -> list[Alert]:
+        """Of those that are not over, since failed one-shots pile up, and `also` of these."""
+        query = """SELECT * FROM alerts WHERE trigger_id IN (SELECT value FROM json_each(CAST(? AS TEXT)))
+                   OR (SELECT over_since IS NULL FROM triggers WHERE id = trigger_id)"""
+        return [Alert(*row) for row in self.db.execute(query, (encode(list(also)),))]
 
     def put(self, alert: Alert) -> None:
         self.db.execute("INSERT OR REPLACE INTO alerts VALUES (?, ?, ?, ?, ?)", alert)
