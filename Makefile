@@ -31,7 +31,8 @@ test-agents: $(VENV)/.with-test
 	@[ "$$(cat "$(AGENT_CLIS)/.packages" 2>/dev/null)" = "$(AGENT_PACKAGES)" ] || { \
 		npm install --global --no-audit --no-fund --prefix "$(AGENT_CLIS)" $(AGENT_PACKAGES) && \
 		echo "$(AGENT_PACKAGES)" > "$(AGENT_CLIS)/.packages"; }
-	AGENT_CLIS="$(AGENT_CLIS)" tests/agents/boxed.sh $(BIN)/pytest -q $(or $(ARGS),tests/agents)
+	AGENT_CLIS="$(AGENT_CLIS)" tests/agents/boxed.sh $(BIN)/pytest -q --timeout=900 $(or $(ARGS),tests/agents)
+
 test-systemd: $(VENV)/.with-test $(VENV)/.with-dist
 	VM_DIR="$${VM_DIR:-build/vm}" $(BIN)/pytest -v --timeout=3600 $(or $(ARGS),tests/systemd)
 

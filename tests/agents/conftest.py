@@ -19,4 +19,5 @@ def agent_daemon(box, daemon):
     """A daemon, yet to be started, whose presets are the real CLIs."""
     path = f"{Path(sys.executable).parent}:{box.env['PATH']}"
     daemon.env = box.env | {"PATH": path, "HOOK_SECRET": daemon.env["HOOK_SECRET"]}
+    daemon.api.timeout = None  # a CLI can take minutes on a busy machine, and pytest has its own limit
     return daemon

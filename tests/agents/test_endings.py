@@ -8,11 +8,15 @@ import pytest
 from tests.agents.box import PRESETS, script
 from tests.agents.shop import agent, open_pull_request, shop
 from tests.harness import wait_for
-from tests.runner.repositories import files_on
 
 each_preset = pytest.mark.parametrize("preset", PRESETS)
 
 PRICE = {"input": 2, "cached": 0.4, "output": 20}  # a request costs $0.001
+# As on a host that allows no user namespaces.
+NO_NAMESPACES = """#!/bin/sh
+case "$1" in --help | --version) PATH=${PATH#*:} exec bwrap "$1";; esac
+echo "bwrap: No permissions to create new namespace" >&2; exit 1
+"""
 WEBHOOK = {"secret_env": "HOOK_SECRET", "prompt": "Do {{ body.script }}", "retries": 1, "retry_delay": "10ms"}
 HOUR = {
     "status": 429,
@@ -69,7 +73,7 @@ def test_a_crash_keeps_the_cost_and_puts_the_checkouts_settings_back(agent_daemo
     agent_daemon.kill()
     run = agent_daemon.start().ended(run_id)
     assert (run["status"], run["attempt"], run["cost_usd"]) == ("completed", 2, pytest.approx(0.005))
-    assert files_on(folder, run["branch"]) == [".env", "README"]
+    assert run["branch"] is None  # left aside, it would have been committed as renamed
 
 
 def test_a_run_that_times_out_spends_the_days_budget(agent_daemon):
@@ -119,7 +123,10 @@ def test_a_run_that_waited_out_a_limit_completes_without_a_retry(agent_daemon, b
 
 
 def test_codex_fails_if_its_sandbox_cannot_start(agent_daemon, box):
-    agent_daemon.start(agent("codex", access="read", workspace="temp", env={"TMPDIR": str(box.home.parent)}))
+    box.write("bin/bwrap", NO_NAMESPACES)
+    (box.home / "bin/bwrap").chmod(0o755)
+    env = {"PATH": f"{box.home}/bin:{agent_daemon.env['PATH']}"}
+    agent_daemon.start(agent("codex", access="read", workspace="temp", env=env))
     run = agent_daemon.fire("job", message=script({"shell": "ls"}), wait=True)
     assert run["status"] == "failed" and "sandbox does not start" in run["summary"], run["summary"]
 
