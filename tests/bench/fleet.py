@@ -17,7 +17,7 @@ from tests.bench.report import Goal, Row
 from tests.bench.rig import MissingPeer
 from tests.bench.starts import Starts
 
-WORKERS, JOBS, SLOTS = 50, 1000, 15  # the slots span three beats of each worker
+WORKERS, JOBS, SLOTS = 50, 1000, 10  # the slots span two beats of each worker
 
 APART = [
     "nice",
@@ -26,6 +26,7 @@ APART = [
     "--pid",
     "--mount-proc",
     "--kill-child",
+    *("sh", "-c", 'mount -t tmpfs tmpfs /dev/shm && exec "$@"', "sh"),
 ]
 
 

@@ -21,8 +21,9 @@ import pytest
 import tomli_w
 
 from ctl.cluster_files import PASSWORD_ENV, BrokerPlan, cluster_files
-from tests.harness import wait_for
+from tests.harness import is_alive, wait_for
 from triggerd.runner.links.nats.streams import EVENTS, LOGS
+from triggerd.runner.processes.procfs import stat
 
 NATS_SERVER = shutil.which("nats-server", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 
@@ -31,6 +32,11 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def children_of(parents):
+    found = (stat(int(name)) for name in os.listdir("/proc") if name.isdigit())
+    return [each.identity.pid for each in found if each and each.parent in parents]
 
 
 class Namespace:
@@ -293,8 +299,10 @@ class Cluster:
         return "\n".join([self.daemon.log[-3000:], *(worker.log[-3000:] for worker in started)])
 
     def close(self):
+        children = children_of({worker.process.pid for worker in self.workers.values() if worker.is_running})
         for program in (*self.workers.values(), self.broker):
             program.kill()
+        wait_for(lambda: not any(map(is_alive, children)), "the wardens to end the jobs")
         for network in filter(None, (self.hub, *(worker.network for worker in self.workers.values()))):
             network.close()
         for worker in self.workers.values():

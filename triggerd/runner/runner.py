@@ -83,10 +83,14 @@ class Runner:
     async def kill_jobs(self) -> None:
         await self._host.processes.kill_all()
 
+    def remove_inputs(self) -> None:
+        """Those of a dead runner's jobs, which are in memory."""
+        self._host.exchanges.remove_leftovers()
+
     async def recover(self) -> dict[int, str]:
         """Clear up after the dead runner that had this home. Gives the branches that hold runs' work."""
         await self.end_survivors()
-        self._host.exchanges.remove_leftovers()
+        self.remove_inputs()
         return await self._workspaces.recover() if any(self._workspace_records.glob("*")) else {}
 
     async def forget(self, conversations: list[str]) -> None:

@@ -62,6 +62,7 @@ def _keep_watch(pipe: int, runner: Runner, home: Path) -> None:
             if not (news := os.read(pipe, 512 * _DEADLINE.size)):
                 if home.exists():  # a worker that has drained removes it
                     trio.run(runner.kill_jobs)
+                    runner.remove_inputs()
                 return
             [deadline] = _DEADLINE.unpack(news[-_DEADLINE.size :])
         elif uptime() >= deadline:
