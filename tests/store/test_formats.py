@@ -5,6 +5,7 @@ import pytest
 
 from tests.harness import signature
 from tests.store.formats.record import FORMATS, answers, start
+from triggerd.store.upgrading import migrations
 
 
 def narrowed(value, like):
@@ -16,7 +17,7 @@ def narrowed(value, like):
     return value
 
 
-@pytest.mark.parametrize("version", sorted(path.stem for path in FORMATS.glob("*.db")))
+@pytest.mark.parametrize("version", range(1, len(migrations()) + 1))
 def test_a_database_of_each_format_opens_whole_and_carries_on(daemon, version):
     record = json.loads((FORMATS / f"{version}.json").read_text())
     secrets, last_id = record["secrets"], record["answers"]["runs"][-1]["id"]
@@ -42,3 +43,8 @@ def test_a_database_of_each_format_opens_whole_and_carries_on(daemon, version):
     assert json.loads(daemon.wait_runs("paused", 2)[1]["summary"]) == {"n": 2}
     assert "after dév" in daemon.fire("report", wait=True)["summary"]
     assert daemon.post("/api/triggers/deleted/restore")["trigger"]["status"] == "active"
+
+    if version >= 2:  # the last run waits for approval, in a conversation
+        daemon.post(f"/api/runs/{last_id}/approve")
+        assert daemon.ended(last_id)["status"] == "completed"
+        assert len(daemon.get(f"/api/runs/{last_id}/conversation")["runs"]) == 2

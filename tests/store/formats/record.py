@@ -23,10 +23,13 @@ def start(daemon):
 
 def answers(daemon):
     triggers = daemon.get("/api/triggers", show_deleted="true")["triggers"]
+    runs = [daemon.run(run["id"]) for run in daemon.runs()]
+    for approval in filter(None, (run.get("approval") for run in runs)):
+        del approval["version"]  # it covers the agent's folder
     return {
         "health": daemon.get("/api/triggers/health"),
         "triggers": [{key: value for key, value in each.items() if key not in PASSING} for each in triggers],
-        "runs": [daemon.run(run["id"]) for run in daemon.runs()],
+        "runs": runs,
     }
 
 
@@ -54,6 +57,12 @@ def live_a_little(daemon):
     for slug in ("flaky", "parent"):
         daemon.fire(slug, wait=True)
         wait_for(lambda: not daemon.get("/api/triggers/health")["running"])
+    for_ever = {"approval_timeout": "3650d", "conversation_idle": "3650d"}
+    chat = {"slug": "chat", "type": "webhook", "approval": True, "conversation": "{{ body.n }}"}
+    secrets["chat"] = daemon.post("/api/triggers", chat | for_ever)["secret"]
+    approved, _waiting = (daemon.deliver("chat", {"n": 1}, {}, secrets["chat"]).json() for _ in range(2))
+    daemon.post(f"/api/runs/{approved['run_id']}/approve")
+    daemon.ended(approved["run_id"])
     return secrets
 
 
