@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import ParamSpec
 
+from triggerd.model.fire import Payload
 from triggerd.store.queries.alerts import Alerts
 from triggerd.store.queries.assignments import Assignments
 from triggerd.store.queries.changes import Changes
@@ -47,6 +48,7 @@ class Transaction(Tables):
         super().__init__(db)
         self.now = now
         self.may_start_runs = False  # a run joined a line, or a slot came free
+        self.deliveries: dict[int, Payload] = {}  # stored by this commit, so a start need not read them back
         self.effects: list[Callable[[], object]] = []
         self.undo: list[Callable[[], object]] = []  # called on the writer's thread if this does not commit
 

@@ -15,6 +15,7 @@ from triggerd.engine.runs.waits import Waits
 from triggerd.engine.triggers.catalog import Catalog, InForce
 from triggerd.engine.triggers.versions import lane_of, lanes_of_agent
 from triggerd.model.definitions.trigger import Trigger
+from triggerd.model.fire import Payload
 from triggerd.model.run import Outcome, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.vocabulary import BY_HAND
@@ -37,7 +38,7 @@ class Started(Struct, frozen=True):
     assignment: Assignment
     trigger: Trigger
     catalog: Catalog
-    payload: bytes
+    payload: Payload | bytes  # as stored, unless it has just arrived
     previous: Previous
     gate_output: str | None  # from an earlier start
     unpushed: Outcome | None  # how the agent ended, if an earlier attempt failed only to push
@@ -108,7 +109,8 @@ class Dispatcher:
         gate_output = tx.notes.latest(run.id, "gate") if run.starts > 1 else None
         unpushed = tx.notes.latest(run.id, "unpushed") if run.attempt > 1 else None
         work = msgspec.convert(unpushed, Outcome) if unpushed else None
-        previous, payload = tx.triggers.previous(run.trigger), tx.runs.payload(run.id)
+        payload = tx.deliveries.get(run.id) or tx.runs.payload(run.id)
+        previous = tx.triggers.previous(run.trigger)
         if run.approved_version and (shown := tx.notes.latest(run.id, "previous")):
             previous = Previous(shown["summary"], msgspec.json.encode(shown["output"]))
         conversation = tx.conversations.get(run.conversation_id) if run.conversation_id else None

@@ -11,7 +11,7 @@ from triggerd.runner.order import Continuation, GitLogin, Order, Revision
 
 def order_for(start: Started) -> Order:
     run, trigger, catalog = start.run, start.trigger, start.catalog
-    payload = read_payload(start.payload)
+    payload = read_payload(start.payload) if isinstance(start.payload, bytes) else start.payload
     names = variables(trigger, msgspec.structs.replace(payload, body=None), run.source, run.created_at)
     names |= {"run": {"id": run.id, "attempt": run.attempt}, "previous": start.previous.as_variables()}
     if start.gate_output is not None:

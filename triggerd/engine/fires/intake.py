@@ -125,6 +125,8 @@ class Intake:
         for key in remembered:
             tx.dedupe.remember(state.id, key, run.id, tx.now)
         if not run.ended:
+            if fire.payload.body:
+                tx.deliveries[run.id] = fire.payload
             if fire.doubt:
                 strangers.keep_apart(tx, run, own_conversation, fire.doubt)
             if fire.subject:
