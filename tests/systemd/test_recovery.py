@@ -1,6 +1,7 @@
-"""Restoring a backup, losing the database, and losing power."""
+"""Restoring a backup, losing the database, losing power, and rebooting."""
 
 from tests.systemd.jobs import LONG, start_long
+from tests.systemd.machine import SCENARIO
 
 SCRAPE = "curl -s -m 200 -o /dev/null -w '%{http_code}' 127.0.0.1:8421/metrics"
 HOOK = """
@@ -11,6 +12,19 @@ pending = true
 retries = 1
 retry_delay = 1
 command = ["sh", "-c", 'echo "$1"', "sh", "{{ body.n }}"]
+"""
+AT_BOOT = """
+[[triggers]]
+slug = "boot"
+cron = "@reboot"
+command = "cat /proc/sys/kernel/random/boot_id"
+
+[[triggers]]
+slug = "outlasts-the-daemon"
+command = '''
+touch /srv/scratch/started
+while pgrep -f 'bin/triggerd -[-]config' >/dev/null; do sleep 1; done; sleep 3; echo in time
+'''
 """
 # Each answer goes straight to the console, which is a file outside the machine.
 SEND = """
@@ -66,6 +80,27 @@ def test_a_power_cut_loses_nothing_that_was_acknowledged(service):
     assert len({run["summary"] for run in runs}) == len(runs)
     assert len(acknowledged) >= 40
     assert acknowledged <= {run["summary"] for run in runs}
+
+
+def test_a_reboot_gives_jobs_their_grace_and_repeats_at_reboot_as_a_restart_does_not(service):
+    def boots():
+        return [service.ended(run["id"])["summary"] for run in service.api("/api/triggers/boot/runs")["runs"]]
+
+    service.write(SCENARIO, AT_BOOT)
+    service.sh("systemctl restart triggerd")
+    first = service.sh("cat /proc/sys/kernel/random/boot_id")
+    assert service.wait_for(boots, "the first run") == [first]
+    service.sh("systemctl restart triggerd")
+    run_id = service.fire("outlasts-the-daemon")["id"]
+    service.until("test -e /srv/scratch/started")
+    assert boots() == [first]
+
+    service.vm("down")
+    service.vm("up")
+    service.wait_for(lambda: len(boots()) > 1, "the run of the second boot")
+    assert boots() == [service.sh("cat /proc/sys/kernel/random/boot_id"), first]
+    run = service.ended(run_id)
+    assert (run["status"], run["attempt"], run["summary"]) == ("completed", 1, "in time")
 
 
 def is_answer(line):
