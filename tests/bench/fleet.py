@@ -1,7 +1,7 @@
 """Whether the daemon stays punctual with 50 workers that hold 1,000 sleeping jobs.
 
 An every-second job on the daemon's own host is timed before the workers join, and once they are full. To stand
-for other machines, the workers have a low priority, and each sees only its own processes.
+for other machines, the workers get only spare CPU time, and each sees only its own processes.
 """
 
 import os
@@ -20,7 +20,7 @@ from tests.bench.starts import Starts
 WORKERS, JOBS, SLOTS = 50, 1000, 10  # the slots span two beats of each worker
 
 APART = [
-    "nice",
+    *("chrt", "--idle", "0"),
     "unshare",
     *["--map-root-user"] * bool(os.geteuid()),
     "--pid",
