@@ -2,13 +2,14 @@
 
 Each round has a new process and an empty state, and a few deliveries to warm it up. The requests are
 built and signed beforehand. The sender's own use of a core is shown, since it shares the machine.
+A separate runner's CPU and memory are added to its daemon's.
 """
 
 import time
 
 from tests.bench import load, usage
-from tests.bench.receivers import SLUG, receivers
-from tests.bench.report import Goal, Row, times
+from tests.bench.receivers import SLUG, beside_webhook, receivers
+from tests.bench.report import Goal, times
 from tests.bench.starts import Starts
 
 DELIVERIES, CONNECTIONS, WARM_UP = 3000, 32, 32
@@ -26,28 +27,31 @@ def measure(bench):
     def one_round(kind):
         receiver = kind(bench, starts).start()
         deliver(receiver, requests[:WARM_UP])
-        began, sender, server = time.perf_counter(), time.process_time(), usage.cpu_seconds(receiver.pid)
+        began, sender, server = time.perf_counter(), time.process_time(), _cpu(receiver)
         deliver(receiver, requests[WARM_UP:])
         elapsed = time.perf_counter() - began
         figures = {
             "rate": DELIVERIES / elapsed,
             "sender": (time.process_time() - sender) / elapsed * 100,
-            "cpu": (usage.cpu_seconds(receiver.pid) - server) / DELIVERIES * 1000,
-            "peak": usage.peak_mib(receiver.pid),
+            "cpu": (_cpu(receiver) - server) / DELIVERIES * 1000,
+            "peak": sum(map(usage.peak_mib, receiver.pids)),
         }
         receiver.stop()
         return figures
 
-    results = bench.in_turn(one_round, receivers(bench), rounds=5)
+    results = bench.in_turn(one_round, receivers(bench), rounds=3)
 
-    def row(work, unit, name, *goals):
-        return Row(
-            work, unit, results["triggerd"][name], "webhook", results.get("webhook", {}).get(name), *goals
-        )
+    def rows(name, work, unit, **goals):
+        return beside_webhook({side: figures[name] for side, figures in results.items()}, work, unit, goals)
 
+    rates = {"embedded": times(0.7, at_least=True), "separate": times(0.55, at_least=True)}
     return [
-        row("Burst of 3,000", "jobs/s", "rate", times(0.4, at_least=True), times(1, at_least=True)),
-        row("Burst: peak memory", "MiB", "peak", Goal(80)),
-        row("Burst: the server's CPU for a job", "ms", "cpu"),
-        row("Burst: the sender's CPU", "% of a core", "sender"),
+        *rows("rate", "Burst of 3,000", "jobs/s", **rates),
+        *rows("peak", "Burst: peak memory", "MiB", embedded=Goal(80)),
+        *rows("cpu", "Burst: the server's CPU for a job", "ms"),
+        *rows("sender", "Burst: the sender's CPU", "% of a core"),
     ]
+
+
+def _cpu(receiver):
+    return sum(map(usage.cpu_seconds, receiver.pids))

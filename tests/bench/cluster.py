@@ -7,7 +7,7 @@ from contextlib import closing
 
 from tests.bench.report import Row, times
 from tests.bench.rig import MissingPeer
-from tests.bench.runner import Deliveries, daemon_with
+from tests.bench.runner import Deliveries
 from tests.cluster.rig import NATS_SERVER, Cluster
 
 
@@ -21,7 +21,7 @@ def measure(bench):
     deliveries = Deliveries(bench)
     cluster = cluster_with(bench, deliveries.config(pool="big"))
     cluster.add_workers("a", "b", slots=4)
-    daemons = {"pool": cluster.daemon, "local": daemon_with(bench, "separate", deliveries.config())}
+    daemons = {"pool": cluster.daemon, "local": bench.daemon("separate").start(deliveries.config())}
     results = bench.in_turn(deliveries.one_round, daemons, rounds=5)
 
     def row(work, unit, name, target=None):

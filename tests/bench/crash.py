@@ -33,6 +33,7 @@ def measure(bench):
         lost[kind] += never_ran
         return never_ran
 
-    bench.in_turn(one_round, receivers(bench), rounds=2)
+    sides = {side: kind for side, kind in receivers(bench).items() if kind in (Triggerd, Webhook)}
+    bench.in_turn(one_round, sides, rounds=2)
     work = "Acknowledged and never run, after SIGKILL"
     return [Row(work, "in all rounds", lost[Triggerd], "webhook", lost.get(Webhook), Goal(0), Goal(0))]

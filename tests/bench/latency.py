@@ -8,8 +8,8 @@ from itertools import count
 from statistics import median
 
 from tests.bench import load
-from tests.bench.receivers import SLUG, receivers
-from tests.bench.report import Row, times
+from tests.bench.receivers import SLUG, beside_webhook, receivers
+from tests.bench.report import times
 from tests.bench.starts import Starts
 
 DELIVERIES, PAUSE = 50, 0.02
@@ -32,6 +32,6 @@ def measure(bench):
             return median(one_delivery(sock) for _ in range(DELIVERIES))
 
     running = {name: kind(bench, starts).start() for name, kind in receivers(bench).items()}
-    results = bench.in_turn(one_round, running, rounds=7)
-    ours, theirs = results["triggerd"], results.get("webhook")
-    return [Row("A lone delivery to its job's start", "ms", ours, "webhook", theirs, times(3.5), times(1.5))]
+    results = bench.in_turn(one_round, running, rounds=5)
+    goals = {"embedded": times(2.2), "separate": times(3)}
+    return beside_webhook(results, "A lone delivery to its job's start", "ms", goals)

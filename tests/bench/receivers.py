@@ -11,6 +11,7 @@ import subprocess
 
 import tomli_w
 
+from tests.bench.report import Row
 from tests.bench.rig import MissingPeer
 from tests.harness import SECRET, wait_for
 
@@ -20,16 +21,34 @@ SLUG = "hook"
 class Triggerd:
     def __init__(self, bench, starts):
         hook = {"slug": SLUG, "type": "webhook", "secret_env": "HOOK_SECRET", "retries": 3, "retry_delay": 1}
-        self._daemon = bench.daemon()
+        self._daemon = self.daemon_of(bench)
         self._daemon.configure(
             tomli_w.dumps({"triggers": [hook | {"command": starts.command("{{ body.n }}")}]})
         )
-        self.stop, self.kill = self._daemon.stop, self._daemon.kill
+        self.kill = self._daemon.kill
+
+    def daemon_of(self, bench):
+        return bench.daemon()
 
     def start(self):
         self._daemon.start()
-        self.address, self.pid = self._daemon.listen, self._daemon.pid
+        self.address = self._daemon.listen
+        self.pids = [self._daemon.pid, *([self._daemon.runner.pid] if self._daemon.runner else [])]
         return self
+
+    def stop(self):
+        self._daemon.stop()
+        self._daemon.close()
+
+
+class WithSeparateRunner(Triggerd):
+    def daemon_of(self, bench):
+        return bench.daemon("separate")
+
+
+class Released(Triggerd):
+    def daemon_of(self, bench):
+        return bench.released_daemon()
 
 
 class Webhook:
@@ -54,7 +73,7 @@ class Webhook:
             host, port = probe.getsockname()
         self._process = subprocess.Popen(["webhook", "-hooks", self._hooks, "-ip", host, "-port", str(port)])
         self._bench.callback(self.kill)
-        self.address, self.pid = f"{host}:{port}", self._process.pid
+        self.address, self.pids = f"{host}:{port}", [self._process.pid]
 
         def listens():
             assert self._process.poll() is None, "webhook exited"
@@ -72,8 +91,18 @@ class Webhook:
 
 
 def receivers(bench):
+    ours = {"embedded": Triggerd, "separate": WithSeparateRunner}
     if bench.alone:
-        return {"triggerd": Triggerd}
+        return ours
     if not shutil.which("webhook"):
         raise MissingPeer("install Debian's package `webhook`")
-    return {"triggerd": Triggerd, "webhook": Webhook}
+    return ours | {"released": Released, "webhook": Webhook}
+
+
+def beside_webhook(results, work, unit, goals):
+    """A row for each triggerd."""
+    return [
+        Row(f"{work}, {side}", unit, figure, "webhook", results.get("webhook"), goals.get(side))
+        for side, figure in results.items()
+        if side != "webhook"
+    ]

@@ -46,17 +46,9 @@ class Deliveries:
         return (started - sent) * 1000
 
 
-def daemon_with(bench, mode, toml):
-    daemon = bench.daemon()
-    daemon.configure(toml, runner=mode)
-    if mode == "separate":
-        daemon.start_runner()
-    return daemon.start()
-
-
 def measure(bench):
     deliveries = Deliveries(bench)
-    daemons = {mode: daemon_with(bench, mode, deliveries.config()) for mode in ("separate", "embedded")}
+    daemons = {mode: bench.daemon(mode).start(deliveries.config()) for mode in ("separate", "embedded")}
     results = bench.in_turn(deliveries.one_round, daemons, rounds=5)
     ours, theirs = results["separate"], results["embedded"]
     memory = usage.resident_mib(daemons["separate"].runner.pid)
