@@ -76,12 +76,12 @@ def measure(bench):
     [pool] = cluster.overview()["pools"]
     assert (pool["workers"], pool["running"]) == (WORKERS, JOBS), pool
 
-    def row(work, unit, name, target=None):
-        return Row(f"50 workers, 1,000 jobs: {work}", unit, full[name], "none", before[name], target)
+    def row(work, unit, name, **goals):
+        return Row(f"50 workers, 1,000 jobs: {work}", unit, full[name], "none", before[name], **goals)
 
     return [
-        row("a schedule's median lateness", "ms", "median", Goal(8)),
-        row("its worst lateness", "ms", "worst", Goal(100)),
+        row("a schedule's median lateness", "ms", "median", aim=Goal(8)),
+        row("its worst lateness", "ms", "worst", target=Goal(100)),
         row("the daemon's CPU", "% of a core", "cpu"),
         row("the daemon's memory", "MiB", "memory"),
         Row(
