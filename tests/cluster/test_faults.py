@@ -8,7 +8,7 @@ import pytest
 from tests.cluster import jobs
 from tests.cluster.jobs import StagedJob
 from tests.cluster.rig import can_make_networks, needs_networks
-from tests.harness import wait_for
+from tests.harness import is_alive, wait_for
 from triggerd.runner.links.nats.streams import EVENTS, LOGS
 
 SHORT = 5  # seconds of lease, for the tests that must outlast one
@@ -61,6 +61,18 @@ def test_a_broker_that_is_killed_and_restarted_loses_nothing(start, daemon):
     lasting.check_whole()
     assert cancelled.ended()["status"] == "cancelled" and not cancelled.is_alive
     assert daemon.wait_status(waiting["id"], "running")["attempt"] == 1
+
+
+def test_a_broker_that_is_down_for_the_whole_lease_ends_the_jobs(start, daemon):
+    cluster = start("a", lease=SHORT)
+    job = StagedJob(daemon)
+    cluster.broker.kill()
+    job.reach("second")
+    wait_for(lambda: not job.is_alive)
+    cluster.start_broker()
+    run = job.ended()
+    assert (run["status"], run["cost_usd"], job.steps) == ("interrupted", 2, ["first", "second"])
+    assert run["summary"] == "the worker a could not reach the broker for nearly the whole lease"
 
 
 PARENTS = """
@@ -183,6 +195,7 @@ def test_a_worker_that_is_cut_off_ends_its_jobs_first_and_reports_later(start, d
     for job, stage in [(once, "second"), (retried, "second"), (finished, "third")]:
         job.reach(stage)
     assert once.ended()["status"] == "interrupted" and not once.is_alive
+    assert not is_alive(retried.pids[0])
     assert (once.log, once.steps, once.run["cost_usd"]) == ("first\n", ["first"], None)
     retried.reach("third", attempt=2)
     assert (retried.ended()["status"], retried.run["cost_usd"]) == ("completed", 3)
