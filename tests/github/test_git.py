@@ -3,7 +3,7 @@
 import pytest
 
 from tests.agents.shop import open_pull_request, shop
-from tests.github.stand_in import TOKEN, all_sent, comment, connected, pull_request
+from tests.github.stand_in import TOKEN, all_sent, comment, connected, health, pull_request
 from tests.harness import wait_for
 from tests.notifications.services import web_server
 from tests.runner.repositories import files_on, git
@@ -125,9 +125,11 @@ def test_a_refused_token_names_the_permission_and_gits_own_login_is_tried(gh, mo
     repository = gh.daemon.folder / "shop"
     git(repository, "config", "credential.helper", "")
     assert 'needs the permission "Contents: read"' in gh.daemon.fire("idle", wait=True)["summary"]
+    assert health(gh.daemon)["degraded"] and '"Contents: read"' in health(gh.daemon)["last_error"]
     login = "!printf 'username=x-access-token\\npassword=the-users-own\\n' #"
     git(repository, "config", "credential.helper", login)
     assert gh.daemon.fire("idle", wait=True)["status"] == "completed"
+    assert not health(gh.daemon)["degraded"]
 
 
 def test_an_export_holds_the_connection_that_opens_pull_requests(gh):

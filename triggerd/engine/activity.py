@@ -9,13 +9,16 @@ from typing import Any
 import trio
 
 from triggerd.engine.alarm import Alarm, Clock
+from triggerd.engine.connections import Connections
 from triggerd.engine.counters import Counters
 from triggerd.engine.events import Events
 from triggerd.host.failure_reasons import failure_reason
+from triggerd.model.github import permission_fault
 from triggerd.model.run import Run
 from triggerd.model.text import shorten
 from triggerd.model.units import format_duration
 from triggerd.model.vocabulary import FAILURES
+from triggerd.runner.reports import TokenTried
 from triggerd.runner.stop import Stop
 
 log = logging.getLogger(__name__)
@@ -37,6 +40,7 @@ class Activity:
     def __init__(self, clock: Clock) -> None:
         self.events = Events(clock)
         self.counters = Counters()
+        self.connections = Connections(clock)
         self.running: dict[int, Stop] = {}
         self.runs_due = Alarm(clock)
         self.conversations_due = Alarm(clock)  # to be forgotten
@@ -124,6 +128,11 @@ class Activity:
     def trigger_changed(self, slug: str, change: str, by: str | None = None) -> None:
         self.events.publish("trigger.changed", trigger=slug, change=change, **({"caller": by} if by else {}))
         log.info("%s: %s", slug, f"{change} by {by}" if by else change, extra={"trigger": slug})
+
+    def token_tried(self, run: Run, tried: TokenTried) -> None:
+        lack = f'the token needs the permission "{tried.permission}": git was refused in run {run.id}'
+        fault = permission_fault(tried.permission, f"for git, in {run.agent}")
+        self.connections[tried.connection].note_fault(fault, lack if tried.refused else None)
 
     def rejected(self, reason: str, trigger: str | None, connection: str | None) -> None:
         self.counters.rejections[trigger or "", connection or "", reason] += 1

@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, field
 
 from triggerd.engine.alarm import Clock
+from triggerd.model.github import PERMISSION_FAULTS
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +50,10 @@ class ConnectionHealth:
     def forget_faults(self) -> None:
         self._faults.clear()
         self.recovered()
+
+    def forget_missing_permissions(self) -> None:
+        for part in [part for part in self._faults if part.startswith(PERMISSION_FAULTS)]:
+            self.note_fault(part, None)
 
     def gave_up(self, message: str) -> None:
         log.warning("connection %s: %s", self.name, message, extra={"connection": self.name})

@@ -11,7 +11,6 @@ import trio
 from triggerd.config.loader import load_config
 from triggerd.config.secrets import Secrets
 from triggerd.engine.activity import Activity
-from triggerd.engine.connections import Connections
 from triggerd.engine.conversations.forgetting import Forgetting
 from triggerd.engine.dispatching.dispatch import Dispatcher
 from triggerd.engine.dispatching.runners import Runners
@@ -61,7 +60,7 @@ class Engine:
         self.db, self.now, self.started_at = db, clock, clock()
         self._in_force = in_force = InForce(catalog)
         self.activity = activity = Activity(clock)
-        self.connections = Connections(clock)
+        self.connections = activity.connections
         self.outbox = Outbox(db, lambda: self.changed)
         self.keyring = Keyring(in_force, minted)
         self.runners = runners = Runners(db, in_force, activity.runner_changed)

@@ -13,6 +13,7 @@ NAME_PATTERN = r"(?!\.\.?(?:/|$))[A-Za-z0-9_.-]{1,100}"  # of an account or a re
 REPOSITORY_PATTERN = f"{NAME_PATTERN}/{NAME_PATTERN}"
 OWN_MARK = "<!-- triggerd "  # opens each comment that triggerd posts, and does not show
 OWN_CONTEXT = "triggerd/"  # and each commit status's name
+PERMISSION_FAULTS = "permission "
 
 
 class GitHubEvent(Struct, frozen=True, kw_only=True):
@@ -61,3 +62,8 @@ def repository_at(remote: str) -> str | None:
     """The owner/name with which a remote's address ends."""
     name = "/".join(re.split("[/:]", remote.rstrip("/").removesuffix(".git"))[-2:])
     return name if re.fullmatch(REPOSITORY_PATTERN, name) else None
+
+
+def permission_fault(permission: str, place: str) -> str:
+    """Names one of a connection's faults."""
+    return f"{PERMISSION_FAULTS}{permission} {place}"

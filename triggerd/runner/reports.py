@@ -43,4 +43,12 @@ class Pushed(Struct, frozen=True, tag=True):
     base: str | None  # what `base` came out as
 
 
-Report = Prompted | GatePassed | Stepped | Spent | Warned | SessionNamed | Pushed
+class TokenTried(Struct, frozen=True, tag=True):
+    """Git had a connection's token for a fetch or a push. `refused`: no other login served either."""
+
+    connection: str
+    permission: str
+    refused: bool
+
+
+Report = Prompted | GatePassed | Stepped | Spent | Warned | SessionNamed | Pushed | TokenTried

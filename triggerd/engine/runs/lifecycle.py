@@ -37,7 +37,17 @@ from triggerd.model.fire import Fire, Payload, read_payload
 from triggerd.model.run import MAX_WARNINGS, Outcome, ProviderLimit, PushFailed, Run
 from triggerd.model.state import TriggerState
 from triggerd.model.vocabulary import AUTOMATIC
-from triggerd.runner.reports import GatePassed, Prompted, Pushed, Report, SessionNamed, Spent, Stepped, Warned
+from triggerd.runner.reports import (
+    GatePassed,
+    Prompted,
+    Pushed,
+    Report,
+    SessionNamed,
+    Spent,
+    Stepped,
+    TokenTried,
+    Warned,
+)
 from triggerd.store.tables import Transaction
 
 log = logging.getLogger(__name__)
@@ -129,6 +139,8 @@ class Lifecycle:
                 warn(tx, run, warning)
             case Pushed():
                 self.github.pushed(tx, run, self.facts(tx, run).trigger, report)
+            case TokenTried():
+                tx.after_commit(self._activity.token_tried, run, report)
             case SessionNamed(session_id):
                 tx.runs.amend(run, session_id=session_id)
         if isinstance(report, Stepped | Spent | Warned):

@@ -60,7 +60,7 @@ class GitHubAccount:
             config = self._engine.config
             await self._engine.changed.wait()
             if self._engine.config is not config:
-                self._api.forget_missing_permissions()
+                self._health.forget_missing_permissions()
 
     def _expire(self, owed: Owed) -> None:
         self._engine.reject("expired", connection=self.connection.name)

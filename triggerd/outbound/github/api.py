@@ -12,6 +12,7 @@ import trio
 
 from triggerd import __version__
 from triggerd.model.errors import CannotRun, SendLater
+from triggerd.model.github import permission_fault
 from triggerd.model.text import printable, shorten
 from triggerd.model.values import lookup, text_at
 from triggerd.outbound.http import client_for, retry_after
@@ -74,7 +75,6 @@ class RestApi:
     def __init__(self, url: str, token: str | None, token_name: str | None, note_fault: NoteFault) -> None:
         self._url, self._token, self._token_name = url, (token or "").strip(), token_name
         self._note_fault = note_fault
-        self._lacking: set[str] = set()
         self._limited_until = 0.0
         self._secondary_wait = SECONDARY_WAIT
         self._writing = trio.Lock()
@@ -104,10 +104,6 @@ class RestApi:
         async with self._writing:
             return _json(await self._call(method, self._url + path, needs, may_be_gone, body=body))
 
-    def forget_missing_permissions(self) -> None:
-        while self._lacking:
-            self._note_fault(self._lacking.pop(), None)
-
     def _check_limit(self) -> None:
         if (left := self._limited_until - trio.current_time()) > 0:
             raise RateLimitReached(left)
@@ -121,7 +117,7 @@ class RestApi:
             raise self._bad_token(f"{self._token_name or 'token_env'} {state}; set it, then reload")
         response = await self._send(method, url, query, body)
         place = "/".join(url.removeprefix(self._url).split("/")[2:4]).removesuffix("/hooks")
-        status, fault = response.status_code, f"{needs} {place}"
+        status, fault = response.status_code, permission_fault(needs, place)
         said = "" if response.is_success else _complaint(response)
         if (wait := self._wait_asked(response, said)) is not None:
             self._limited_until = trio.current_time() + wait
@@ -142,7 +138,6 @@ class RestApi:
         if (status == 403 and not is_closed) or (status == 404 and not may_be_gone):
             holder = f"the token in {self._token_name}" if self._token_name else "a token (set token_env)"
             message = f'{holder} needs the permission "{needs}" on {place}: GitHub answered {said}'
-            self._lacking.add(fault)
             self._note_fault(fault, message)
             raise MissingPermission(message)
         raise Declined(f"GitHub answered {said}", status, _json(response))

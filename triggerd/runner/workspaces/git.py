@@ -11,6 +11,7 @@ from triggerd.model.repositories import without_login
 from triggerd.runner.endings import NO_LIMIT, Ending, Exited
 from triggerd.runner.processes.accounts import Account
 from triggerd.runner.processes.spawning import Program, Sink
+from triggerd.runner.reports import TokenTried
 from triggerd.runner.stop import Stop
 from triggerd.runner.streams import Capture, last_line
 
@@ -34,6 +35,8 @@ _REFUSED = re.compile(
 class ServerToken(NamedTuple):
     server: str
     value: str
+    connection: str
+    report: Callable[[TokenTried], None]
 
 
 class GitFailed(CannotRun):
@@ -72,6 +75,7 @@ class Git:
         key = f"credential.{token.server}.helper"
         git = (*self.options, "-c", f"{key}=", "-c", f"{key}={_HELPER}", verb, *arguments)
         times = "1 2 3 4" if verb == "lfs" else "1"  # it asks for refs, locks and files, and runs no hook
+        permission = f"Contents: {'write' if pushes else 'read'}"
         try:
             argv = ["/bin/sh", "-c", _WITH_TOKEN, "sh", times, *git]
             await self._run(verb, argv, f"{token.value}\n".encode(), None)
@@ -83,11 +87,12 @@ class Git:
             except GitFailed as failure:
                 if b"could not read Username" not in failure.errors:
                     raise
-                access = b"write" if pushes else b"read"
+                token.report(TokenTried(token.connection, permission, refused=True))
                 said = Capture()
-                said.write(b'fatal: the token was refused; it needs the permission "Contents: %s"\n' % access)
+                said.write(f'fatal: the token was refused; it needs the permission "{permission}"\n'.encode())
                 said.write(refusal.errors)
                 raise GitFailed(verb, refusal.ending, said) from None
+        token.report(TokenTried(token.connection, permission, refused=False))
 
     async def _token_for(self, pushes: bool) -> ServerToken | None:
         if self.token is None:

@@ -67,7 +67,7 @@ class Workspaces:
             git = self._git(record, env, turn.account)
             login = attempt.order.git_logins.get(str(agent.name))
             if login and (token := attempt.order.secrets.get(login.secret)):
-                git.token = ServerToken(login.server, token.strip())
+                git.token = ServerToken(login.server, token.strip(), login.connection, attempt.channel.report)
         work, attempt.unpushed = attempt.unpushed, None
         if work:
             work = structs.replace(work, cost_usd=None, tokens=None, place=())  # the cost has been booked
