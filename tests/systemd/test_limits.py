@@ -56,6 +56,10 @@ command = "echo x > /home/shared/file"
 [[triggers]]
 slug = "sudo"
 command = "sudo -n true"
+
+[[triggers]]
+slug = "as-root"
+command = "sudo -n sleep 995"
 """
 
 
@@ -65,13 +69,9 @@ def override(service, settings):
     service.configure(TRIGGERS)
 
 
-def finish(service, slug):
-    return service.ended(service.fire(slug)["id"])
-
-
 def check_limits(service):
-    assert finish(service, "memory")["summary"] == "killed for using more than max_memory (64MiB)"
-    assert "more than max_processes (10," in finish(service, "processes")["summary"]
+    assert service.finish("memory")["summary"] == "killed for using more than max_memory (64MiB)"
+    assert "more than max_processes (10," in service.finish("processes")["summary"]
     service.refused("pgrep -u triggerd -x 'sleep|dd'")
 
 
@@ -80,7 +80,7 @@ def check_no_keys(service):
     bystander = service.fire("bystander")
     service.until("test -e /srv/scratch/ready")
     for slug, cause in [("greedy", "out of memory"), ("storm", "processes and threads")]:
-        run = finish(service, slug)
+        run = service.finish(slug)
         assert (run["status"], cause in run["summary"]) == ("failed", True), run
     service.sh("touch /srv/scratch/go")
     assert service.ended(bystander["id"])["status"] == "completed", service.output(bystander["id"])
@@ -95,13 +95,13 @@ def findings(service):
 def test_with_cgroups(service):
     override(service, "TasksMax=300")
     check_limits(service)
-    slowed = finish(service, "cpu")
+    slowed = service.finish("cpu")
     assert (slowed["status"], slowed["warnings"]) == ("completed", [])
     assert 0.5 < slowed["cpu_seconds"] < 4
     assert 30 * MIB < slowed["peak_memory"] < 60 * MIB
     assert "cgroup" not in findings(service)
 
-    assert "Killed 1 process" in finish(service, "orphan")["warnings"][0]
+    assert "Killed 1 process" in service.finish("orphan")["warnings"][0]
     service.refused("pgrep -xf 'sleep 998'")
     check_no_keys(service)
     assert service.sh(f"find {JOBS} -mindepth 1 -type d") == ""
@@ -124,7 +124,7 @@ def test_without_cgroups(service):
     override(service, "TasksMax=300\nDelegate=no")
     service.refused(f"test -e {JOBS}")
     check_limits(service)
-    assert "max_cpu is not enforced" in finish(service, "cpu")["warnings"][0]
+    assert "max_cpu is not enforced" in service.finish("cpu")["warnings"][0]
     assert "max_cpu is not enforced" in findings(service)
     check_no_keys(service)
 
@@ -135,10 +135,16 @@ def test_a_failure_through_hardening_names_an_override_that_works(service):
         service.configure(TRIGGERS)
         settings = []
         for slug in ("write", "sudo"):
-            (hint,) = finish(service, slug)["warnings"]
+            (hint,) = service.finish(slug)["warnings"]
             assert f"`systemctl edit {UNIT}`" in hint
             settings += hint.split("`")[-2].split()
         override(service, "\n".join(settings))
-        assert [finish(service, slug)["status"] for slug in ("write", "sudo")] == ["completed"] * 2
+        assert [service.finish(slug)["status"] for slug in ("write", "sudo")] == ["completed"] * 2
+
+        run_id = service.fire("as-root")["id"]
+        service.until("pgrep -u root -xf 'sleep 995'")
+        service.api(f"/api/runs/{run_id}/cancel", {})
+        assert service.ended(run_id)["status"] == "cancelled"
+        service.refused("pgrep -xf 'sleep 995'")
     finally:
         service.sh("rm -rf /home/shared /etc/sudoers.d/triggerd")
