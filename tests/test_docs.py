@@ -8,6 +8,7 @@ import pytest
 
 from ctl.root import COMMANDS, LazyGroup
 from tests.harness import ROOT
+from tests.systemd.machine import documented
 from triggerd.api.app import ROUTES
 from triggerd.config.loader import load_config
 from triggerd.config.readers.cluster import load_worker_config
@@ -85,3 +86,12 @@ def test_every_status_and_reason_is_documented():
     assert [
         word for word in get_args(Status) + get_args(SkipReason) if f"`{word}`" not in doc("triggers.md")
     ] == []
+
+
+def test_each_block_that_the_virtual_machine_follows_exists():
+    """Those scenarios are too slow to tell whoever renames a heading."""
+    source = "".join(path.read_text() for path in (ROOT / "tests/systemd").glob("*.py"))
+    calls = re.findall(r'(?:follow|documented)\("([^"]+)"(?:, (\d))?(?:, page="(\w+)")?\)', source)
+    assert calls
+    for heading, number, page in calls:
+        assert documented(heading, int(number or 0), page or "operations"), heading
