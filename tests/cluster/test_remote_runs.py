@@ -12,7 +12,7 @@ from contextlib import contextmanager
 import pytest
 
 from tests.cluster.rig import Cluster
-from tests.harness import wait_for
+from tests.harness import ROOT, wait_for
 from tests.runner.replay import replay
 from tests.runner.repositories import git, make_repository
 from tests.runner.test_urls import server as server
@@ -312,7 +312,10 @@ def test_a_pool_has_its_workers_slots_and_not_the_daemons(cluster, daemon):
     assert overview["pools"][0] == {"name": "big", "workers": 2, "slots": 4, "running": 4, "queued": 2}
     assert sorted(n for each in overview["workers"] for n in each["runs"]) == [run["id"] for run in runs[:4]]
     assert "2/2" in daemon.ctl("workers").stdout
-    assert 'triggerd_worker_running_runs{worker="b"} 2.0' in daemon.api.get("/metrics").text
+    metrics, manual = daemon.api.get("/metrics").text, (ROOT / "docs/operations.md").read_text()
+    assert 'triggerd_worker_running_runs{worker="b"} 2.0' in metrics
+    names = re.compile(r"triggerd_(?:worker|pool|broker)_\w+")
+    assert set(names.findall(manual)) == set(names.findall(metrics))
     release(daemon, local)
     assert ran(daemon, "here")[0]["status"] == "completed"
     assert {run["status"] for run in release(daemon, *runs)} == {"completed"}

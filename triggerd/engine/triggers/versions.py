@@ -1,12 +1,17 @@
 """Digests that tell whether a definition has changed since it was stored."""
 
 from hashlib import blake2b
+from itertools import compress
+from operator import ne
 
 import msgspec
+from msgspec.structs import astuple
 
 from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.state import origin_of
 from triggerd.store.queries.triggers import Version
+
+_DEFAULTS = astuple(Trigger(slug=""))  # compared here, as `omit_defaults` goes by identity
 
 
 def _digest(value: object) -> bytes:
@@ -15,7 +20,9 @@ def _digest(value: object) -> bytes:
 
 def fingerprint_of(trigger: Trigger) -> bytes:
     """Defaults are left out, so that a release with a new key edits no trigger."""
-    return _digest(trigger)
+    values = astuple(trigger)
+    written = compress(zip(Trigger.__struct_fields__, values, strict=True), map(ne, values, _DEFAULTS))
+    return _digest(list(written))
 
 
 def timing_of(trigger: Trigger) -> bytes:

@@ -181,7 +181,7 @@ class TriggerKeys(Authenticated, frozen=True, kw_only=True):
     predicate: Annotated[str | None, Key("What a row must match.", most=LONG_TEXT, only=("row",))] = None
 
 
-class Trigger(TriggerKeys, frozen=True, kw_only=True, omit_defaults=True):
+class Trigger(TriggerKeys, frozen=True, kw_only=True):
     """A checked trigger, with what its surroundings add to its keys."""
 
     defined_in: str = API  # a file's path, or "api"
