@@ -42,6 +42,7 @@ class Ledger(logging.Handler):
         self.begun, self.slots, self.spent = set(), {}, Counter()
         self.failures, self.newest, self.endings = Counter(), {}, {}
         self.approved = {}  # by run, the trigger as it was then
+        self.most_retries = Counter()  # by run: an edit takes back no retry that was granted
         self.runs_of_day = defaultdict(set)
 
     def emit(self, record):
@@ -88,7 +89,8 @@ class Ledger(logging.Handler):
         self.expect((order.run_id, order.start) not in self.begun, "no order starts twice")
         self.begun.add((order.run_id, order.start))
         self.expect(order.run_id not in self.cancelled, "a cancelled run does not start")
-        self.expect(order.attempt <= trigger.retries + 1, "no more attempts than `retries` allows")
+        allowed = max(self.most_retries[order.run_id], trigger.retries) + 1
+        self.expect(order.attempt <= allowed, "no more attempts than `retries` allows")
         self.expect(given.get("sent_in_life", life(order)) == life(order), "no input reaches a successor")
         if order.scheduled_at:
             run_id = self.slots.setdefault((life(order), order.scheduled_at), order.run_id)
@@ -151,6 +153,8 @@ class Ledger(logging.Handler):
             self.expect(run_id in self.seen, "what is acknowledged is stored")
         for run in runs.values():
             before = self.seen.get(run.id)
+            if run.starts and (trigger := engine.triggers.get(run.trigger)):
+                self.most_retries[run.id] = max(self.most_retries[run.id], trigger.retries)
             self.expect(not (before and before.ended) or before.status == run.status, "an ending is final")
             self.expect(not run.ended or run.summary, "every ending says why")
             self.expect((run.status == "running") == (run.id in running), "running means that a job runs")
