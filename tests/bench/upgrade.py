@@ -1,4 +1,4 @@
-"""The first start on a format 1 database of 200,000 runs, beside a synced copy of that file.
+"""The first start on a format 1 database of 1,000,000 runs, beside a synced copy of that file.
 
 The released daemon makes the database and one real run, which is then copied in SQL with its payload and a
 dedupe key.
@@ -15,7 +15,7 @@ from tests.released import as_released
 from triggerd.store.database import FILE_NAME
 from triggerd.store.upgrading import sync
 
-STORED = sized(200_000)
+STORED = sized(1_000_000)
 DEDUPE_ROW = "trigger, randomblob(16), id, created_at, created_at + 30 * 86400, NULL"
 
 
