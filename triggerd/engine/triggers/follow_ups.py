@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import msgspec
 
 from triggerd.engine.triggers.catalog import Catalog
+from triggerd.engine.triggers.over import newly_over
 from triggerd.model.definitions.grant import Grant
 from triggerd.model.definitions.trigger import DEFAULT_KEEP, SCHEDULE_TYPES, Trigger
 from triggerd.model.errors import InvalidRequest, PermissionDenied, TriggerLimitReached
 from triggerd.model.run import Run
-from triggerd.model.state import TriggerState, status_of
+from triggerd.model.state import TriggerState
 from triggerd.model.text import plural, quoted
 from triggerd.model.units import format_duration, format_size
 from triggerd.store.tables import Tables
@@ -55,10 +56,10 @@ def sponsor_of(tables: Tables, run: Run) -> TriggerState:
 
 def family_of(tables: Tables, catalog: Catalog, run: Run) -> Family:
     family = Family(sponsor := sponsor_of(tables, run), [], [])
-    for state in tables.triggers.follow_ups(sponsor.id):
-        trigger = catalog.triggers.get(state.slug)
-        finished = trigger and status_of(trigger, state) == "finished"
-        (family.over if finished and not (state.waiting or state.running) else family.pending).append(state)
+    states = tables.triggers.follow_ups(sponsor.id)
+    over = set(newly_over(catalog, states))
+    for state in states:
+        (family.over if state.id in over else family.pending).append(state)
     return family
 
 
