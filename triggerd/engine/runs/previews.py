@@ -6,7 +6,7 @@ from triggerd.engine.github import strangers
 from triggerd.engine.runs.approvals import version_to_approve
 from triggerd.model.definitions.config import Config
 from triggerd.model.definitions.trigger import Trigger
-from triggerd.model.fire import read_payload, variables
+from triggerd.model.fire import Payload, read_payload, variables
 from triggerd.model.github import event_in
 from triggerd.model.run import Run
 from triggerd.model.vocabulary import AUTOMATIC
@@ -17,7 +17,11 @@ from triggerd.store.tables import Tables
 
 def variables_of(tables: Tables, trigger: Trigger, run: Run) -> dict[str, Any]:
     """What a predicate or a preview can see of the run."""
-    names = variables(trigger, read_payload(tables.runs.payload(run.id)), run.source, run.created_at)
+    return _variables(tables, trigger, run, read_payload(tables.runs.payload(run.id)))
+
+
+def _variables(tables: Tables, trigger: Trigger, run: Run, payload: Payload) -> dict[str, Any]:
+    names = variables(trigger, payload, run.source, run.created_at)
     return names | {
         "run": {"id": run.id, "attempt": run.attempt},
         "previous": tables.triggers.previous(run.trigger).as_variables(),
@@ -26,8 +30,8 @@ def variables_of(tables: Tables, trigger: Trigger, run: Run) -> dict[str, Any]:
 
 def to_approve(tables: Tables, config: Config, trigger: Trigger, run: Run) -> ApprovalJson:
     gate = trigger.gate if run.source in AUTOMATIC else None
-    agent, names = config.agent_of(trigger), variables_of(tables, trigger, run)
     payload = read_payload(tables.runs.payload(run.id))
+    agent, names = config.agent_of(trigger), _variables(tables, trigger, run, payload)
     template, event = payload.prompt_under(trigger), event_in(payload)
     prompt, commands = preview_all(agent, config.agents, template, gate, names)
     return {
