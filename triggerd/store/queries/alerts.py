@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from triggerd.store.queries.table import Table, encode
+from triggerd.store.queries.table import LISTED, Table, encode
 
 DAEMON = 0  # in the place of a trigger's id
 
@@ -23,7 +23,7 @@ class Alerts(Table):
 
     def of_triggers(self, also: Iterable[int]) -> list[Alert]:
         """Of those that are not over, since failed one-shots pile up, and `also` of these."""
-        query = """SELECT * FROM alerts WHERE trigger_id IN (SELECT value FROM json_each(CAST(? AS TEXT)))
+        query = f"""SELECT * FROM alerts WHERE trigger_id IN {LISTED}
                    OR (SELECT over_since IS NULL FROM triggers WHERE id = trigger_id)"""
         return [Alert(*row) for row in self.db.execute(query, (encode(list(also)),))]
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, get_args
 from triggerd.model.run import Run
 from triggerd.model.vocabulary import Source, Status
 from triggerd.store.queries.runs import SELECT_RUN, to_run
-from triggerd.store.queries.table import Table, encode, one_of
+from triggerd.store.queries.table import LISTED, Table, encode, one_of
 
 MAX_PAGE_BYTES = 8 * 2**20  # of summaries and outputs; a page that reaches it ends early
 MAX_MARKED_RUNS = 20_000  # that have not ended, in one lane
@@ -153,7 +153,7 @@ class History(Table):
         return dict(self.db.execute(f"SELECT trigger, sum({_BYTES}) FROM runs GROUP BY trigger"))
 
     def triggers_of(self, run_ids: Collection[int]) -> list[tuple[int, str]]:
-        query = "SELECT id, trigger FROM runs WHERE id IN (SELECT value FROM json_each(CAST(? AS TEXT)))"
+        query = f"SELECT id, trigger FROM runs WHERE id IN {LISTED}"
         return self.db.execute(query, (encode(list(run_ids)),)).fetchall()
 
     def unknown(self, run_ids: Collection[int]) -> list[int]:

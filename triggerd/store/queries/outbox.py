@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from triggerd.store.queries.table import Table, decode, encode
+from triggerd.store.queries.table import LISTED, Table, decode, encode
 
 
 class OutboxRoute(NamedTuple):
@@ -60,8 +60,8 @@ class OutboxRows(Table):
         self.db.execute("UPDATE outbox SET error = ?2 WHERE id = ?1 AND error IS NOT ?2", (owed_id, error))
 
     def expire(self, before: float, except_to: Iterable[str]) -> None:
-        query = """DELETE FROM outbox WHERE created_at < ?
-                   AND destination NOT IN (SELECT value FROM json_each(CAST(? AS TEXT)))"""
+        query = f"""DELETE FROM outbox WHERE created_at < ?
+                   AND destination NOT IN {LISTED}"""
         self.db.execute(query, (before, encode(list(except_to))))
 
     def done(self, owed_id: int) -> None:

@@ -8,6 +8,9 @@ import msgspec
 
 from triggerd.model.values import keep_text
 
+LISTED = (
+    "(SELECT value FROM json_each(CAST(? AS TEXT)))"  # an IN list of any length, bound as one `encode`d list
+)
 _OUTPUTS = msgspec.json.Decoder(float_hook=keep_text)
 
 

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 from triggerd.model.state import Origin, TriggerState
 from triggerd.model.vocabulary import FAILURES, Status
-from triggerd.store.queries.table import Table, decode, decode_output, encode, one_of
+from triggerd.store.queries.table import LISTED, Table, decode, decode_output, encode, one_of
 
 _SELECT = f"SELECT {', '.join(TriggerState.__struct_fields__)} FROM triggers"
-_LISTED = "(SELECT value FROM json_each(CAST(? AS TEXT)))"
 
 
 class Version(NamedTuple):
@@ -77,7 +76,7 @@ class Triggers(Table):
         return self._states("WHERE id = ?", trigger_id)[0]
 
     def by_ids(self, trigger_ids: Iterable[int]) -> list[TriggerState]:
-        return self._states(f"WHERE id IN {_LISTED}", encode(list(trigger_ids)))
+        return self._states(f"WHERE id IN {LISTED}", encode(list(trigger_ids)))
 
     def all(self) -> list[TriggerState]:
         return self._states("")
@@ -110,7 +109,7 @@ class Triggers(Table):
 
     def mark_over(self, trigger_ids: Iterable[int], now: float) -> None:
         self.db.execute(
-            f"UPDATE triggers SET over_since = ? WHERE id IN {_LISTED} AND NOT waiting AND NOT running",
+            f"UPDATE triggers SET over_since = ? WHERE id IN {LISTED} AND NOT waiting AND NOT running",
             (now, encode(list(trigger_ids))),
         )
 
@@ -121,7 +120,7 @@ class Triggers(Table):
         return self._states("WHERE day_cost AND day >= ?", day)
 
     def some(self, slugs: Iterable[str]) -> dict[str, TriggerState]:
-        states = self._states(f"WHERE slug IN {_LISTED} AND holds_slug", encode(list(slugs)))
+        states = self._states(f"WHERE slug IN {LISTED} AND holds_slug", encode(list(slugs)))
         return {state.slug: state for state in states}
 
     def named(self, slug: str) -> list[TriggerState]:
@@ -173,11 +172,11 @@ class Triggers(Table):
         """
         self.db.execute(
             f"""UPDATE secrets SET owner = 'api:' || substr(owner, 9)
-                WHERE owner LIKE 'trigger:%' AND substr(owner, 9) IN {_LISTED}""",
+                WHERE owner LIKE 'trigger:%' AND substr(owner, 9) IN {LISTED}""",
             (encode(list(with_own_secret)),),
         )
         self.db.execute(
-            f"UPDATE triggers SET origin = iif(slug IN {_LISTED}, 'file', 'api') WHERE origin IS NULL",
+            f"UPDATE triggers SET origin = iif(slug IN {LISTED}, 'file', 'api') WHERE origin IS NULL",
             (encode(list(in_files)),),
         )
         self.db.execute(
@@ -189,7 +188,7 @@ class Triggers(Table):
         """A schedule that is new, edited, back again or no longer used up counts from now."""
         for origin in {version.origin for version in versions}:
             self.db.execute(
-                f"UPDATE triggers SET holds_slug = 0, present = 0 WHERE slug IN {_LISTED} AND origin <> ?",
+                f"UPDATE triggers SET holds_slug = 0, present = 0 WHERE slug IN {LISTED} AND origin <> ?",
                 (encode([version.slug for version in versions if version.origin == origin]), origin),
             )
         self.db.executemany(
@@ -244,7 +243,7 @@ class Triggers(Table):
     ) -> list[TriggerState]:
         """Triggers with a run that may be able to start, the one that was served longest ago first."""
         clause = f"""INDEXED BY triggers_in_turn WHERE in_line > 0 AND present AND (turn, slug) > (?, ?)
-                     AND lane NOT IN {_LISTED} {"" if only_lanes is None else f"AND lane IN {_LISTED}"}
+                     AND lane NOT IN {LISTED} {"" if only_lanes is None else f"AND lane IN {LISTED}"}
                      AND (paused IS NULL OR EXISTS (
                          SELECT 1 FROM runs INDEXED BY runs_in_line_by_hand
                          WHERE trigger_id = triggers.id AND place IS NOT NULL AND NOT behind
@@ -276,7 +275,7 @@ class Triggers(Table):
 
     def totals(self, trigger_ids: Iterable[int]) -> list[Total]:
         query = f"""SELECT slug, status, reason, count FROM totals JOIN triggers ON id = trigger_id
-                    WHERE trigger_id IN {_LISTED} AND NOT purging"""
+                    WHERE trigger_id IN {LISTED} AND NOT purging"""
         return [Total(*row) for row in self.db.execute(query, (encode(list(trigger_ids)),))]
 
     def sums(self) -> Sums:
