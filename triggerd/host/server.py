@@ -8,6 +8,7 @@ import logging
 import math
 import socket
 from typing import Any, cast
+from urllib.parse import unquote
 
 import h11
 import trio
@@ -17,10 +18,11 @@ from hypercorn.protocol.events import Event as StreamEvent
 from hypercorn.protocol.events import Response
 from hypercorn.protocol.h11 import H11Protocol
 from hypercorn.trio.worker_context import WorkerContext
-from hypercorn.typing import ConnectionState
-from quart_trio import QuartTrio
+from hypercorn.typing import ASGIReceiveEvent, ConnectionState
 
 from triggerd.host.handlers import Handlers
+from triggerd.host.plain_posts import read_plain_post, write_answer
+from triggerd.host.web import App
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +55,7 @@ class _Connection:
         self._sock = sock
         self._peer = None if sock.family == socket.AF_UNIX else peer[:2]
         self._held = b""
+        self._read_ahead = b""
         self.idle = True
         self.reading = trio.CancelScope(deadline=trio.current_time() + FIRST_REQUEST_SECONDS)
         self.lifetime = trio.CancelScope()
@@ -66,7 +69,7 @@ class _Connection:
             async with trio.open_nursery() as nursery:
                 tasks = cast(Any, Handlers(nursery))
                 self._protocol = _Http1(
-                    server.app,
+                    cast(Any, server.app),
                     server.config,
                     server.context,
                     tasks,
@@ -77,11 +80,56 @@ class _Connection:
                     self._send,
                 )
                 with self.reading:
-                    while data := await self._receive():
+                    data = await self._receive()
+                    while await self._answer_plain_post(data):
+                        data = await self._receive()
+                    while data:
                         await self._protocol.handle(RawData(data))
+                        data = await self._receive()
                 await self._protocol.handle(Closed())
 
+    async def _answer_plain_post(self, data: bytes) -> bool:
+        """False if this is no such request to a hot path. The rest of the connection is then hypercorn's."""
+        if not (post := read_plain_post(data)):
+            return False
+        server, (raw_path, _, query) = self._server, post.target.partition(b"?")
+        if not (route := server.app.direct_route(path := unquote(raw_path.decode()))):
+            return False
+        self._note_idle(False)
+        scope = {
+            "method": "POST",
+            "path": path,
+            "raw_path": raw_path,
+            "query_string": query,
+            "headers": post.headers,
+            "client": self._peer,
+        }
+        status, headers, body = await server.app.answer_whole(route, scope, post.body, self._disconnect)
+        headers += server.config.response_headers("h11")
+        if is_last := post.is_last or server.context.terminated.is_set():
+            headers.append((b"Connection", b"close"))
+        await self._write(memoryview(write_answer(status, headers, body)))
+        self._note_idle(True)
+        if is_last:
+            self.reading.cancel()
+        return True
+
+    async def _disconnect(self) -> ASGIReceiveEvent:
+        """A client that sends its next request ahead is taken to stay."""
+        self._read_ahead = await self._receive()
+        if self._read_ahead:
+            await trio.sleep_forever()
+        return {"type": "http.disconnect"}
+
+    def _note_idle(self, idle: bool) -> None:
+        self.idle = idle
+        self.reading.deadline = trio.current_time() + KEEP_ALIVE_SECONDS if idle else math.inf
+
     async def _receive(self) -> bytes:
+        if self._read_ahead:
+            await trio.lowlevel.checkpoint()
+            data, self._read_ahead = self._read_ahead, b""
+            return data
         while True:
             await trio.lowlevel.wait_readable(self._sock)
             try:
@@ -99,8 +147,7 @@ class _Connection:
                 data, self._held = self._held + event.data, b""
                 await self._write(memoryview(data))
         elif isinstance(event, Updated):
-            self.idle = event.idle
-            self.reading.deadline = trio.current_time() + KEEP_ALIVE_SECONDS if event.idle else math.inf
+            self._note_idle(event.idle)
         elif isinstance(event, Closed):
             self.reading.cancel()
 
@@ -118,8 +165,8 @@ class _Connection:
 
 
 class Server:
-    def __init__(self, app: QuartTrio, listener: socket.socket | None, max_connections: int) -> None:
-        self.app = cast(Any, app)
+    def __init__(self, app: App, listener: socket.socket | None, max_connections: int) -> None:
+        self.app = app
         self.context = cast(Any, WorkerContext(None))
         self.config = Config()
         self.config.include_server_header = False

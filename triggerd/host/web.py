@@ -38,14 +38,17 @@ DRAIN_BYTES = 64 * 2**20
 
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE")
 
+Route = Callable[[], Awaitable[Response]]
+RawHeaders = list[tuple[bytes, bytes]]
+
 
 class _Body:
-    def __init__(self, scope: dict[str, Any], receive: ASGIReceiveCallable) -> None:
+    def __init__(self, scope: dict[str, Any], receive: ASGIReceiveCallable, whole: bytes | None = None) -> None:
         self.scope = scope
         self._receive = receive
-        self.complete = False
+        self.complete = whole is not None
         self.disconnected = False
-        self.peeked = b""
+        self.peeked = whole or b""
 
     def __aiter__(self) -> "_Body":
         return self
@@ -105,10 +108,8 @@ class _Exchange(TrioASGIHTTPConnection):
         scope = cast(dict[str, Any], self.scope)
         _current_body.set(body := _Body(scope, receive))
         response = await self._response(send)
-        headers = [(name.encode(), value.encode()) for name, value in response.headers]
-        await send(
-            cast(Any, {"type": "http.response.start", "status": response.status_code, "headers": headers})
-        )
+        status, headers = response.status_code, _raw_headers(response)
+        await send(cast(Any, {"type": "http.response.start", "status": status, "headers": headers}))
         last = response.response.data if isinstance(response.response, DataBody) else b""
         if not isinstance(response.response, DataBody) and scope["method"] != "HEAD":
             async with body.until_disconnect(), response.response as chunks:
@@ -123,18 +124,24 @@ class _Exchange(TrioASGIHTTPConnection):
         await send({"type": "http.response.body", "body": last, "more_body": False})
 
     async def _response(self, send: ASGISendCallable) -> Response:
-        path = self.scope["path"]
-        for prefix, handler in cast(App, self.app).direct_routes.items():
-            if path.startswith(prefix) and path != prefix:
-                try:
-                    return await handler(path.removeprefix(prefix))
-                except Exception as error:
-                    return answer_error(error)
+        if route := cast(App, self.app).direct_route(self.scope["path"]):
+            return await _answer(route)
         try:
             incoming = self._create_request_from_scope(send)
         except (ValueError, IndexError):
             return error_answer(InvalidRequest.code, "The request's target or headers are malformed.", 400)
         return cast(Response, await self.app.handle_request(incoming))
+
+
+async def _answer(route: Route) -> Response:
+    try:
+        return await route()
+    except Exception as error:
+        return answer_error(error)
+
+
+def _raw_headers(response: Response) -> RawHeaders:
+    return [(name.encode(), value.encode()) for name, value in response.headers]
 
 
 def request_scope() -> dict[str, Any]:
@@ -223,10 +230,27 @@ class App(QuartTrio):
     def route_under(self, prefix: str, handler: Callable[[str], Awaitable[Response]]) -> None:
         """A hot path, by any method. `handler` gets the rest of the path, and `request_scope` but no `quart.request`.
 
-        Making that, with its contexts, is a tenth of all that a delivery costs.
+        Making that, with its contexts, is a tenth of all that a delivery costs. Its answer is never a stream.
         """
         self.direct_routes[prefix] = handler
         self.add_url_rule(f"{prefix}<path:rest>", prefix, partial(_pass_on, handler), methods=_METHODS)
+
+    def direct_route(self, path: str) -> Route | None:
+        for prefix, handler in self.direct_routes.items():
+            if path.startswith(prefix) and path != prefix:
+                return partial(handler, path.removeprefix(prefix))
+        return None
+
+    async def answer_whole(
+        self, route: Route, scope: dict[str, Any], body: bytes, disconnect: ASGIReceiveCallable
+    ) -> tuple[int, RawHeaders, bytes]:
+        """For a request that is all there. `disconnect` returns if its client leaves."""
+        earlier = _current_body.set(_Body(scope, disconnect, body))
+        try:
+            response = await _answer(route)
+        finally:
+            _current_body.reset(earlier)  # or an idle connection would hold its last body
+        return response.status_code, _raw_headers(response), cast(DataBody, response.response).data
 
     async def full_dispatch_request(self, *context: Any) -> Response:
         try:
