@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 from quart import Response, request
-from quart_trio import QuartTrio
 
 from triggerd.api import timeline
 from triggerd.api.access.callers import Caller, current_caller, socket_peer
@@ -14,7 +13,7 @@ from triggerd.api.context import Context
 from triggerd.api.doctor import checks as doctor
 from triggerd.api.routes import approvals, conversations, fires, notifiers, runs, status, triggers
 from triggerd.api.routing import Route, Routes
-from triggerd.host.web import create_app, request_scope
+from triggerd.host.web import App, create_app, request_scope
 from triggerd.model.errors import PermissionDenied, Unauthorized
 from triggerd.model.text import shorten
 
@@ -59,7 +58,7 @@ async def _answer(route: Route, context: Context, proof: Proof, **path_values: A
     return response
 
 
-def api_app(context: Context, routes: Iterable[Route], proof: Proof) -> QuartTrio:
+def api_app(context: Context, routes: Iterable[Route], proof: Proof) -> App:
     app = create_app("control")
     for route in routes:
         view = partial(_answer, route, context, proof)
@@ -67,11 +66,11 @@ def api_app(context: Context, routes: Iterable[Route], proof: Proof) -> QuartTri
     return app
 
 
-def socket_app(context: Context) -> QuartTrio:
+def socket_app(context: Context) -> App:
     return api_app(context, ROUTES, lambda: partial(socket_peer, request_scope()["state"]["socket"]))
 
 
-def tcp_app(context: Context, tokens: Tokens) -> QuartTrio:
+def tcp_app(context: Context, tokens: Tokens) -> App:
     from triggerd.api.dashboard.serving import add_dashboard
 
     app = api_app(context, ROUTES, lambda: partial(tokens.identify, request.headers.get("Authorization", "")))

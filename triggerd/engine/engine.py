@@ -18,7 +18,7 @@ from triggerd.engine.dispatching.supervisor import Supervisor
 from triggerd.engine.fires.fire_keys import digest_of
 from triggerd.engine.fires.intake import REMOVED, Intake
 from triggerd.engine.fires.intake import Receipt as Receipt
-from triggerd.engine.fires.payloads import encoded_payloads
+from triggerd.engine.fires.payloads import Payloads
 from triggerd.engine.notifications.deadlines import Deadlines
 from triggerd.engine.notifications.delivery import NoticeSender
 from triggerd.engine.notifications.notices import Notices
@@ -191,7 +191,8 @@ class Engine:
                 also(tx, receipts)
             return receipts
 
-        async with encoded_payloads(self.db, (fire for _, fire in pairs)) as payloads:
+        with Payloads(self.db) as ready:
+            payloads = [await ready.encode(fire) for _, fire in pairs]
             stored = await self.db.write(submit)
             receipts = [self._as_it_stands(pair[0], each) for pair, each in zip(pairs, stored, strict=True)]
         if any(receipt.status == "fired" for receipt in receipts):
@@ -243,7 +244,8 @@ class Engine:
                 self._lending.lend_to_earlier(tx, receipt.run_id, parent)
             return receipt
 
-        async with encoded_payloads(self.db, [fire]) as [payload]:
+        with Payloads(self.db) as ready:
+            payload = await ready.encode(fire)
             receipt = await self.db.write(submit)
         if receipt is REMOVED:
             raise self.catalog.not_found(slug)

@@ -43,9 +43,12 @@ RawHeaders = list[tuple[bytes, bytes]]
 
 
 class _Body:
-    def __init__(self, scope: dict[str, Any], receive: ASGIReceiveCallable, whole: bytes | None = None) -> None:
+    def __init__(
+        self, scope: dict[str, Any], receive: ASGIReceiveCallable, whole: bytes | None = None
+    ) -> None:
         self.scope = scope
         self._receive = receive
+        self.whole = whole
         self.complete = whole is not None
         self.disconnected = False
         self.peeked = whole or b""
@@ -152,6 +155,11 @@ def request_scope() -> dict[str, Any]:
 def body_chunks() -> AsyncIterator[bytes]:
     """The current request's body. The sender is held back while this is not read."""
     return _current_body.get()
+
+
+def whole_body() -> bytes | None:
+    """The current request's body, if it came with the head."""
+    return _current_body.get().whole
 
 
 async def peek_body(most: int) -> bytes:

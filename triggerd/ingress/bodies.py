@@ -96,6 +96,13 @@ class Body:
             self._budget.parsers.release_on_behalf_of(self)
         self._file.close()
 
+    def take_at_once(self, whole: bytes | None) -> bool:
+        """False if it has to be received after all."""
+        if whole is None or len(whole) > min(self._limit, SMALL) or not self._keep_in_memory(whole):
+            return False
+        self.size = len(whole)
+        return True
+
     async def receive(self, chunks: AsyncIterator[bytes]) -> None:
         started = trio.current_time()
         with trio.CancelScope(deadline=started + PATIENCE) as self._arriving:

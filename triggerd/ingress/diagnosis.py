@@ -1,7 +1,8 @@
 """The likely cause of a failed proof, for the operator. Nothing here cites a secret or a signature."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from triggerd.ingress.signatures import Envelope, Signatures, digests_in, in_words, is_known, token_in
 from triggerd.model.schemes import SCHEMES, Scheme

@@ -9,7 +9,7 @@ from quart import Response
 
 from triggerd.engine.engine import Engine
 from triggerd.engine.triggers.keyring import Keys
-from triggerd.host.web import body_chunks, peek_body, request_scope, text_answer
+from triggerd.host.web import body_chunks, peek_body, request_scope, text_answer, whole_body
 from triggerd.ingress.bodies import PATIENCE, Body, BodyBudget, too_large
 from triggerd.ingress.diagnosis import MAX_EXAMINED, why_no_proof, why_wrong_signature
 from triggerd.ingress.handshakes import answer_meta, answer_notion, answer_signed, is_ssl_check
@@ -29,7 +29,7 @@ from triggerd.model.errors import (
     TriggerdError,
     TriggersDisabled,
 )
-from triggerd.model.schemes import names_in, scheme_of
+from triggerd.model.schemes import Scheme, names_in, scheme_of
 from triggerd.model.text import quoted
 from triggerd.model.times import iso
 from triggerd.model.values import SMALL
@@ -130,16 +130,17 @@ class Receiver:
         declared = headers.get("content-length", "")
         if declared.isdecimal() and (len(declared) > 20 or int(declared) > limit):
             raise too_large(limit)
-        signatures = self._check_headers(owner, headers) if owner else None
-        gzipped, needs_body = _is_gzipped(headers), signatures is not None
         accepted = self._accepted_by(owner) if owner else None
+        signatures = self._check_headers(owner, headers, *accepted) if owner and accepted else None
+        gzipped, needs_body = _is_gzipped(headers), signatures is not None
         if owner and not needs_body:
             self._spend(owner)
         with Body(self._budget, limit, authenticated=not needs_body) as body:
-            await body.receive(body_chunks())
-            # While the body arrived, the secret may have changed, or the name passed to another owner.
-            if owner and self._accepted_by(owner := self._as_it_is_now(owner)) != accepted:
-                signatures = self._check_headers(owner, headers)
+            if not body.take_at_once(whole_body()):
+                await body.receive(body_chunks())
+                # While the body arrived, the secret may have changed, or the name passed to another owner.
+                if owner and (now := self._accepted_by(owner := self._as_it_is_now(owner))) != accepted:
+                    signatures = self._check_headers(owner, headers, *now)
             if owner and signatures:
                 await self._verify(owner, signatures, body)
             if owner and needs_body:
@@ -206,7 +207,7 @@ class Receiver:
             # The full remedy names variables and paths, which are no business of a stranger.
             raise SecretUnset("its secret is unset or still pending; `triggerctl doctor` says more") from None
 
-    def _accepted_by(self, owner: Owner) -> tuple[object, Keys]:
+    def _accepted_by(self, owner: Owner) -> tuple[Scheme, Keys]:
         return scheme_of(owner), self._keys(owner)
 
     def _as_it_is_now(self, owner: Owner) -> Owner:
@@ -220,8 +221,7 @@ class Receiver:
             return connection
         raise NotFound(f"the connection {quoted(owner.name)} has just been removed")
 
-    def _check_headers(self, owner: Owner, headers: Headers) -> Signatures | None:
-        scheme, keys = scheme_of(owner), self._keys(owner)
+    def _check_headers(self, owner: Owner, headers: Headers, scheme: Scheme, keys: Keys) -> Signatures | None:
         secrets = keys.secrets
         if self._one_time_tokens and isinstance(owner, Trigger):
             secrets += tuple(token for token, slug in self._one_time_tokens.items() if slug == owner.slug)

@@ -5,9 +5,10 @@ import re
 import secrets
 import uuid
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, cast
 from urllib.parse import urlencode
+
+from msgspec.structs import replace
 
 from triggerd.engine.engine import Engine
 from triggerd.ingress.answers import RECEIPT_HEADERS, RESULT_WAIT

@@ -5,18 +5,17 @@ import hashlib
 import hmac
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from msgspec import Raw
+from msgspec import Raw, Struct
+from msgspec.structs import replace
 
 from triggerd.ingress.headers import Headers, media_type
 from triggerd.model.bodies.forms import FORM, MAX_FIELDS, form_payload, parse_fields
 from triggerd.model.errors import InvalidValue, Unauthorized
-from triggerd.model.schemes import Places, Scheme, names_in
+from triggerd.model.schemes import Places, Scheme, kinds_and_names, names_in
 from triggerd.model.signing import plain_key, standard_key
 from triggerd.model.times import iso, parse_time
 from triggerd.model.units import format_duration
@@ -38,40 +37,41 @@ class BadProof(Unauthorized):
         self.cause = cause
 
 
-@dataclass(frozen=True, slots=True)
-class Envelope:
+class Envelope(Struct, frozen=True):
     """All of a request but its body."""
 
     headers: Headers
-    query: dict[str, Any] = field(default_factory=dict)
+    query: dict[str, Any] = {}
     url: str = ""  # as the sender called it, where the scheme signs that
 
     def at(self, places: Places, items: str = "", body: Any = None) -> str | None:
         """The text at the first of these places that has some. `items` is the signature's header."""
-        for place in places:
-            kind, _, name = place.partition(":")
-            if kind == "item":
+        for kind, name in kinds_and_names(places):
+            if kind == "header":
+                value = self.headers.get(name)
+            elif kind == "item":
                 listed = re.split("[ ,;]", items)
                 value = next((item.removeprefix(name) for item in listed if item.startswith(name)), None)
             elif kind == "body":
                 value = lookup(body, name.split("."))
             else:
-                value = (self.headers if kind == "header" else self.query).get(name)
+                value = self.query.get(name)
+            if value is None:
+                continue
             if isinstance(value, Raw):
                 return bytes(value).decode()
-            if isinstance(value, str | int | float) and value != "":
+            if isinstance(value, (str, int, float)) and value != "":
                 return str(value)
         return None
 
     def offered(self, scheme: Scheme) -> str:
-        return " ".join(text for place in scheme.signature_places if (text := self.at((place,))))
+        return " ".join([text for place in scheme.signature_places if (text := self.at((place,)))])
 
     def delivery_id(self, scheme: Scheme, body: Any) -> str | None:
-        return self.at(scheme.id, self.offered(scheme), body)
+        return self.at(scheme.id, self.offered(scheme) if names_in(scheme.id, "item") else "", body)
 
 
-@dataclass(frozen=True, slots=True)
-class Signatures:
+class Signatures(Struct, frozen=True):
     """Those in a request's headers, which only its body can bear out."""
 
     scheme: Scheme
@@ -82,16 +82,16 @@ class Signatures:
     timestamp: str = ""
 
     def fit(self, body: Chunks) -> bool:
-        with suppress(InvalidValue):
-            in_form = self.scheme.signs_form_payload and media_type(self.envelope.headers) == FORM
-            if in_form and self._fit(lambda: form_payload(body()), ""):
-                return True
-        with suppress(InvalidValue):
-            return any(self._fit(body, url) for url in _spellings(self.envelope.url))
-        return False
+        in_form = self.scheme.signs_form_payload and media_type(self.envelope.headers) == FORM
+        if in_form and self._fit(lambda: form_payload(body()), ""):
+            return True
+        return any(self._fit(body, url) for url in _spellings(self.envelope.url))
 
     def _fit(self, body: Chunks, url: str) -> bool:
-        expected = self.expected(body, url)
+        try:
+            expected = self.expected(body, url)
+        except InvalidValue:
+            return False
         return any(hmac.compare_digest(ours, theirs) for ours in expected for theirs in self.digests)
 
     def expected(self, body: Chunks, url: str) -> list[bytes]:
@@ -103,8 +103,8 @@ class Signatures:
         return [mac.digest() for mac in macs]
 
     def _signed(self, body: Chunks, url: str) -> Iterator[bytes]:
-        for index, part in enumerate(_PART.split(self.scheme.signed)):
-            match part if index % 2 else None:
+        for part, name in _parts(self.scheme.signed):
+            match name:
                 case "body":
                     yield from body()
                 case "form":
@@ -140,11 +140,19 @@ class Signatures:
         ).encode()
 
 
+@lru_cache(maxsize=256)
+def _parts(signed: str) -> tuple[tuple[str, str | None], ...]:
+    """Each text, with its name if it stood in braces."""
+    return tuple(
+        (part, part if index % 2 else None) for index, part in enumerate(_PART.split(signed)) if part
+    )
+
+
 def check_envelope(
     scheme: Scheme, envelope: Envelope, secrets: Sequence[str], hashes: Sequence[str], now: float
 ) -> Signatures | None:
     """Refuse what the headers alone condemn. None means that a token has settled the matter."""
-    token = token_in(scheme, envelope)
+    token = token_in(scheme, envelope) if scheme.token_places else None
     if token and is_known(token, secrets, hashes):
         return None
     if not (offered := envelope.offered(scheme)):

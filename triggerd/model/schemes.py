@@ -1,6 +1,6 @@
 """How each sender proves itself. One row serves both to verify a delivery and to sign one."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Annotated, Literal, Protocol
 
 from msgspec import Struct
@@ -66,8 +66,14 @@ def scheme_of(owner: Sender) -> Scheme:
     return owner.own_scheme or SCHEMES[owner.scheme]
 
 
-def names_in(places: Places, kind: str) -> list[str]:
-    return [place.partition(":")[2] for place in places if place.startswith(f"{kind}:")]
+@lru_cache(maxsize=256)
+def kinds_and_names(places: Places) -> tuple[tuple[str, str], ...]:
+    return tuple(place.partition(":")[::2] for place in places)
+
+
+@lru_cache(maxsize=256)
+def names_in(places: Places, kind: str) -> tuple[str, ...]:
+    return tuple(name for its_kind, name in kinds_and_names(places) if its_kind == kind)
 
 
 def _headers(*names: str) -> Places:

@@ -1,6 +1,7 @@
 """`{{ dotted.path }}` templates: no logic, no escaping, and one pass only."""
 
 import re
+from functools import lru_cache
 from typing import Any
 
 from triggerd.model.bodies.raw import RawBody
@@ -18,8 +19,9 @@ _PLACEHOLDER = re.compile(rf"\{{\{{\s*([A-Za-z_]\w*(?:\.{_KEY})*)\s*\}}\}}")
 _BRACES = re.compile(r"\{\{[\s\u200b]*+(\w++)[^{}\n]{0,200}\}\}")
 
 
-def _keys(path: str) -> list[str]:
-    return [key.strip("`") for key in re.findall(_KEY, path)]
+@lru_cache(maxsize=256)
+def _keys(path: str) -> tuple[str, ...]:
+    return tuple(key.strip("`") for key in re.findall(_KEY, path))
 
 
 def _is_variable(path: str) -> bool:

@@ -3,7 +3,7 @@
 import os
 import socket
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
@@ -42,8 +42,7 @@ class Host:
     private_paths: tuple[str, ...] = ()  # the runner's own, which no sandbox shows
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Channel:
+class Channel(msgspec.Struct, frozen=True, kw_only=True):
     """An attempt's line to the engine, wherever that is."""
 
     stop: Stop
@@ -76,7 +75,7 @@ class Attempt:
         if self.masker:
             self.log.mask_with(self.masker)
             inputs, invoke = Masker(self.order.masked, DISTINCTIVE), self.channel.invoke
-            self.channel = replace(
+            self.channel = msgspec.structs.replace(
                 self.channel,
                 report=lambda each: report(self.masker.applied(each)),
                 invoke=lambda slug, given: invoke(slug, inputs.applied(given)),

@@ -2,17 +2,16 @@
 
 import math
 import signal
-from dataclasses import dataclass
 
 import trio
+from msgspec import Struct
 
 from triggerd.model.units import format_duration
 from triggerd.model.vocabulary import Status
 from triggerd.runner.stop import Stop
 
 
-@dataclass(frozen=True, slots=True)
-class Exited:
+class Exited(Struct, frozen=True):
     returncode: int  # negative for a signal
 
     @property
@@ -26,8 +25,7 @@ class Exited:
         return f"killed by signal {-self.returncode} ({signal.strsignal(-self.returncode)})"
 
 
-@dataclass(frozen=True, slots=True)
-class Stopped:
+class Stopped(Struct, frozen=True):
     """Ended by triggerd: on request, or at a time limit."""
 
     status: Status
@@ -40,8 +38,7 @@ class Stopped:
 Ending = Exited | Stopped
 
 
-@dataclass(frozen=True, slots=True)
-class Limit:
+class Limit(Struct, frozen=True):
     """A running time limit, on trio's clock."""
 
     deadline: float = math.inf

@@ -76,7 +76,9 @@ class Order(Struct, frozen=True, kw_only=True):
     @property
     def masked(self) -> list[str]:
         """The values to keep out of what is stored and sent."""
-        agents = (self.agent, *self.members.values()) if self.secrets and self.agent.mask_secrets else ()
+        if not self.secrets:
+            return []
+        agents = (self.agent, *self.members.values()) if self.agent.mask_secrets else ()
         names = {name for agent in agents if agent.mask_secrets for name in agent.secrets}
         names.update(login.secret for login in self.git_logins.values())
         return [self.secrets[name] for name in names if self.secrets.get(name, "").strip()]

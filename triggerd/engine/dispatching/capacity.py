@@ -4,7 +4,7 @@ A parent that waits for a child lends its slots. Only awaited children may borro
 that two parents cannot block each other's children.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 from triggerd.engine.triggers.catalog import Catalog
@@ -31,23 +31,23 @@ class Capacity:
         self._unborrowed: dict[int, set[Slot]] = {}  # of each lender
         self._held: defaultdict[Slot, int] = defaultdict(int)  # a lent slot counts once
         self._busy: defaultdict[Slot, int] = defaultdict(int)  # by runs that do not wait
-        alike = Counter[tuple[int, str | None, str | None]]()  # workers can hold thousands
+        alike: defaultdict[tuple[int, str | None, str | None], int] = defaultdict(
+            int
+        )  # workers hold thousands
         for holder in sorted(running):  # parents first
             if holder.awaited_by or holder.id in lenders:
                 self.take(holder)
             else:
                 alike[holder.trigger_id, holder.agent, holder.worker] += 1
         for (trigger_id, agent, worker), count in alike.items():
-            for slot in self.slots_of(Holder(0, trigger_id, agent, None, worker)):
-                self._held[slot] += count
-                self._busy[slot] += count
+            self.take(Holder(0, trigger_id, agent, None, worker), count)
 
-    def take(self, holder: Holder) -> None:
+    def take(self, holder: Holder, count: int = 1) -> None:
         slots = self.slots_of(holder)
         lent, lends = self._unborrowed.get(holder.awaited_by or 0, set()), holder.id in self._lenders
         for slot in slots:
-            self._held[slot] += slot not in lent
-            self._busy[slot] += not lends
+            self._held[slot] += 0 if slot in lent else count
+            self._busy[slot] += 0 if lends else count
         lent -= slots
         if lends:
             self._unborrowed[holder.id] = slots

@@ -5,8 +5,6 @@ between which others get their turn.
 """
 
 import secrets
-from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
 from functools import partial
 
 import msgspec
@@ -19,26 +17,28 @@ from triggerd.store.tables import Transaction
 PART = 2**20
 
 
-@asynccontextmanager
-async def encoded_payloads(db: Database, fires: Iterable[Fire]) -> AsyncIterator[list[EncodedPayload]]:
+class Payloads:
     """What no run owns by the end of the block is deleted, and so at the next start is what a crash leaves."""
-    uploads: list[Upload] = []
 
-    async def upload(data: bytes) -> Upload:
-        uploads.append(new := Upload(secrets.randbits(63), len(data)))
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._uploads: list[Upload] = []
+
+    def __enter__(self) -> "Payloads":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for each in self._uploads:
+            self._db.write_soon(partial(_discard_unowned, each))
+
+    async def encode(self, fire: Fire) -> EncodedPayload:
+        data = msgspec.json.encode(fire.payload)
+        if len(data) <= PART:
+            return data
+        self._uploads.append(upload := Upload(secrets.randbits(63), len(data)))
         for start in range(0, len(data), PART):
-            await db.write(partial(_add_part, new, memoryview(data)[start : start + PART]))
-        return new
-
-    try:
-        payloads: list[EncodedPayload] = [msgspec.json.encode(fire.payload) for fire in fires]
-        payloads = [
-            await upload(each) if isinstance(each, bytes) and len(each) > PART else each for each in payloads
-        ]
-        yield payloads
-    finally:
-        for each in uploads:
-            db.write_soon(partial(_discard_unowned, each))
+            await self._db.write(partial(_add_part, upload, memoryview(data)[start : start + PART]))
+        return upload
 
 
 def _add_part(upload: Upload, data: memoryview, tx: Transaction) -> None:

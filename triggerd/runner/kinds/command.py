@@ -92,7 +92,7 @@ async def run_program(
                 env[b"TRIGGERD_SOCKET"] = os.fsencode(SOCKET_INSIDE if agent.sandbox else own_socket)
             if prepare:
                 prepare(program, exchange.path)
-            with _masking(program, attempt.order.masked):
+            with _masking(program, attempt.order.masked) if attempt.masker else nullcontext():
                 if agent.sandbox:
                     ending = await run_sandboxed(
                         turn,
