@@ -8,6 +8,7 @@ import trio.testing
 from triggerd.host import server as server_module
 from triggerd.host import web
 from triggerd.host.server import Server
+from triggerd.model.errors import RateLimited
 
 
 @asynccontextmanager
@@ -30,9 +31,26 @@ async def serving(max_connections=100, seconds=30):
         finally:
             left.set()
 
+    async def hot(rest):
+        server.had_whole_body.append(web.whole_body() is not None)
+        if rest == "refuse":
+            raise RateLimited("not now", 3)
+        body = b"".join([chunk async for chunk in web.body_chunks()])
+        if rest == "wait":
+            try:
+                async with web.until_disconnect():
+                    await server.may_answer.wait()
+            finally:
+                left.set()
+        scope = web.request_scope()
+        seen = [scope[key] for key in ("method", "path", "raw_path", "query_string", "headers")]
+        return web.text_answer(repr([rest, body, scope["client"][0], *seen]))
+
+    app.route_under("/hot/", hot)
+
     with socket.create_server(("127.0.0.1", 0)) as listener, trio.fail_after(seconds):
         server = Server(app, listener, max_connections)
-        server.left = left
+        server.left, server.may_answer, server.had_whole_body = left, trio.Event(), []
         server.connect = lambda: trio.open_tcp_stream(*listener.getsockname())
         async with trio.open_nursery() as nursery:
             nursery.start_soon(server.serve)

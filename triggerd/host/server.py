@@ -204,10 +204,9 @@ class Server:
 
     async def _accept(self, listener: socket.socket, nursery: trio.Nursery) -> None:
         await trio.lowlevel.wait_readable(listener)
-        for _ in range(32):
-            if len(self._connections) >= self._max_connections:
-                await self._make_room()
-                return
+        if (room := self._max_connections - len(self._connections)) <= 0:
+            await self._make_room()
+        for _ in range(min(room, 32)):
             try:
                 sock, peer = listener.accept()
             except (BlockingIOError, ConnectionAbortedError):

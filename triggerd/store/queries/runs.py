@@ -1,6 +1,7 @@
 """The writes behind a run's transitions. Each is guarded, and returns the run as it now stands."""
 
 import io
+from functools import cache
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -13,11 +14,11 @@ from triggerd.store.queries.table import Table, decode, decode_output, encode
 from triggerd.store.queries.uploads import EncodedPayload, Upload
 
 SELECT_RUN = f"SELECT {', '.join(Run.__struct_fields__)} FROM runs"
-_IN_LINE = "FROM runs INDEXED BY runs_in_line WHERE trigger_id = :trigger_id AND place IS NOT NULL"
+# In each statement here, ?1 is the trigger's id. Values are bound by position, which costs half of what a name does.
+_IN_LINE = "FROM runs INDEXED BY runs_in_line WHERE trigger_id = ?1 AND place IS NOT NULL"
 _LAST_PLACE = f"(SELECT coalesce(max(place), 0) + 1 {_IN_LINE})"
 _FIRST_PLACE = f"(SELECT coalesce(min(place), 0) - 1 {_IN_LINE})"
-_NEXT_ENDING = "(SELECT last_ending + 1 FROM triggers WHERE id = :trigger_id)"
-_UNMOVED = "id = :id AND status = :was AND starts = :started"
+_NEXT_ENDING = "(SELECT last_ending + 1 FROM triggers WHERE id = ?1)"
 
 
 def to_run(row: tuple[Any, ...]) -> Run:
@@ -66,8 +67,8 @@ class Runs(Table):
         waiting_for, not_before = wait or (None, None)
         tied = fire.awaited and not skipped
         values: dict[str, Any] = {
-            "trigger": state.slug,
             "trigger_id": state.id,
+            "trigger": state.slug,
             "agent": agent,
             "source": fire.source,
             "status": "skipped" if skipped else "queued",
@@ -98,7 +99,12 @@ class Runs(Table):
             "catch_up": fire.catch_up,
             "debounce_since": debounce and debounce.since,
         }
-        run_id = self.db.execute(_INSERT, values | unseen).lastrowid or 0
+        given = {
+            name: value
+            for name, value in (values | unseen).items()
+            if value is not None and value is not False
+        }
+        run_id = self.db.execute(_insert(*given), [*given.values()]).lastrowid or 0
         stored = (b"", payload.id) if isinstance(payload, Upload) else (payload, None)
         self.db.execute("INSERT INTO payloads VALUES (?, ?, ?)", (run_id, *stored))
         return Run(id=run_id, output=output, **values)
@@ -136,8 +142,8 @@ class Runs(Table):
         """A run that was running waits again. `waiting` holds the fields that say for what."""
         return self._move(
             run,
-            "waiting_since = :now, limit_resets_at = :reset",
-            {"now": now, "reset": outcome.cause.until if isinstance(outcome.cause, ProviderLimit) else None},
+            "waiting_since = ?, limit_resets_at = ?",
+            (now, outcome.cause.until if isinstance(outcome.cause, ProviderLimit) else None),
             status="queued",
             exit_code=outcome.exit_code,
             summary=outcome.summary,
@@ -149,8 +155,8 @@ class Runs(Table):
     def ask_approval(self, run: Run, now: float, until: float, summary: str | None) -> Run:
         return self._move(
             run,
-            "place = NULL, waiting_since = :now",
-            {"now": now},
+            "place = NULL, waiting_since = ?",
+            (now,),
             waiting_for="approval",
             not_before=until,
             summary=summary,
@@ -164,8 +170,8 @@ class Runs(Table):
     def end(self, run: Run, outcome: Outcome, now: float, *, attempt: int, counted: bool) -> Run:
         ended = self._move(
             run,
-            f"place = NULL, ending = {_NEXT_ENDING}, output = :output",
-            {"output": encode(outcome.output)},
+            f"place = NULL, ending = {_NEXT_ENDING}, output = ?",
+            (encode(outcome.output),),
             status=outcome.status,
             reason=outcome.reason,
             summary=outcome.summary,
@@ -185,8 +191,7 @@ class Runs(Table):
     def amend(self, run: Run, **changes: Any) -> Run:
         """Change fields that are no part of its status."""
         columns = changes | ({"warnings": encode(changes["warnings"])} if "warnings" in changes else {})
-        statement = f"UPDATE runs SET {_assignments(changes)} WHERE id = :id"
-        self.db.execute(statement, columns | {"id": run.id})
+        self.db.execute(f"UPDATE runs SET {_assignments(*changes)} WHERE id = ?", (*columns.values(), run.id))
         return replace(run, **changes)
 
     def set_caller(self, run_ids: list[int], caller: str, since: float) -> None:
@@ -228,25 +233,30 @@ class Runs(Table):
         )
         self.db.execute("UPDATE sqlite_sequence SET seq = ?1 WHERE name = 'runs' AND seq < ?1", (run_id,))
 
-    def _move(self, run: Run, unseen: str, values: dict[str, Any] | None = None, /, **changes: Any) -> Run:
+    def _move(self, run: Run, unseen: str, values: tuple[Any, ...] = (), /, **changes: Any) -> Run:
         """`changes` are to fields of a Run, and `unseen` sets the columns that it lacks."""
-        guard = {"id": run.id, "trigger_id": run.trigger_id, "was": run.status, "started": run.starts}
-        statement = f"UPDATE runs SET {_assignments(changes)}, {unseen} WHERE {_UNMOVED}"
-        if self.db.execute(statement, changes | guard | (values or {})).rowcount != 1:
+        bound = (run.trigger_id, *changes.values(), *values, run.id, run.status, run.starts)
+        if self.db.execute(_guarded_update(unseen, *changes), bound).rowcount != 1:
             raise LookupError("the run is not in the state that this transition starts from")
         return replace(run, **changes)
 
 
-def _assignments(changes: dict[str, Any]) -> str:
-    return ", ".join([f"{name} = :{name}" for name in changes])
+@cache
+def _assignments(*names: str) -> str:
+    return ", ".join(f"{name} = ?" for name in names)
 
 
-_COLUMNS = (
-    "trigger", "trigger_id", "agent", "source", "status", "reason", "summary", "parent_id", "actor", "scheduled_at",
-    "created_at", "finished_at", "not_before", "waiting_for", "due_at", "depth", "awaited_by", "tied", "output",
-    "needs_approval",
-    "counted", "replaces", "catch_up", "size", "debounce_key", "debounce_since", "waiting_since", "caller",
-)  # fmt: skip
-_INSERT = f"""INSERT INTO runs ({", ".join(_COLUMNS)}, place, ending)
-              VALUES (:{", :".join(_COLUMNS)}, iif(:due_at IS NULL, NULL, {_LAST_PLACE}),
-                      iif(:finished_at IS NULL, NULL, {_NEXT_ENDING}))"""
+@cache
+def _guarded_update(unseen: str, *names: str) -> str:
+    assignments = ", ".join(f"{name} = ?{number}" for number, name in enumerate(names, 2))
+    return f"UPDATE runs SET {assignments}, {unseen} WHERE id = ? AND status = ? AND starts = ?"
+
+
+@cache
+def _insert(*names: str) -> str:
+    """The columns that are left out are NULL or 0."""
+    place = _LAST_PLACE if "due_at" in names else "NULL"
+    ending = _NEXT_ENDING if "finished_at" in names else "NULL"
+    return (
+        f"INSERT INTO runs ({', '.join(names)}, place, ending) VALUES ({'?, ' * len(names)}{place}, {ending})"
+    )
