@@ -1,9 +1,11 @@
 """The `triggerctl` command."""
 
+import atexit
 import gc
 import os
 import signal
 import sys
+from contextlib import suppress
 from typing import NoReturn
 
 
@@ -15,13 +17,20 @@ def main() -> NoReturn:
 
         gc.freeze()
         gc.enable()
-        code = run(sys.argv[1:])
-        gc.freeze()  # nor on the way out
-        sys.exit(code)
+        _leave(run(sys.argv[1:]))
     except KeyboardInterrupt:
         _end_by(signal.SIGINT)
     except BrokenPipeError:
         _end_by(signal.SIGPIPE)
+
+
+def _leave(code: int) -> NoReturn:
+    """Without taking the interpreter apart, which is a twentieth of a short command."""
+    atexit._run_exitfuncs()
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        with suppress(OSError):  # `run` has flushed already, and said so if that failed
+            stream.flush()
+    os._exit(code)
 
 
 def _end_by(number: signal.Signals) -> NoReturn:

@@ -95,3 +95,24 @@ def test_a_bare_number_in_an_argument_or_a_variable_keeps_its_text(load):
     trigger = load(f"[[triggers]]\nslug = 'a'\n{keys}").triggers["a"]
     assert (trigger.command, trigger.env) == (("use", "3.10"), {"PYTHON": "3.10"})
     assert to_json([trigger.input, trigger.timeout]) == '[{"rate":0.5},1.5]'
+
+
+@pytest.mark.parametrize(
+    ("keys", "name", "errors", "warnings"),
+    [
+        ("interval = '1h'\ncommand = 'echo X'", "github.sha", 0, 0),
+        ("interval = '1h'\ncommand = ['sh', '-c', 'echo X']\ngate = ['sh', '-c', 'echo X']", "method", 0, 0),
+        ("pending = true\ncommand = ['sh', '-c', 'echo X']", "github.sha", 0, 0),
+        ("pending = true\ncommand = 'echo X'", "raw_body", 0, 1),
+        ("pending = true\ncommand = ['sh', '-c', 'echo X']", "raw_body", 1, 0),
+        ("pending = true\ncommand = 'true'\ngate = ['sh', '-c', 'echo X']", "form.a", 1, 0),
+        ("command = 'true'\n[agents.a]\ncommand = 'echo X'", "github.sha", 0, 1),
+        ("command = 'true'\n[agents.a]\ncommand = ['sh', '-c', 'echo X']", "github.sha", 1, 0),
+    ],
+)
+def test_braces_that_the_first_release_left_alone_are_refused_only_where_they_could_be_filled_in(
+    load, keys, name, errors, warnings
+):
+    config = load("[[triggers]]\nslug = 'a'\n" + keys.replace("X", "${{ " + name + " }}"))
+    about_it = [warning for warning in config.warnings if name in warning.message]
+    assert (len(config.errors), len(about_it)) == (errors, warnings)

@@ -175,15 +175,19 @@ def test_a_reload_reports_its_changes_and_a_bad_one_costs_nothing(daemon):
     def entry(slug, more=""):
         return f'[[triggers]]\nslug = "{slug}"\npending = true\ncommand = "true"\n{more}\n'
 
-    daemon.start(entry("kept") + entry("edited") + entry("dropped") + entry("spoilt") + HELD)
+    daemon.start("".join(map(entry, ["kept", "edited", "dropped", "spoilt", "timed"])) + HELD)
     secret = daemon.post("/api/triggers/spoilt/secret")["secret"]
     daemon.post("/api/triggers/spoilt/pause")
     daemon.fire("held")
-    config = (
-        entry("kept") + entry("edited", "retries = 1") + entry("new") + entry("spoilt", "retrys = 1") + HELD
-    )
+    defaults = "keep = 1000\nretry_delay = '10s'\nnotify_after = 1"
+    config = entry("kept", defaults) + entry("edited", "retries = 1") + entry("timed", "keep = '1000s'")
+    config += entry("new") + entry("spoilt", "retrys = 1") + HELD
     changes = daemon.reload(config, listen="127.0.0.2:0", workers=3)
-    assert [changes[key] for key in ("added", "changed", "removed")] == [["new"], ["edited"], ["dropped"]]
+    assert [changes[key] for key in ("added", "changed", "removed")] == [
+        ["new"],
+        ["edited", "timed"],
+        ["dropped"],
+    ]
     assert (changes["needs_restart"], changes["errors"][0]["slug"]) == (["daemon.listen"], "spoilt")
     assert daemon.deliver("spoilt", secret=secret).json()["reason"] == "paused"
     assert (daemon.get("/api/status")["workers"], daemon.run(1)["status"]) == (3, "running")
@@ -195,7 +199,7 @@ def test_a_reload_reports_its_changes_and_a_bad_one_costs_nothing(daemon):
     ):
         spoil()
         assert "Nothing was reloaded" in daemon.api.post("/api/reload").json()["error"]["message"]
-        assert len(daemon.get("/api/triggers")["triggers"]) == 5
+        assert len(daemon.get("/api/triggers")["triggers"]) == 6
 
     daemon.process.send_signal(signal.SIGHUP)
     wait_for(lambda: daemon.log.count("not reloaded") == 4)

@@ -34,6 +34,15 @@ def test_a_template_is_filled_in_once(template, text):
     assert render(template, VARIABLES) == text
 
 
+@pytest.mark.parametrize(
+    ("kind", "text"),
+    [("cron", "{{ github.sha }} {{ method }}"), ("webhook", "{{ github.sha }} PUT"), ("github", " PUT")],
+)
+def test_a_command_gets_a_sources_own_variables_only_under_its_type_of_trigger(kind, text):
+    variables = {"trigger": {"type": kind}, "method": "PUT"}
+    assert render("{{ github.sha }} {{ method }}", variables, keep_foreign=True) == text
+
+
 def test_a_command_keeps_the_braces_of_other_programs():
     template = "{{range .}}{{ body.n }}{{end}}"
     assert render(template, VARIABLES, keep_foreign=True) == "{{range .}}7{{end}}"

@@ -1,6 +1,6 @@
 """What a route can reach."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from triggerd.api.access.tokens import Tokens
 from triggerd.engine.engine import Engine
@@ -8,8 +8,7 @@ from triggerd.host.sockets import reachable
 from triggerd.ingress.app import Ingress
 
 
-@dataclass(frozen=True)
-class Context:
+class Context(Struct, frozen=True):
     engine: Engine
     ingress: Ingress
     listen: str  # as bound

@@ -6,11 +6,11 @@ They are used both to check a request and to describe the API, so the two cannot
 import re
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import aclosing
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import msgspec
 import trio
+from msgspec import Struct
 from quart import Response, request
 
 from triggerd.api.access.callers import Caller, current_caller
@@ -43,8 +43,7 @@ Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 Keys = dict[str, Any]  # a trigger's keys, which the config's own rules check
 
 
-@dataclass(frozen=True)
-class Route:
+class Route(Struct, frozen=True):
     method: str
     path: str
     handler: Callable[..., Awaitable[Any]]

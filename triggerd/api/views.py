@@ -145,7 +145,7 @@ def run_detail(tables: Tables, engine: Engine, run: Run) -> RunDetailJson:
     waits, asks = engine.waits(tables), run.waiting_for == "approval"
     return {
         **waits.shown(run),
-        "approval": to_approve(tables, catalog.config, trigger, run) if trigger and asks else None,
+        "approval": to_approve(tables, catalog.config, trigger, run, payload) if trigger and asks else None,
         "prompt": tables.notes.latest(run.id, "prompt"),
         "input": with_defaults(payload.value, static),
         "steps": [

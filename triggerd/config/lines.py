@@ -1,8 +1,9 @@
-"""Finds the line of each key in a valid TOML document, which tomllib does not report."""
+"""Finds the line of each key in a valid TOML document, which tomli does not report."""
 
 import re
-import tomllib
 from collections.abc import Iterator
+
+import tomli
 
 Place = tuple[str | int, ...]  # keys and list positions, from the top of the document
 
@@ -60,7 +61,7 @@ class _Scanner:
         parts = [token]
         while next(self._tokens) == ".":
             parts.append(next(self._tokens))
-        return [tomllib.loads(f"key = {part}")["key"] if part[0] in "\"'" else part for part in parts]
+        return [tomli.loads(f"key = {part}")["key"] if part[0] in "\"'" else part for part in parts]
 
     def _pair(self, place: Place, token: str) -> str:
         for key in self._dotted(token):

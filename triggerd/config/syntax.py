@@ -1,11 +1,15 @@
 """Parses TOML, and explains the mistakes that people make in it."""
 
 import re
-import tomllib
 from typing import Any
 
 from triggerd.config.text import BadText, check_decoded, check_values_decoded, syntax_hint
 from triggerd.model.text import printable, shorten
+
+try:
+    import tomli
+except ImportError:  # the client finds its socket through this, and needs only the standard library
+    import tomllib as tomli  # type: ignore[no-redef]
 
 _MAX_DEPTH = 100
 _TOO_DEEP = "not valid TOML: arrays or tables are nested too deeply"
@@ -36,8 +40,8 @@ class WrittenFloat(float):
 
 def parse_toml(text: str, floats: type[float] = float) -> dict[str, Any]:
     try:
-        document = tomllib.loads(text, parse_float=floats)
-    except tomllib.TOMLDecodeError as error:
+        document = tomli.loads(text, parse_float=floats)
+    except tomli.TOMLDecodeError as error:
         raise _explained(str(error), text) from None
     except RecursionError:
         raise BadText(_TOO_DEEP) from None
@@ -49,7 +53,7 @@ def parse_toml(text: str, floats: type[float] = float) -> dict[str, Any]:
 
 
 def _check_bounds(document: dict[str, Any], text: str) -> None:
-    """Dotted keys and hexadecimal get past tomllib's own limits, and Python cannot even print the result."""
+    """Dotted keys and hexadecimal get past tomli's own limits, and Python cannot even print the result."""
     level: list[Any] = [document]
     for _ in range(_MAX_DEPTH):
         values = [

@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 
 import trio
+from msgspec import Struct, field
 
 from triggerd.engine.alarm import Alarm, Clock
 from triggerd.engine.connections import Connections
@@ -29,8 +29,7 @@ _WAITS = {
 }
 
 
-@dataclass(slots=True)
-class Watch:
+class Watch(Struct):
     over: trio.Event = field(default_factory=trio.Event)  # the run has ended, or the daemon is about to
     run: Run | None = None
     watchers: int = 0

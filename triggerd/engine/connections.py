@@ -1,7 +1,8 @@
 """How each connection is doing."""
 
 import logging
-from dataclasses import dataclass, field
+
+from msgspec import Struct
 
 from triggerd.engine.alarm import Clock
 from triggerd.model.github import PERMISSION_FAULTS
@@ -11,8 +12,7 @@ log = logging.getLogger(__name__)
 MAX_SHOWN = 5
 
 
-@dataclass(slots=True)
-class ConnectionHealth:
+class ConnectionHealth(Struct):
     name: str
     clock: Clock
     seen: int = 0
@@ -23,7 +23,7 @@ class ConnectionHealth:
     last_error: str | None = None
     last_error_at: float | None = None
     degraded: bool = False
-    _faults: dict[str, str] = field(default_factory=dict)
+    _faults: dict[str, str] = {}
 
     def failed(self, message: str, degraded: bool = False) -> None:
         if degraded and (not self.degraded or message != self.last_error):

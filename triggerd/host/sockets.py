@@ -8,8 +8,9 @@ import socket
 import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
+
+from msgspec import Struct
 
 from triggerd.host.systemd import inherited_sockets
 from triggerd.model.definitions.config import Config
@@ -19,8 +20,7 @@ BACKLOG = 4096
 MAX_DESCRIPTORS = 8192  # jobs inherit the limit, and some loop over all of it
 
 
-@dataclass(frozen=True)
-class Listeners:
+class Listeners(Struct, frozen=True):
     public: socket.socket
     control: socket.socket
     api: socket.socket | None

@@ -15,6 +15,7 @@ import msgspec
 import trio
 from hypercorn.typing import ASGIReceiveCallable, ASGISendCallable
 from quart import Response
+from quart.routing import QuartRule
 from quart.wrappers.response import DataBody
 from quart_trio import QuartTrio
 from quart_trio.asgi import TrioASGIHTTPConnection
@@ -226,6 +227,12 @@ async def _pass_on(handler: Callable[[str], Awaitable[Response]], rest: str) -> 
     return await handler(rest)
 
 
+class _Rule(QuartRule):
+    def _compile_builder(self, append_unknown: bool = True) -> Callable[..., tuple[str, str]]:
+        """No URL is ever built from a route, and compiling for that is most of what adding one costs."""
+        return lambda *_, **__: ("", self.rule)
+
+
 class App(QuartTrio):
     """Routes requests, and leaves out what no route uses: hooks, signals, sessions and teardown.
 
@@ -233,6 +240,7 @@ class App(QuartTrio):
     """
 
     asgi_http_class = _Exchange
+    url_rule_class = _Rule  # type: ignore[assignment]
     direct_routes: dict[str, Callable[[str], Awaitable[Response]]]
 
     def route_under(self, prefix: str, handler: Callable[[str], Awaitable[Response]]) -> None:

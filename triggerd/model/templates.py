@@ -7,10 +7,12 @@ from typing import Any
 from triggerd.model.bodies.raw import RawBody
 from triggerd.model.values import is_large_json, locate, parsed, to_json
 
+# The first release left these to other programs, as in `${{ github.sha }}`. So in a command they count only
+# for the types of trigger that have them.
+_ONLY_FOR = {"github": ("github",), **dict.fromkeys(("raw_body", "form", "method"), ("webhook", "github"))}
 VARIABLES = frozenset(
     {"trigger", "fired_at", "source", "input", "run", "previous", "prompt", "gate", "cron", "body"}
-    | {"query", "headers", "actor", "message", "slack", "deploy", "row", "table"}
-    | {"raw_body", "form", "method", "github"}
+    | {"query", "headers", "actor", "message", "slack", "deploy", "row", "table", *_ONLY_FOR}
 )
 
 # Backticks hold a key with a dot or a space in it, as in predicates.
@@ -24,8 +26,9 @@ def _keys(path: str) -> tuple[str, ...]:
     return tuple(key.strip("`") for key in re.findall(_KEY, path))
 
 
-def _is_variable(path: str) -> bool:
-    return path.partition(".")[0] in VARIABLES
+def _is_variable(path: str, trigger_type: str | None) -> bool:
+    root = path.partition(".")[0]
+    return trigger_type in _ONLY_FOR[root] if trigger_type and root in _ONLY_FOR else root in VARIABLES
 
 
 def placeholders(template: str) -> list[str]:
@@ -33,9 +36,9 @@ def placeholders(template: str) -> list[str]:
     return _PLACEHOLDER.findall(template)
 
 
-def variables_in(template: str) -> list[str]:
-    """The paths that are triggerd's own. Other braces belong to some other program."""
-    return [path for path in placeholders(template) if _is_variable(path)]
+def variables_in(template: str, trigger_type: str | None = None) -> list[str]:
+    """The paths that are triggerd's own, for that type or for any. Other braces belong to some other program."""
+    return [path for path in placeholders(template) if _is_variable(path, trigger_type)]
 
 
 def near_placeholders(template: str) -> list[str]:
@@ -54,7 +57,7 @@ def render(template: str, variables: dict[str, Any], *, keep_foreign: bool = Fal
     """Fill in `template`. Commands set `keep_foreign`, so that a Go template's `{{end}}` survives."""
 
     def fill(match: re.Match[str]) -> str:
-        if keep_foreign and not _is_variable(match[1]):
+        if keep_foreign and not _is_variable(match[1], locate(variables, ("trigger", "type"))):
             return match[0]
         value = locate(variables, _keys(match[1]))
         if keep_foreign and isinstance(value, RawBody):  # an argument can hold bytes that are no text

@@ -1,10 +1,10 @@
 """What a job says about itself, checked and bounded so that it can be stored."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import msgspec
+from msgspec import Struct
 
 from triggerd.model.errors import InvalidValue
 from triggerd.model.run import MAX_OUTPUT, MAX_SUMMARY, Outcome
@@ -18,8 +18,7 @@ from triggerd.runner.endings import Ending, Exited, Stopped
 MAX_AMOUNT = 10**15
 
 
-@dataclass(slots=True)
-class Result:
+class Result(Struct):
     summary: str | None = None
     output: Any = None
     cost_usd: float | None = None

@@ -2,10 +2,11 @@
 
 from bisect import bisect_left
 from calendar import monthrange
-from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from functools import cache, lru_cache
 from itertools import product
+
+from msgspec import Struct
 
 from triggerd.schedule.fields import Choice
 
@@ -15,8 +16,7 @@ _EPOCH = date(1970, 1, 1).toordinal()
 Shape = tuple[int, int]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Days:
+class Days(Struct, frozen=True, eq=False):
     month_days: Choice
     months: Choice
     weekdays: Choice

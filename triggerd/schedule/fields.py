@@ -1,8 +1,9 @@
 """The syntax of one field of a cron expression."""
 
 import re
-from dataclasses import dataclass
 from functools import lru_cache
+
+from msgspec import Struct
 
 from triggerd.model.errors import InvalidValue
 from triggerd.model.text import quoted
@@ -11,8 +12,7 @@ _RANGE = re.compile(r"(?:\*|(?P<first>\w+)(?:-(?P<last>\w+))?)(?:/(?P<step>.*))?
 _NUMBER = re.compile("[0-9]{1,9}")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class CronField:
+class CronField(Struct, frozen=True, eq=False):
     name: str
     low: int
     high: int
@@ -41,8 +41,7 @@ WEEKDAY = CronField(
 )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Choice:
+class Choice(Struct, frozen=True, eq=False):
     """What one field selects."""
 
     values: tuple[int, ...]  # in order; Sunday is 0

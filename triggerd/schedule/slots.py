@@ -1,10 +1,11 @@
 """Which slots are due, and what becomes of those that were missed."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from hashlib import blake2b
 from itertools import islice, takewhile
 from math import inf, nextafter
+
+from msgspec import Struct
 
 from triggerd.model.definitions.trigger import Trigger
 from triggerd.schedule.schedules import Schedule
@@ -14,15 +15,13 @@ ON_TIME = 5.0  # seconds late that a busy host explains, so that no policy or wi
 NO_CATCH_UP_GRACE = 60.0
 
 
-@dataclass(frozen=True, slots=True)
-class Missed:
+class Missed(Struct, frozen=True):
     count: int
     first: float
     last: float
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Due:
+class Due(Struct, frozen=True, kw_only=True):
     run: tuple[float, ...] = ()  # in order
     catch_up: bool = False  # `run` holds missed slots, and not just one that is on time
     missed: Missed | None = None  # all earlier than those in `run`

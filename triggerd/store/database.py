@@ -9,11 +9,11 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import trio
+from msgspec import Struct
 
 from triggerd.model.errors import DatabaseLost, Unavailable
 from triggerd.store.guard import FileGuard
@@ -31,8 +31,7 @@ READERS = 3
 GUARD_EVERY = 2.0  # seconds; every write checks too
 
 
-@dataclass(slots=True)
-class _Write:
+class _Write(Struct):
     work: Callable[[Transaction], Any]
     waiter: trio.lowlevel.Task | None
     result: Any = None

@@ -4,10 +4,10 @@ A route that is not here is closed to runs, so no run can approve, cancel, pause
 """
 
 from collections.abc import AsyncIterator, Awaitable, Callable
-from dataclasses import replace
 from typing import Any, NoReturn, TypeVar, cast
 
 from msgspec import structs
+from msgspec.structs import astuple, replace
 from quart import Response
 
 from triggerd.api.access.callers import caller
@@ -32,7 +32,7 @@ _Handler = Callable[..., Awaitable[Any]]
 _STAND_INS: dict[_Handler, _Handler] = {status.show_caller: status.show_caller}
 
 
-class _Closed(Route):
+class _Closed(Route, frozen=True):
     async def answer(self, *_: Any) -> NoReturn:
         raise PermissionDenied(
             "No key lets a run do this. It can read its own run, fire the triggers in may_fire and read those "
@@ -42,7 +42,7 @@ class _Closed(Route):
 
 def for_runs(route: Route) -> Route:
     handler = _STAND_INS.get(route.handler)
-    return replace(route, role=None, handler=handler) if handler else _Closed(**vars(route))
+    return replace(route, role=None, handler=handler) if handler else _Closed(*astuple(route))
 
 
 def _in_place_of(ordinary: _Handler) -> Callable[[_Handler], _Handler]:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from triggerd.engine.engine import Engine
-from triggerd.engine.runs.waits import Waits
 from triggerd.model.text import plural, quoted
 from triggerd.model.times import iso
 from triggerd.model.wire import FindingJson
@@ -15,7 +14,7 @@ MAX_NAMED = 10
 
 def check_conversations(engine: Engine, tables: Tables) -> Iterator[FindingJson]:
     """One run that waits keeps its turn, and so leaves everyone in its thread without an answer."""
-    waits = Waits(tables, engine.catalog)
+    waits = engine.waits(tables)
     for conversation_id, behind, since in tables.conversations.held_up(
         engine.now() - HELD_UP_AFTER, MAX_NAMED
     ):

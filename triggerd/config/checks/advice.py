@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from triggerd.config.checks.commands import command_risk
+from triggerd.config.checks.commands import command_risk, unfilled_in_line
 from triggerd.config.checks.github import github_warnings
 from triggerd.config.checks.presets import (
     PRESETS_WITHOUT_COST,
@@ -47,7 +47,7 @@ def trigger_warnings(trigger: Trigger, config: Config) -> Iterator[BadKey]:
         yield from _unfilled("env", trigger.env.values())
     for key, command in (("command", trigger.command), ("gate", trigger.gate)):
         if command:
-            yield from _command_warnings(key, command)
+            yield from _command_warnings(key, command, trigger.type)
     agents = list(config.agents_within(trigger.agent_name))
     if trigger.max_cost_per_day or any(agent.steps and agent.max_cost for agent in agents):
         for agent in agents:
@@ -148,8 +148,10 @@ def agent_warnings(agent: Agent) -> Iterator[BadKey]:
                 yield BadKey(key, "a url agent starts no process, so this applies only to a trigger's gate")
 
 
-def _command_warnings(key: str, command: Command) -> Iterator[BadKey]:
+def _command_warnings(key: str, command: Command, trigger_type: str | None = None) -> Iterator[BadKey]:
     if isinstance(command, str):
+        if unfilled := unfilled_in_line(command, trigger_type):
+            yield BadKey(key, unfilled)
         if not command.isascii() and (hint := typing_hint(command)):
             yield BadKey(key, f"a shell will not read it as it looks: {hint}")
     elif "{" in "".join(command):

@@ -39,16 +39,23 @@ _NOTABLE = re.compile(
 )
 
 
-def check_command(key: str, command: Command) -> None:
+def check_command(key: str, command: Command, trigger_type: str | None = None) -> None:
+    """An agent's command has no `trigger_type`, since any trigger may run it."""
     if isinstance(command, str):
-        if variable := _variable(command):
+        if variable := _variable(command, "manual"):  # which has only the variables that all types have
             raise BadKey(key, f"a shell line is never templated, so it cannot hold {_safe_way(variable)}")
     elif "{{" in command[0] or _needs_a_look(command):
-        if variable := _variable(_program(command)):
+        if variable := _variable(_program(command), trigger_type):
             raise BadKey(key, f"{variable} would let an event choose the program; name a fixed one")
         for script in _scripts(command):
-            if variable := _variable(script):
+            if variable := _variable(script, trigger_type):
                 raise BadKey(key, f"a shell would run the text of {_safe_way(variable)}")
+
+
+def unfilled_in_line(line: str, trigger_type: str | None) -> str | None:
+    """A variable that a shell line may hold for some other program, though more likely by mistake."""
+    variable = _variable(line, trigger_type)
+    return variable and f"a shell line is never templated, so it keeps {_safe_way(variable)}"
 
 
 def command_risk(command: Command | None) -> str | None:
@@ -71,8 +78,8 @@ def _needs_a_look(argv: tuple[str, ...]) -> bool:
     return "{{" in line and _NOTABLE.search(line) is not None
 
 
-def _variable(text: str) -> str | None:
-    found = variables_in(text) if "{{" in text else None
+def _variable(text: str, trigger_type: str | None = None) -> str | None:
+    found = variables_in(text, trigger_type) if "{{" in text else None
     return f"{{{{ {printable(shorten(found[0], 80))} }}}}" if found else None
 
 

@@ -62,7 +62,7 @@ def check_authentication(values: dict[str, Any]) -> None:
 def check_process(values: dict[str, Any], folder: str) -> None:
     """The keys that say what to run. A handler's path becomes absolute."""
     if "command" in values:
-        check_command("command", values["command"])
+        check_command("command", values["command"], values.get("type"))
     if "handler" in values:
         values["handler"] = _handler(values["handler"], folder)
     check_secret_names(values, "secrets")

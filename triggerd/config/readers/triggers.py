@@ -192,7 +192,7 @@ def _check_flow(values: dict[str, Any]) -> None:
 
             parsed(key, compile_predicate, values[key])
     if "gate" in values:
-        check_command("gate", values["gate"])
+        check_command("gate", values["gate"], values["type"])
 
 
 def _prompt_from_file(values: dict[str, Any]) -> str:

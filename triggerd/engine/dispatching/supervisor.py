@@ -4,10 +4,10 @@ import logging
 import socket
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import trio
+from msgspec import Struct
 from msgspec.structs import replace
 
 from triggerd.engine.activity import Activity
@@ -155,8 +155,7 @@ class Supervisor:
         await self.idle()
 
 
-@dataclass(slots=True)
-class _Scribe:
+class _Scribe(Struct):
     """Stores what is heard of one attempt. It is a link's `Recipient`."""
 
     supervisor: Supervisor

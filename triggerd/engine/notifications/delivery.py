@@ -2,12 +2,12 @@
 
 import logging
 from collections import Counter, defaultdict
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import msgspec
 import trio
+from msgspec import Struct
 
 from triggerd.engine.notifications import messages
 from triggerd.engine.outbox import MAX_PAUSE, Outbox, OutboxRoute, Owed, to_notifier
@@ -29,8 +29,7 @@ STALE_PING = 60.0
 PROCESSES = 4
 
 
-@dataclass(slots=True)
-class NotifierHealth:
+class NotifierHealth(Struct):
     """Since the daemon started."""
 
     sent: int = 0

@@ -28,9 +28,12 @@ def _variables(tables: Tables, trigger: Trigger, run: Run, payload: Payload) -> 
     }
 
 
-def to_approve(tables: Tables, config: Config, trigger: Trigger, run: Run) -> ApprovalJson:
+def to_approve(
+    tables: Tables, config: Config, trigger: Trigger, run: Run, payload: Payload | None = None
+) -> ApprovalJson:
+    """`payload` is the run's, if it has been read already."""
     gate = trigger.gate if run.source in AUTOMATIC else None
-    payload = read_payload(tables.runs.payload(run.id))
+    payload = payload or read_payload(tables.runs.payload(run.id))
     agent, names = config.agent_of(trigger), _variables(tables, trigger, run, payload)
     template, event = payload.prompt_under(trigger), event_in(payload)
     prompt, commands = preview_all(agent, config.agents, template, gate, names)

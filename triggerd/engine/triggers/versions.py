@@ -2,7 +2,7 @@
 
 from hashlib import blake2b
 from itertools import compress
-from operator import ne
+from operator import is_not
 
 import msgspec
 from msgspec.structs import astuple
@@ -11,7 +11,8 @@ from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.state import origin_of
 from triggerd.store.queries.triggers import Version
 
-_DEFAULTS = astuple(Trigger(slug=""))  # compared here, as `omit_defaults` goes by identity
+_DEFAULTS = astuple(Trigger(slug=""))  # compared here, as `omit_defaults` goes by identity alone
+_FIELDS = list(zip(Trigger.__struct_fields__, _DEFAULTS, strict=True))
 
 
 def _digest(value: object) -> bytes:
@@ -20,9 +21,12 @@ def _digest(value: object) -> bytes:
 
 def fingerprint_of(trigger: Trigger) -> bytes:
     """Defaults are left out, so that a release with a new key edits no trigger."""
-    values = astuple(trigger)
-    written = compress(zip(Trigger.__struct_fields__, values, strict=True), map(ne, values, _DEFAULTS))
-    return _digest(list(written))
+    written = []
+    for name, default in compress(_FIELDS, map(is_not, astuple(trigger), _DEFAULTS)):
+        value = getattr(trigger, name)
+        if value != default or type(value) is not type(default):  # 1,000 runs are not 1,000 seconds
+            written.append((name, value))
+    return _digest(written)
 
 
 def timing_of(trigger: Trigger) -> bytes:

@@ -4,13 +4,12 @@ import logging
 import socket
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import cast
 
 import trio
-from msgspec import Raw
+from msgspec import Raw, Struct, field
 from msgspec.structs import replace
 
 from triggerd.logs.logs import Logs
@@ -54,11 +53,10 @@ _FORGOTTEN = Outcome(status="interrupted", summary="the runner no longer knows h
 _NEVER_SENT = Outcome(status="interrupted", summary="it never reached the runner", cause=NeverSent())
 
 
-@dataclass(slots=True)
-class _Peer:
+class _Peer(Struct):
     home: Home
-    mailboxes: dict[str, Mailbox] = field(default_factory=dict)
-    run_ids: dict[str, int] = field(default_factory=dict)
+    mailboxes: dict[str, Mailbox] = {}
+    run_ids: dict[str, int] = {}
     pipe: Pipe | None = None
     state: State | None = None  # once it has answered on `pipe`
     fault: str | None = None  # why it gets no orders

@@ -2,14 +2,14 @@
 
 import os
 import pwd
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from triggerd.model.errors import CannotRun
 from triggerd.model.text import quoted
 
 
-@dataclass(frozen=True, slots=True)
-class Account:
+class Account(Struct, frozen=True):
     name: str
     uid: int
     gid: int

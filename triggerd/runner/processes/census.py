@@ -3,9 +3,9 @@
 import os
 import time
 from collections import defaultdict
-from dataclasses import dataclass, field
 
 import trio
+from msgspec import Struct
 
 from triggerd.runner.processes.cgroups import Cgroup
 from triggerd.runner.processes.procfs import TICKS_PER_SECOND, Identity, Stat, current_tick, stat, variable_of
@@ -14,15 +14,14 @@ _BETWEEN_YIELDS = 256  # processes
 _SETTLED = 2 * TICKS_PER_SECOND  # by this age a process has long had its own environment
 
 
-@dataclass(slots=True, eq=False)
-class ProcessFamily:
+class ProcessFamily(Struct, eq=False):
     """A job's first process, whatever carries its mark or is in its cgroup, and their descendants and sessions."""
 
     mark: str
     leader: Identity | None
     cgroup: Cgroup | None
     inherited: bool = False  # from a dead runner, so its numbers may have been given out again since
-    members: list[Stat] = field(default_factory=list)  # the living, at the last scan
+    members: list[Stat] = []  # the living, at the last scan
     tasks: int = 0  # threads and unreaped children, as the kernel counts against its limits
     cpu_ticks: int = 0  # the most that a scan has seen
 

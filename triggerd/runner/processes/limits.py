@@ -3,8 +3,9 @@
 import os
 import resource
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
+
+from msgspec import Struct
 
 from triggerd.model.units import format_size
 from triggerd.runner.processes.procfs import number_after, read
@@ -22,8 +23,7 @@ class Quota(NamedTuple):
 NO_QUOTA = Quota()
 
 
-@dataclass(slots=True)
-class Usage:
+class Usage(Struct):
     """Of the programs of one attempt, which run in turn."""
 
     peak_memory: int | None = None

@@ -8,10 +8,10 @@ import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import trio
+from msgspec import Struct
 
 from triggerd.model.units import format_size
 from triggerd.runner.processes.census import Census, ProcessFamily
@@ -38,8 +38,7 @@ _OOM_STEP = 25
 _CROWD = 8  # processes
 
 
-@dataclass(slots=True, eq=False)
-class WatchedJob:
+class WatchedJob(Struct, eq=False):
     """What is known of one running job."""
 
     family: ProcessFamily
@@ -52,7 +51,7 @@ class WatchedJob:
     resident: int = 0  # the plain sum over its processes
     resident_when_exact: int = 0
     steady_looks: int = 0  # since it last grew
-    oom_scores: dict[Identity, int] = field(default_factory=dict)
+    oom_scores: dict[Identity, int] = {}
 
 
 class Watcher:

@@ -3,6 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from msgspec import Struct
+from msgspec.structs import astuple
+
 from triggerd.model.state import Origin, TriggerState
 from triggerd.model.vocabulary import FAILURES, Status
 from triggerd.store.queries.table import LISTED, Table, decode, decode_output, encode, one_of
@@ -10,7 +13,7 @@ from triggerd.store.queries.table import LISTED, Table, decode, decode_output, e
 _SELECT = f"SELECT {', '.join(TriggerState.__struct_fields__)} FROM triggers"
 
 
-class Version(NamedTuple):
+class Version(Struct, frozen=True):
     """What the store needs to know of a definition."""
 
     slug: str
@@ -204,7 +207,7 @@ class Triggers(Table):
                    updated_at = iif(present AND fingerprint = x'', updated_at, ?11),  -- an upgrade is no edit
                    conversation_idle = coalesce(?10, conversation_idle)
                WHERE NOT present OR fingerprint <> ?3""",
-            ((*version, now) for version in versions),
+            ((*astuple(version), now) for version in versions),
         )
 
     def retire(self, slug: str, now: float) -> None:

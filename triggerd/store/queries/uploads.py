@@ -1,12 +1,11 @@
 """Large payloads, stored in parts ahead of the runs that will own them."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from triggerd.store.queries.table import Table
 
 
-@dataclass(frozen=True, slots=True)
-class Upload:
+class Upload(Struct, frozen=True):
     id: int
     size: int
 
