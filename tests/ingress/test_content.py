@@ -10,9 +10,10 @@ from triggerd.ingress.headers import client_address, read_headers, visible_heade
 from triggerd.ingress.rates import RateLimits
 from triggerd.model.bodies.forms import FORM, form_payload
 from triggerd.model.bodies.raw import RawBody
+from triggerd.model.bodies.xml import MAX_NODES, MAX_TAG
 from triggerd.model.definitions.trigger import Trigger
 from triggerd.model.errors import InvalidValue, RateLimited
-from triggerd.model.fire import Payload, read_payload, variables
+from triggerd.model.fire import Payload, read_payload, variables, with_body
 from triggerd.model.predicates import compile_predicate
 from triggerd.model.templates import render
 from triggerd.model.values import SMALL, lookup
@@ -94,6 +95,41 @@ def test_a_body_is_json_a_form_or_raw_text(kind, data, value):
 def test_a_body_that_is_not_read_as_meant_says_why(kind, data, words):
     warning = RawBody.of(data, kind).warning
     assert words in warning if words else warning is None
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("end", [b"", b"\xd8"])
+def test_a_large_text_reads_as_a_small_one_does(encoding, end):
+    data = ('a "café" \\ 🙂\n\0' * (SMALL // 10)).encode(encoding) + end
+    names = with_body({}, RawBody.of(data, "text/plain"))
+    text = data.decode(encoding, errors="replace")
+    assert render("{{ body.raw }}", names) == text
+    assert json.loads(render("{{ body }}", names)) == {"raw": text}
+    assert compile_predicate("body.raw LIKE 'a \"café%'").matches(names)
+
+
+def test_a_large_upload_and_a_large_payload_field_come_out_whole():
+    text = "é\r\n--Cu" * (SMALL // 4)
+    body = RawBody.of(parts(file=text, payload=json.dumps({"a": text}), last="1"), MULTIPART)
+    assert [lookup(body.value, [name]) for name in ("file", "a", "last")] == [text, text, "1"]
+
+
+def test_large_xml_is_read_across_its_slices():
+    text = "é" * MAX_TAG
+    value = RawBody.of(f"<a><b>{text}</b><![CDATA[{text}]]>{'<c/>' * 50_000}</a>".encode(), "text/xml").value
+    assert value["a"] == {"b": text, "#text": text, "c": [""] * 50_000}
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: "<a>" + '<b c=""/>' * (MAX_NODES // 2) + "</a>", "more than 100,000 elements"),
+        (lambda: f'<a b="{"c" * 3 * MAX_TAG}"/>', "longer than 1MiB"),
+    ],
+)
+def test_xml_past_its_limits_is_kept_as_text(make, words):
+    body = RawBody.of(make().encode(), "text/xml")
+    assert words in body.warning and lookup(body.value, ["raw"]) == make() and len(body.value) == 1
 
 
 @given(st.binary() | st.from_regex(rb'\s*\{\s*"a": 1\.10\}\s*', fullmatch=True))

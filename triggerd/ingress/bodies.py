@@ -18,6 +18,7 @@ import trio
 from triggerd.model.errors import BodyTooLarge, BodyTooSlow, InvalidRequest, Unavailable
 from triggerd.model.units import format_size
 from triggerd.model.values import SMALL
+from triggerd.runner.heap import map_large_blocks
 
 MEMORY_BUDGET = 8 * 2**20
 SPOOLED_BODIES = 100  # the files hold up to this many times `max_body`
@@ -165,6 +166,7 @@ class Body:
                 return data
         await self._budget.parsers.acquire_on_behalf_of(self)
         self._has_turn = True
+        map_large_blocks()
         data = await trio.to_thread.run_sync(lambda: self._inflate(self._limit) if gzipped else self._read())
         if data is None:
             raise too_large(self._limit, " once decompressed")

@@ -1,21 +1,44 @@
 """Which characters a body's bytes stand for."""
 
 import codecs
+import io
 import re
+
+import msgspec
+from msgspec import Raw
+
+from triggerd.model.values import SMALL
+
+SLICE = 2**16  # bytes of a large body, between which other threads can run
 
 _CHARSET = re.compile(r"""charset\s*=\s*"?([\w-]{1,32})""", re.IGNORECASE)
 _LEGACY_CHARSETS = {"iso-8859-1": "cp1252", "latin1": "cp1252", "windows-1252": "cp1252"}
 
 
-def decode_text(data: bytes, content_type: str = "") -> str:
-    """Decode by the byte-order mark, else by the declared charset, else as UTF-8."""
+def encoding_of(data: bytes, content_type: str = "") -> str:
+    """By the byte-order mark, else by the declared charset, else UTF-8."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data[:4].count(0) == 2 and 0 in (data[0], data[1]):  # UTF-16 that starts with ASCII
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = legacy_charset(content_type) or "utf-8-sig"
-    return data.decode(encoding, errors="replace")
+        return "utf-16"
+    if data[:4].count(0) == 2 and 0 in (data[0], data[1]):  # UTF-16 that starts with ASCII
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return legacy_charset(content_type) or "utf-8-sig"
+
+
+def decode_text(data: bytes, content_type: str = "") -> str:
+    return data.decode(encoding_of(data, content_type), errors="replace")
+
+
+def text_value(data: bytes | bytearray, encoding: str) -> str | Raw:
+    """A large text is held as JSON, made in slices. A string can take four times the room, and stalls every thread."""
+    if len(data) <= SMALL:
+        return data.decode(encoding, errors="replace")
+    decoder, json = codecs.getincrementaldecoder(encoding)("replace"), io.BytesIO()
+    json.write(b'"')
+    for start in range(0, len(data), SLICE):
+        text = decoder.decode(data[start : start + SLICE], start + SLICE >= len(data))
+        json.write(memoryview(msgspec.json.encode(text))[1:-1])
+    json.write(b'"')
+    return Raw(json.getvalue())
 
 
 def legacy_charset(content_type: str) -> str | None:

@@ -5,13 +5,13 @@ from itertools import chain
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
+from triggerd.model.bodies.charsets import SLICE, text_value
 from triggerd.model.errors import InvalidValue
 
 FORM = "application/x-www-form-urlencoded"
 MULTIPART = "multipart/form-data"
 MAX_FIELDS = 10_000
 
-_SLICE = 2**16
 _PAYLOAD = b"payload="
 
 
@@ -31,8 +31,8 @@ def _pairs(data: bytes) -> Iterator[tuple[memoryview, memoryview]]:
         start = end + 1
 
 
-def _grouped(pairs: Iterable[tuple[str, str]]) -> dict[str, Any]:
-    fields: dict[str, list[str]] = {}
+def _grouped(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, list[Any]] = {}
     for name, value in pairs:
         fields.setdefault(name, []).append(value)
     return {name: values[0] if len(values) == 1 else values for name, values in fields.items()}
@@ -49,13 +49,14 @@ def parse_multipart(data: bytes, content_type: str) -> tuple[dict[str, Any], set
     if not boundary or not data.startswith(b"--" + boundary):
         raise InvalidValue("the form does not start with its boundary")
     decoder = multipart.MultipartDecoder(boundary, max_parts=MAX_FIELDS)
-    decoder.receive_data(data)
-    decoder.receive_data(None)
+    unread = (data[start : start + SLICE] for start in range(0, len(data), SLICE))
     parts: list[tuple[str, bytearray]] = []
     files = set()
     try:
         while not isinstance(event := decoder.next_event(), multipart.Epilogue):
-            if isinstance(event, multipart.Field | multipart.File):
+            if isinstance(event, multipart.NeedData):
+                decoder.receive_data(next(unread, None))
+            elif isinstance(event, multipart.Field | multipart.File):
                 parts.append((event.name or "", bytearray()))
                 if isinstance(event, multipart.File):
                     files.add(parts[-1][0])
@@ -63,7 +64,7 @@ def parse_multipart(data: bytes, content_type: str) -> tuple[dict[str, Any], set
                 parts[-1][1].extend(event.data)
     except (ValueError, RequestEntityTooLarge):
         raise InvalidValue("the form is malformed, or has too many fields") from None
-    return _grouped((name, value.decode(errors="replace")) for name, value in parts), files
+    return _grouped((name, text_value(value, "utf-8")) for name, value in parts), files
 
 
 def form_payload(body: Iterable[bytes]) -> Iterator[bytes]:
@@ -83,7 +84,7 @@ def form_payload(body: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def _field_text(quoted: memoryview, charset: str) -> str:
-    slices = (bytes(quoted[start : start + _SLICE]) for start in range(0, len(quoted), _SLICE))
+    slices = (bytes(quoted[start : start + SLICE]) for start in range(0, len(quoted), SLICE))
     return b"".join(_unquoted(slices)).decode(charset, errors="replace")
 
 

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec import Raw, Struct, field
 
-from triggerd.model.bodies.charsets import decode_text, legacy_charset
+from triggerd.model.bodies.charsets import decode_text, encoding_of, legacy_charset, text_value
 from triggerd.model.bodies.forms import FORM, MAX_FIELDS, MULTIPART, parse_fields, parse_multipart
 from triggerd.model.bodies.switching import switching_often
 from triggerd.model.definitions.keys import BodyFormat
 from triggerd.model.errors import InvalidValue
-from triggerd.model.values import SMALL, outline, parse_json, to_json, unparsed
+from triggerd.model.values import SMALL, outline, parse_json, parsed, to_json, unparsed
 
 _OPENS_LIKE_JSON = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]{0,64}[{\[]")  # also after a BOM, and in UTF-16
 _SPACE = re.compile(rb"[ \t\r\n]*")
@@ -145,13 +145,17 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
             return "form"
         return "xml" if kind.endswith(("/xml", "+xml")) else "text"
 
-    def _as_text(self) -> str:
-        return decode_text(bytes(self), self.content_type)
+    def _as_text(self) -> str | Raw:
+        data = bytes(self)
+        return text_value(data, encoding_of(data, self.content_type))
 
     def _as_json(self) -> Any:
         if self.is_large_json:
             return _outlined(self.json)
-        return _json(self._as_text().encode() if legacy_charset(self.content_type) else bytes(self))
+        data = bytes(self)
+        return _json(
+            decode_text(data, self.content_type).encode() if legacy_charset(self.content_type) else data
+        )
 
     def _as_form(self) -> tuple[Any, dict[str, Any]] | None:
         data = bytes(self).removeprefix(codecs.BOM_UTF8)
@@ -162,7 +166,7 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
         else:
             return None
         del data  # it may be large
-        if isinstance(payload := fields.get("payload"), str):
+        if isinstance(payload := parsed(fields.get("payload")), str):
             with suppress(InvalidValue):
                 if isinstance(value := _json(payload.encode()), dict):
                     taken = {"payload", *files, *value}
@@ -174,8 +178,9 @@ class RawBody(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     def _as_xml(self) -> dict[str, Any]:
         from triggerd.model.bodies.xml import parse_xml
 
-        text = self._as_text()
-        return parse_xml(text if legacy_charset(self.content_type) else bytes(self)) | {"raw": text}
+        is_legacy = legacy_charset(self.content_type)
+        document = parse_xml(decode_text(bytes(self), self.content_type) if is_legacy else bytes(self))
+        return document | {"raw": self._as_text()}
 
 
 def _to_base64(data: bytes) -> Raw:

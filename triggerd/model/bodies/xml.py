@@ -3,16 +3,25 @@
 from typing import Any
 from xml.parsers import expat
 
+from triggerd.model.bodies.charsets import SLICE
 from triggerd.model.errors import InvalidValue
+from triggerd.model.units import format_size
 from triggerd.model.values import MAX_NESTING
+
+MAX_TAG = 2**20
+MAX_NODES = 100_000  # elements and attributes, each of which takes some 300 bytes as a value
 
 
 def parse_xml(data: bytes | str) -> dict[str, Any]:
     """Elements that repeat are a list, an attribute is `-name`, and text beside either is `#text`."""
     document: dict[str, Any] = {}
     open_elements: list[tuple[dict[str, Any], list[str]]] = [(document, [])]
+    nodes = 0
 
     def start(name: str, attributes: dict[str, str]) -> None:
+        nonlocal nodes
+        if (nodes := nodes + 1 + len(attributes)) > MAX_NODES:
+            raise InvalidValue(f"the XML has more than {MAX_NODES:,} elements and attributes")
         if 2 * len(open_elements) > MAX_NESTING:  # each may be in a list
             raise InvalidValue("the XML is nested too deeply")
         open_elements.append(({f"-{_local(key)}": value for key, value in attributes.items()}, []))
@@ -38,10 +47,22 @@ def parse_xml(data: bytes | str) -> dict[str, Any]:
     parser.CharacterDataHandler = lambda text: open_elements[-1][1].append(text)
     parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse
     try:
-        parser.Parse(data.lstrip() if isinstance(data, str) or b"\0" not in data[:4] else data, True)
+        _feed(parser, data.lstrip() if isinstance(data, str) or b"\0" not in data[:4] else data)
     except (expat.ExpatError, LookupError, ValueError) as error:
         raise InvalidValue(f"not valid XML: {error}") from None
     return document
+
+
+def _feed(parser: "expat.XMLParserType", data: bytes | str) -> None:
+    """In slices, so that other threads can run. With each, expat reads an unfinished tag again from its start."""
+    unfinished = 0
+    for start in range(0, len(data), SLICE):
+        before = parser.CurrentByteIndex
+        parser.Parse(data[start : start + SLICE], False)
+        unfinished = unfinished + SLICE if parser.CurrentByteIndex == before else 0
+        if unfinished > MAX_TAG:
+            raise InvalidValue(f"a tag or a comment is longer than {format_size(MAX_TAG)}")
+    parser.Parse(data[:0], True)
 
 
 def _local(name: str) -> str:

@@ -41,6 +41,9 @@ from triggerd.runner.stop import Stop
 
 log = logging.getLogger(__name__)
 
+# Reading a large order holds up every thread. Those that were stuck behind it on the link start first.
+_LARGE_ORDER, _GIVE_WAY = 2**22, 0.02
+
 RunOrder = Callable[[str, Order, Channel], Awaitable[Outcome]]
 
 
@@ -108,14 +111,8 @@ class Keeper:
             return
         self._journal.accept(carry.order_id)
         held = self.held[carry.order_id] = _Held(carry.order_id)
-        try:
-            order = order_decoder().decode(carry.order)
-        except (msgspec.DecodeError, RecursionError) as error:
-            summary = f"the runner cannot read this order ({error}); upgrade or restart the runner"
-            self._end(held, Outcome(status="failed", summary=summary))
-            return
         self.running += 1
-        self._nursery.start_soon(self._carry_out, held, order)
+        self._nursery.start_soon(self._carry_out, held, carry.order)
 
     def receive(self, message: Halt | Acknowledge | Answer | AboutConnection) -> None:
         if (held := self.held.get(message.order_id)) is None:
@@ -158,17 +155,27 @@ class Keeper:
                 log.error("the outcome of a run is lost: no daemon took it, and the disk has no room for it")
             self._journal.sync(held.order_id)
 
-    async def _carry_out(self, held: _Held, order: Order) -> None:
+    async def _outcome(self, held: _Held, encoded: msgspec.Raw) -> Outcome:
+        if len(encoded) > _LARGE_ORDER:
+            await trio.sleep(_GIVE_WAY)
+        try:
+            order = order_decoder().decode(encoded)
+        except (msgspec.DecodeError, RecursionError) as error:
+            summary = f"the runner cannot read this order ({error}); upgrade or restart the runner"
+            return Outcome(status="failed", summary=summary)
         channel = Channel(
             stop=held.stop,
             report=partial(self._tell, held),
             invoke=partial(self._invoke, held),
             connect=partial(self._connect, held),
         )
+        return await self._run(held.order_id, order, channel)
+
+    async def _carry_out(self, held: _Held, encoded: msgspec.Raw) -> None:
         try:
-            self._end(held, await self._run(held.order_id, order, channel))
+            self._end(held, await self._outcome(held, encoded))
         except Exception:  # which must not end the other jobs
-            log.exception("run %d hit a fault in triggerd", order.run_id)
+            log.exception("order %s hit a fault in triggerd", held.order_id)
             summary = "a fault in triggerd; the runner's log has the details"
             self._end(held, Outcome(status="failed", summary=summary))
         if self._post is None:  # it may be long until it is committed, and the power may fail first

@@ -14,6 +14,7 @@ import trio
 
 from triggerd import __version__
 from triggerd.model.text import plural
+from triggerd.runner.heap import LARGE, map_large_blocks, trim_heap
 from triggerd.runner.links.homes import Home, build, homes_in
 from triggerd.runner.links.journal import ReportJournal
 from triggerd.runner.links.keeper import Keeper
@@ -41,8 +42,6 @@ log = logging.getLogger(__name__)
 Phase = Literal["ready", "upgrading", "retiring", "stopping", "stopped"]
 
 LOG_NEWS_EVERY = 0.05  # seconds; a job that prints without pause must not flood the daemon
-LARGE_ORDER = 2**17  # bytes
-_MMAP_THRESHOLD = -3
 LAST_WORDS = 2.0  # how long a runner that is leaving waits for the daemon to store its outcomes
 
 
@@ -140,9 +139,9 @@ class RunnerService:
                 self._on_successor(message)
             case Carry() if self.phase != "stopped":
                 self.keeper.take(message)
-                if len(message.order) > LARGE_ORDER and not self._trim_is_due:
+                if len(message.order) > LARGE and not self._trim_is_due:
                     self._trim_is_due = True
-                    _call_glibc("mallopt", _MMAP_THRESHOLD, LARGE_ORDER)  # or a thread's heap would keep it
+                    map_large_blocks()
                     self._nursery.start_soon(self._trim_once_idle)
             case Halt() | Acknowledge() | Answer() | AboutConnection():
                 self.keeper.receive(message)
@@ -184,7 +183,7 @@ class RunnerService:
             await trio.sleep(1)
         self._trim_is_due = False
         gc.collect()
-        _call_glibc("malloc_trim", 0)
+        trim_heap()
 
     def _note_growth(self, run_id: int) -> None:
         if self._daemon:
@@ -199,13 +198,6 @@ class RunnerService:
                     self._daemon.post(LogsGrew(list(self._grown)))
                 self._grown, self._growth = set(), trio.Event()
             await trio.sleep(LOG_NEWS_EVERY)
-
-
-def _call_glibc(function: str, *arguments: int) -> None:
-    with suppress(ImportError, AttributeError):  # another C library
-        import ctypes
-
-        ctypes.CDLL(None)[function](*arguments)
 
 
 async def _clear_up(home: Home) -> None:

@@ -2,7 +2,7 @@
 
 import os
 from contextlib import ExitStack, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import trio
 from msgspec import structs
@@ -211,8 +211,8 @@ class _CliRun:
             if isinstance(ending, Stopped):
                 ending = Stopped("failed", result.failure)
         # The agent, or a wrapper around it, may also have written the result file. That has the last word.
-        result = replace(
-            result, **{name: value for name, value in asdict(written).items() if value is not None}
+        result = structs.replace(
+            result, **{name: value for name, value in structs.asdict(written).items() if value is not None}
         )
         outcome = outcome_of(ending, result, "" if not failure else self._output.cause)
         return structs.replace(outcome, cause=failure.cause) if failure else outcome

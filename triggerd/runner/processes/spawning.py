@@ -72,8 +72,8 @@ def is_shortage(error: Exception) -> bool:
 class Child:
     """An epoll set of its own lets one task wait for its exit and its output at once."""
 
-    def __init__(self, program: Program, cgroup: Cgroup | None) -> None:
-        self.program, self._cgroup = program, cgroup
+    def __init__(self, program: Program, cgroup: Cgroup | None, stdin: int) -> None:
+        self.program, self._cgroup, self._stdin = program, cgroup, stdin
         self.rusage: resource.struct_rusage | None = None  # once it is reaped
         self.last_output = b""
         self._sinks: dict[int, Sink] = {}  # by pipe, until its end is read
@@ -83,9 +83,6 @@ class Child:
         program, theirs = self.program, []
         self._events = select.epoll()
         try:
-            # A file in memory, not a pipe: nobody has to wait for the job to read it.
-            theirs.append(os.memfd_create("stdin"))
-            write_all(theirs[0], program.stdin)
             for sink in filter(None, (program.output, program.errors)):
                 ours, write_end = os.pipe()
                 self._sinks[ours] = sink
@@ -94,7 +91,7 @@ class Child:
                 self._events.register(ours, select.EPOLLIN)
                 if program.account:  # or it could not open /dev/stdout
                     os.fchown(write_end, program.account.uid, program.account.gid)
-            self._process = _spawn(program, self._cgroup, theirs[0], theirs[1], theirs[-1])
+            self._process = _spawn(program, self._cgroup, self._stdin, theirs[0], theirs[-1])
         except BaseException:
             self.__exit__()
             raise

@@ -5,11 +5,13 @@ Every job comes through here, so the ordinary path uses no thread, no further ta
 
 import hashlib
 import itertools
+import os
 from contextlib import ExitStack
 from pathlib import Path
 
 import trio
 
+from triggerd.model.values import SMALL
 from triggerd.runner.endings import Ending, Exited, Stopped, reason_to_stop
 from triggerd.runner.processes.census import Census, ProcessFamily
 from triggerd.runner.processes.cgroups import claim_cgroups, find_cgroup, recorded_in
@@ -18,7 +20,7 @@ from triggerd.runner.processes.ledger import Ledger
 from triggerd.runner.processes.leftovers import settle_leftovers
 from triggerd.runner.processes.limits import find_host_limits
 from triggerd.runner.processes.procfs import Identity, current_tick, identify, own_tag
-from triggerd.runner.processes.spawning import Child, Program, is_shortage, reset_inherited_signals
+from triggerd.runner.processes.spawning import Child, Program, is_shortage, reset_inherited_signals, write_all
 from triggerd.runner.processes.tree import Tree
 from triggerd.runner.processes.watcher import WatchedJob, Watcher
 from triggerd.runner.stop import Stop
@@ -50,8 +52,8 @@ class Processes:
         while not (stopped := reason_to_stop(stop, program.limit)):
             with ExitStack() as stack:
                 try:
-                    child, watch = self._start(program, stack)
-                except OSError as error:
+                    child, watch = await self._start(program, stack)
+                except (OSError, RuntimeError) as error:
                     if not (program.waits_for_resources and is_shortage(error)):
                         raise
                 else:
@@ -84,7 +86,18 @@ class Processes:
         finally:
             self._census.remove(family)
 
-    def _start(self, program: Program, stack: ExitStack) -> tuple[Child, WatchedJob]:
+    async def _start(self, program: Program, stack: ExitStack) -> tuple[Child, WatchedJob]:
+        stdin = os.memfd_create("stdin")  # and not a pipe: nobody has to wait for the job to read it
+        try:
+            if len(program.stdin) > SMALL:
+                await trio.to_thread.run_sync(write_all, stdin, program.stdin)
+            else:
+                write_all(stdin, program.stdin)
+            return self._spawn(program, stdin, stack)
+        finally:
+            os.close(stdin)
+
+    def _spawn(self, program: Program, stdin: int, stack: ExitStack) -> tuple[Child, WatchedJob]:
         mark = f"{program.run_id}.{next(_serials)}.{own_tag()}"
         program.env[self._variable] = mark.encode()
         line = self._ledger.add(mark)
@@ -94,7 +107,7 @@ class Processes:
             cgroup = self._cgroups.create(mark, program.quota)
             stack.callback(self._cgroups.release, cgroup)
         tick = current_tick()
-        child = stack.enter_context(Child(program, cgroup))
+        child = stack.enter_context(Child(program, cgroup, stdin))
         # Most starts fall within one tick, which spares a look into /proc.
         leader = (current_tick() != tick and identify(child.pid)) or Identity(child.pid, tick)
         self._ledger.identify(line, mark, leader)
