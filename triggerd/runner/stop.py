@@ -1,6 +1,6 @@
 """The request that an attempt end early."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import trio
@@ -15,7 +15,7 @@ class Stop:
         self.requested = trio.Event()
         self.status: Status = "cancelled"
         self.summary = ""
-        self._scopes: list[trio.CancelScope] = []
+        self._listeners: list[Callable[[], None]] = []
         self._interruption: Stop | None = None
 
     @property
@@ -33,17 +33,21 @@ class Stop:
         if not self.requested.is_set():
             self.status, self.summary = status, summary
             self.requested.set()
-            for scope in self._scopes:
-                scope.cancel()
+            for listener in self._listeners:
+                listener()
+
+    def when_requested(self, listener: Callable[[], None]) -> None:
+        """This spares every job a task to wait for a request."""
+        self._listeners.append(listener)
+        if self.requested.is_set():
+            listener()
 
     @contextmanager
     def cancelling(self, deadline: float) -> Iterator[trio.CancelScope]:
-        """A scope that a request cancels, which spares every job a task to wait for one."""
+        """A scope that a request cancels."""
         with trio.CancelScope(deadline=deadline) as scope:
-            if self.requested.is_set():
-                scope.cancel()
-            self._scopes.append(scope)
+            self.when_requested(scope.cancel)
             try:
                 yield scope
             finally:
-                self._scopes.remove(scope)
+                self._listeners.remove(scope.cancel)

@@ -3,6 +3,7 @@
 import socket
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 import trio
 
@@ -85,8 +86,8 @@ class Mailbox:
             self._post(Acknowledge(self._id, self._acknowledged))
 
     async def follow(self, stop: Stop, recipient: Recipient) -> None:
+        stop.when_requested(partial(self._pass_on, stop))
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._pass_on, stop)
             while not self.complete or self._reports:
                 await self._news.wait()
                 self._news = trio.Event()
@@ -104,10 +105,10 @@ class Mailbox:
             await recipient.end(self._verdict)
         self.stored.set()
 
-    async def _pass_on(self, stop: Stop) -> None:
-        await stop.requested.wait()
-        self._halt = Halt(self._id, stop.status, stop.summary)
-        self._post(self._halt)
+    def _pass_on(self, stop: Stop) -> None:
+        if not self.complete:
+            self._halt = Halt(self._id, stop.status, stop.summary)
+            self._post(self._halt)
 
     async def _connect(self, dial: Dial, recipient: Recipient) -> None:
         try:
