@@ -41,8 +41,9 @@ from triggerd.runner.stop import Stop
 
 log = logging.getLogger(__name__)
 
-# Reading a large order holds up every thread. Those that were stuck behind it on the link start first.
-_LARGE_ORDER, _GIVE_WAY = 2**22, 0.02
+_LARGE_ORDER = 2**22  # bytes
+_STARTS_IN_A_ROW = 3
+_TURNS_TO_REPORT = 3  # of the event loop, from a job's exit until its report is sent
 
 RunOrder = Callable[[str, Order, Channel], Awaitable[Outcome]]
 
@@ -80,6 +81,7 @@ class Keeper:
         self._attached = trio.Event()
         self.held: dict[str, _Held] = {}
         self.running = 0
+        self._starts = trio.Semaphore(_STARTS_IN_A_ROW)
 
     def attach(self, post: Callable[[Message], None], *, stored_only: bool = False) -> None:
         """A daemon is in reach, and is told again whatever none has confirmed.
@@ -155,9 +157,17 @@ class Keeper:
                 log.error("the outcome of a run is lost: no daemon took it, and the disk has no room for it")
             self._journal.sync(held.order_id)
 
+    async def _give_way(self, size: int) -> None:
+        """Reading a large order holds up the event loop, and so does starting a process."""
+        if size > _LARGE_ORDER:
+            await trio.sleep(0.02)  # those that were stuck behind it on the link start first
+        if self.running > _STARTS_IN_A_ROW:  # the daemon stores what has ended while more are started
+            async with self._starts:
+                for _ in range(_TURNS_TO_REPORT - 1):
+                    await trio.lowlevel.checkpoint()
+
     async def _outcome(self, held: _Held, encoded: msgspec.Raw) -> Outcome:
-        if len(encoded) > _LARGE_ORDER:
-            await trio.sleep(_GIVE_WAY)
+        await self._give_way(len(encoded))
         try:
             order = order_decoder().decode(encoded)
         except (msgspec.DecodeError, RecursionError) as error:
