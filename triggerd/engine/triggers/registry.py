@@ -190,7 +190,10 @@ class Registry:
             if state.holds_slug and (trigger := catalog.triggers.get(state.slug))
         ]
         tx.after_commit(self._scheduler.plan, times)
-        mark_those_over(tx, catalog, states)
+        coming = {slug for slug, due in times if due is not None}
+        mark_those_over(
+            tx, catalog, [each for each in states if not (each.holds_slug and each.slug in coming)]
+        )
 
     def _arm(self, tx: Transaction, trigger: Trigger, *, again: bool) -> None:
         """A one-shot that is new, edited, or back `again` as it was."""

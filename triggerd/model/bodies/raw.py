@@ -191,9 +191,12 @@ def _to_base64(data: bytes) -> Raw:
 
 def _in_slices(convert: Callable[[memoryview], bytes], data: memoryview, quote: bytes = b"") -> bytes:
     """Other threads can run between two, and the result is never copied."""
+    if len(data) <= _SLICE:
+        return quote + convert(data) + quote
     result = io.BytesIO()
     result.write(quote)
-    result.writelines(convert(data[start : start + _SLICE]) for start in range(0, len(data), _SLICE))
+    with switching_often():
+        result.writelines(convert(data[start : start + _SLICE]) for start in range(0, len(data), _SLICE))
     result.write(quote)
     return result.getvalue()
 

@@ -64,7 +64,7 @@ _SLACK = _POSTED + _MENTIONED
 
 
 def is_reboot(expression: str) -> bool:
-    return expression.strip().lower() == "@reboot"
+    return "@" in expression and expression.strip().lower() == "@reboot"
 
 
 class TriggerKeys(Authenticated, frozen=True, kw_only=True):
