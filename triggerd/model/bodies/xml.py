@@ -55,11 +55,12 @@ def parse_xml(data: bytes | str) -> dict[str, Any]:
 
 def _feed(parser: "expat.XMLParserType", data: bytes | str) -> None:
     """In slices, so that other threads can run. With each, expat reads an unfinished tag again from its start."""
-    unfinished = 0
+    reached = unfinished = 0
     for start in range(0, len(data), SLICE):
-        before = parser.CurrentByteIndex
         parser.Parse(data[start : start + SLICE], False)
-        unfinished = unfinished + SLICE if parser.CurrentByteIndex == before else 0
+        # From 2.6 on expat may put a slice off, and then gives -1.
+        unfinished = 0 if parser.CurrentByteIndex > reached else unfinished + SLICE
+        reached = max(reached, parser.CurrentByteIndex)
         if unfinished > MAX_TAG:
             raise InvalidValue(f"a tag or a comment is longer than {format_size(MAX_TAG)}")
     parser.Parse(data[:0], True)
