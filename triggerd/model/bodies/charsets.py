@@ -7,9 +7,8 @@ import re
 import msgspec
 from msgspec import Raw
 
+from triggerd.model.bodies.slices import slices
 from triggerd.model.values import SMALL
-
-SLICE = 2**16  # bytes of a large body, between which other threads can run
 
 _CHARSET = re.compile(r"""charset\s*=\s*"?([\w-]{1,32})""", re.IGNORECASE)
 _LEGACY_CHARSETS = {"iso-8859-1": "cp1252", "latin1": "cp1252", "windows-1252": "cp1252"}
@@ -32,10 +31,9 @@ def text_value(data: bytes | bytearray, encoding: str) -> str | Raw:
     """A large text is held as JSON, made in slices. A string can take four times the room, and stalls every thread."""
     if len(data) <= SMALL:
         return data.decode(encoding, errors="replace")
-    decoder, json = codecs.getincrementaldecoder(encoding)("replace"), io.BytesIO()
+    json = io.BytesIO()
     json.write(b'"')
-    for start in range(0, len(data), SLICE):
-        text = decoder.decode(data[start : start + SLICE], start + SLICE >= len(data))
+    for text in codecs.iterdecode(map(bytes, slices(memoryview(data))), encoding, "replace"):
         json.write(memoryview(msgspec.json.encode(text))[1:-1])
     json.write(b'"')
     return Raw(json.getvalue())

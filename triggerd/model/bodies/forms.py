@@ -5,7 +5,8 @@ from itertools import chain
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
-from triggerd.model.bodies.charsets import SLICE, text_value
+from triggerd.model.bodies.charsets import text_value
+from triggerd.model.bodies.slices import slices
 from triggerd.model.errors import InvalidValue
 
 FORM = "application/x-www-form-urlencoded"
@@ -49,7 +50,7 @@ def parse_multipart(data: bytes, content_type: str) -> tuple[dict[str, Any], set
     if not boundary or not data.startswith(b"--" + boundary):
         raise InvalidValue("the form does not start with its boundary")
     decoder = multipart.MultipartDecoder(boundary, max_parts=MAX_FIELDS)
-    unread = (data[start : start + SLICE] for start in range(0, len(data), SLICE))
+    unread = slices(data)
     parts: list[tuple[str, bytearray]] = []
     files = set()
     try:
@@ -84,8 +85,7 @@ def form_payload(body: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def _field_text(quoted: memoryview, charset: str) -> str:
-    slices = (bytes(quoted[start : start + SLICE]) for start in range(0, len(quoted), SLICE))
-    return b"".join(_unquoted(slices)).decode(charset, errors="replace")
+    return b"".join(_unquoted(map(bytes, slices(quoted)))).decode(charset, errors="replace")
 
 
 def _unquoted(chunks: Iterable[bytes]) -> Iterator[bytes]:

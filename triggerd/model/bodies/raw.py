@@ -14,6 +14,7 @@ from msgspec import Raw, Struct, field
 
 from triggerd.model.bodies.charsets import decode_text, encoding_of, legacy_charset, text_value
 from triggerd.model.bodies.forms import FORM, MAX_FIELDS, MULTIPART, parse_fields, parse_multipart
+from triggerd.model.bodies.slices import slices
 from triggerd.model.bodies.switching import switching_often
 from triggerd.model.definitions.keys import BodyFormat
 from triggerd.model.errors import InvalidValue
@@ -196,7 +197,7 @@ def _in_slices(convert: Callable[[memoryview], bytes], data: memoryview, quote: 
     result = io.BytesIO()
     result.write(quote)
     with switching_often():
-        result.writelines(convert(data[start : start + _SLICE]) for start in range(0, len(data), _SLICE))
+        result.writelines(map(convert, slices(data, _SLICE)))
     result.write(quote)
     return result.getvalue()
 

@@ -3,7 +3,7 @@
 from typing import Any
 from xml.parsers import expat
 
-from triggerd.model.bodies.charsets import SLICE
+from triggerd.model.bodies.slices import SLICE, slices
 from triggerd.model.errors import InvalidValue
 from triggerd.model.units import format_size
 from triggerd.model.values import MAX_NESTING
@@ -56,8 +56,8 @@ def parse_xml(data: bytes | str) -> dict[str, Any]:
 def _feed(parser: "expat.XMLParserType", data: bytes | str) -> None:
     """In slices, so that other threads can run. With each, expat reads an unfinished tag again from its start."""
     reached = unfinished = 0
-    for start in range(0, len(data), SLICE):
-        parser.Parse(data[start : start + SLICE], False)
+    for piece in slices(data):
+        parser.Parse(piece, False)
         # From 2.6 on expat may put a slice off, and then gives -1.
         unfinished = 0 if parser.CurrentByteIndex > reached else unfinished + SLICE
         reached = max(reached, parser.CurrentByteIndex)
