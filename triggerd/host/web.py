@@ -39,7 +39,7 @@ DRAIN_BYTES = 64 * 2**20
 
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE")
 
-Route = Callable[[], Awaitable[Response]]
+DirectRoute = Callable[[], Awaitable[Response]]
 RawHeaders = list[tuple[bytes, bytes]]
 
 
@@ -137,7 +137,7 @@ class _Exchange(TrioASGIHTTPConnection):
         return cast(Response, await self.app.handle_request(incoming))
 
 
-async def _answer(route: Route) -> Response:
+async def _answer(route: DirectRoute) -> Response:
     try:
         return await route()
     except Exception as error:
@@ -251,14 +251,14 @@ class App(QuartTrio):
         self.direct_routes[prefix] = handler
         self.add_url_rule(f"{prefix}<path:rest>", prefix, partial(_pass_on, handler), methods=_METHODS)
 
-    def direct_route(self, path: str) -> Route | None:
+    def direct_route(self, path: str) -> DirectRoute | None:
         for prefix, handler in self.direct_routes.items():
             if path.startswith(prefix) and path != prefix:
                 return partial(handler, path.removeprefix(prefix))
         return None
 
     async def answer_whole(
-        self, route: Route, scope: dict[str, Any], body: bytes, disconnect: ASGIReceiveCallable
+        self, route: DirectRoute, scope: dict[str, Any], body: bytes, disconnect: ASGIReceiveCallable
     ) -> tuple[int, RawHeaders, bytes]:
         """For a request that is all there. `disconnect` returns if its client leaves."""
         earlier = _current_body.set(_Body(scope, disconnect, body))

@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, NoReturn, TypeVar, cast
 
 from msgspec import structs
-from msgspec.structs import astuple, replace
 from quart import Response
 
 from triggerd.api.access.callers import caller
@@ -42,7 +41,7 @@ class _Closed(Route, frozen=True):
 
 def for_runs(route: Route) -> Route:
     handler = _STAND_INS.get(route.handler)
-    return replace(route, role=None, handler=handler) if handler else _Closed(*astuple(route))
+    return structs.replace(route, role=None, handler=handler) if handler else _Closed(*structs.astuple(route))
 
 
 def _in_place_of(ordinary: _Handler) -> Callable[[_Handler], _Handler]:

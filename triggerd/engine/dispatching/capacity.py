@@ -31,9 +31,8 @@ class Capacity:
         self._unborrowed: dict[int, set[Slot]] = {}  # of each lender
         self._held: defaultdict[Slot, int] = defaultdict(int)  # a lent slot counts once
         self._busy: defaultdict[Slot, int] = defaultdict(int)  # by runs that do not wait
-        alike: defaultdict[tuple[int, str | None, str | None], int] = defaultdict(
-            int
-        )  # workers hold thousands
+        # Counted first, as workers can hold thousands.
+        alike: defaultdict[tuple[int, str | None, str | None], int] = defaultdict(int)
         for holder in sorted(running):  # parents first
             if holder.awaited_by or holder.id in lenders:
                 self.take(holder)
